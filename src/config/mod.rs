@@ -1,0 +1,7 @@
+//! Checked settings.
+
+mod data;
+
+mod model;
+
+mod topology;

@@ -1,0 +1,112 @@
+//! Prepared rows and their targets, laid out as the kernels read them.
+
+use ndarray::{Array1, ArrayView2, s};
+use serde::{Deserialize, Serialize};
+
+/// Floats in a cache line, and in the widest vector. Dense rows are a whole number of these.
+pub(crate) const LANES: usize = 16;
+
+/// Floats in a dense row: the features, a constant 1 for the bias, then zeros.
+pub(crate) const fn padded_width(features: usize) -> usize {
+    (features + 1).next_multiple_of(LANES)
+}
+
+/// What the targets mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Task {
+    /// Each target is a class index below this count.
+    Classes(usize),
+    /// Each target is a number in the data's own unit.
+    Regression,
+}
+
+/// Rows with one target each.
+#[derive(Debug)]
+pub(crate) struct Table {
+    pub rows: Rows,
+    pub targets: Vec<f32>,
+}
+
+impl Table {
+    /// A dense table of zeros, to be filled in place.
+    pub fn zeros(rows: usize, features: usize) -> Self {
+        Self { rows: Rows::Dense(DenseRows::zeros(rows, features)), targets: vec![0.0; rows] }
+    }
+
+    pub fn len(&self) -> usize {
+        self.targets.len()
+    }
+}
+
+#[derive(Debug)]
+pub(crate) enum Rows {
+    Dense(DenseRows),
+    Sparse(SparseRows),
+}
+
+/// Padded rows that each start on a cache line.
+#[derive(Debug)]
+pub(crate) struct DenseRows {
+    values: Array1<f32>,
+    features: usize,
+}
+
+impl DenseRows {
+    pub fn zeros(rows: usize, features: usize) -> Self {
+        let width = padded_width(features);
+        let values = Array1::<f32>::zeros(rows * width + LANES);
+        let skip = values.as_ptr().align_offset(LANES * size_of::<f32>()) % LANES;
+        let mut values = values.slice_move(s![skip..skip + rows * width]);
+        values.iter_mut().skip(features).step_by(width).for_each(|bias| *bias = 1.0);
+        Self { values, features }
+    }
+
+    pub fn features(&self) -> usize {
+        self.features
+    }
+
+    /// All padded rows, end to end.
+    #[inline]
+    pub fn flat(&self) -> &[f32] {
+        self.values.as_slice().expect("rows are contiguous")
+    }
+
+    /// One row with its bias input and padding.
+    #[inline]
+    pub fn padded(&self, row: usize) -> &[f32] {
+        let width = padded_width(self.features);
+        &self.flat()[row * width..][..width]
+    }
+
+    /// One row's features alone.
+    pub fn row_mut(&mut self, row: usize) -> &mut [f32] {
+        let width = padded_width(self.features);
+        &mut self.values.as_slice_mut().expect("rows are contiguous")[row * width..][..self.features]
+    }
+
+    /// The features as a matrix, without padding.
+    pub fn view(&self) -> ArrayView2<'_, f32> {
+        let width = padded_width(self.features);
+        ArrayView2::from_shape((self.values.len() / width, width), self.flat())
+            .expect("rows are whole")
+            .slice_move(s![.., ..self.features])
+    }
+}
+
+/// Compressed sparse rows. Columns ascend within a row; the bias input is not stored.
+#[derive(Debug)]
+pub(crate) struct SparseRows {
+    pub features: usize,
+    /// Where each row starts in `columns` and `values`, and where the last one ends.
+    pub starts: Vec<usize>,
+    pub columns: Vec<u32>,
+    pub values: Vec<f32>,
+}
+
+impl SparseRows {
+    #[inline]
+    pub fn row(&self, row: usize) -> (&[u32], &[f32]) {
+        let span = self.starts[row]..self.starts[row + 1];
+        (&self.columns[span.clone()], &self.values[span])
+    }
+}

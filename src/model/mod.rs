@@ -1,0 +1,5 @@
+//! Losses, kernels and trained models.
+
+mod params;
+
+pub(crate) use params::Params;

@@ -1,0 +1,112 @@
+//! Shared, immutable parameter buffers, recycled through a pool on each thread.
+//!
+//! A grant or a commit passes a [`Params`] by reference count. Whoever wants to change one that is
+//! shared writes the result to a recycled buffer instead, so steady training never allocates.
+
+use std::cell::RefCell;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::data::LANES;
+
+/// Spare buffers kept on a thread. More would only go cold in the cache.
+const POOL_BUFFERS: usize = 64;
+
+/// One cache line of floats.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C, align(64))]
+struct Line([f32; LANES]);
+
+thread_local! {
+    static POOL: RefCell<Vec<Arc<[Line]>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// A cache-aligned vector whose length is a multiple of [`LANES`]. Cloning shares it.
+#[derive(Clone)]
+pub(crate) struct Params(Option<Arc<[Line]>>);
+
+impl Params {
+    /// A buffer that `fill` must overwrite whole: it may hold another node's old values.
+    #[inline]
+    pub fn build(len: usize, fill: impl FnOnce(&mut [f32])) -> Self {
+        debug_assert_eq!(len % LANES, 0);
+        let spare = POOL.with_borrow_mut(Vec::pop).filter(|lines| lines.len() * LANES == len);
+        let fresh = || std::iter::repeat_n(Line::zeroed(), len / LANES).collect();
+        let mut params = Self(Some(spare.unwrap_or_else(fresh)));
+        fill(params.get_mut().expect("a spare buffer has one owner"));
+        params
+    }
+
+    pub fn zeros(len: usize) -> Self {
+        Self::build(len, |values| values.fill(0.0))
+    }
+
+    /// A copy of `values`, padded with zeros to a multiple of [`LANES`].
+    pub fn copy_of(values: &[f32]) -> Self {
+        Self::build(values.len().next_multiple_of(LANES), |buffer| {
+            let (head, padding) = buffer.split_at_mut(values.len());
+            head.copy_from_slice(values);
+            padding.fill(0.0);
+        })
+    }
+
+    /// The values, if nobody else holds them.
+    #[inline]
+    pub fn get_mut(&mut self) -> Option<&mut [f32]> {
+        self.0.as_mut().and_then(Arc::get_mut).map(bytemuck::cast_slice_mut)
+    }
+
+    /// The values, copied first if somebody else holds them.
+    #[inline]
+    pub fn make_mut(&mut self) -> &mut [f32] {
+        if self.0.as_ref().is_some_and(|lines| Arc::strong_count(lines) > 1) {
+            *self = Self::copy_of(self);
+        }
+        self.get_mut().expect("a fresh copy has one owner")
+    }
+}
+
+impl Deref for Params {
+    type Target = [f32];
+
+    #[inline]
+    fn deref(&self) -> &[f32] {
+        self.0.as_deref().map_or(&[], bytemuck::cast_slice)
+    }
+}
+
+impl Drop for Params {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(lines) = self.0.take().filter(|lines| Arc::strong_count(lines) == 1) {
+            // While a thread exits its pool is gone, and the buffer is simply freed.
+            let _ = POOL.try_with(|pool| {
+                let mut pool = pool.borrow_mut();
+                if pool.len() < POOL_BUFFERS {
+                    pool.push(lines);
+                }
+            });
+        }
+    }
+}
+
+impl std::fmt::Debug for Params {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "Params({} floats)", self.len())
+    }
+}
+
+impl Serialize for Params {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.deref().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Params {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(|values| Self::copy_of(&values))
+    }
+}

@@ -1,0 +1,1 @@
+//! Graphs: generators, readers, figures and placement.
