@@ -36,6 +36,13 @@ impl Table {
     pub fn len(&self) -> usize {
         self.targets.len()
     }
+
+    pub fn features(&self) -> usize {
+        match &self.rows {
+            Rows::Dense(rows) => rows.features,
+            Rows::Sparse(rows) => rows.features,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -81,7 +88,8 @@ impl DenseRows {
     /// One row's features alone.
     pub fn row_mut(&mut self, row: usize) -> &mut [f32] {
         let width = padded_width(self.features);
-        &mut self.values.as_slice_mut().expect("rows are contiguous")[row * width..][..self.features]
+        &mut self.values.as_slice_mut().expect("rows are contiguous")[row * width..]
+            [..self.features]
     }
 
     /// The features as a matrix, without padding.
