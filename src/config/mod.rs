@@ -6,3 +6,4 @@ pub use data::{ColumnRef, DataConfig, DataKind, Format, Partition, Scale, Storag
 mod model;
 
 mod topology;
+pub use topology::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
