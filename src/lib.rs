@@ -8,5 +8,9 @@ mod model;
 mod random;
 mod topology;
 
+pub use config::ModelKind;
 pub use error::{Error, ErrorKind, Result};
+#[doc(hidden)]
+pub use model::workload;
+pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};
 pub use ndarray;

@@ -18,15 +18,15 @@ const POOL_BUFFERS: usize = 64;
 /// One cache line of floats.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, align(64))]
-struct Line([f32; LANES]);
+pub(super) struct AlignedLine([f32; LANES]);
 
 thread_local! {
-    static POOL: RefCell<Vec<Arc<[Line]>>> = const { RefCell::new(Vec::new()) };
+    static POOL: RefCell<Vec<Arc<[AlignedLine]>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A cache-aligned vector whose length is a multiple of [`LANES`]. Cloning shares it.
 #[derive(Clone)]
-pub(crate) struct Params(Option<Arc<[Line]>>);
+pub(crate) struct Params(Option<Arc<[AlignedLine]>>);
 
 impl Params {
     /// A buffer that `fill` must overwrite whole: it may hold another node's old values.
@@ -34,7 +34,7 @@ impl Params {
     pub fn build(len: usize, fill: impl FnOnce(&mut [f32])) -> Self {
         debug_assert_eq!(len % LANES, 0);
         let spare = POOL.with_borrow_mut(Vec::pop).filter(|lines| lines.len() * LANES == len);
-        let fresh = || std::iter::repeat_n(Line::zeroed(), len / LANES).collect();
+        let fresh = || std::iter::repeat_n(AlignedLine::zeroed(), len / LANES).collect();
         let mut params = Self(Some(spare.unwrap_or_else(fresh)));
         fill(params.get_mut().expect("a spare buffer has one owner"));
         params
@@ -59,10 +59,25 @@ impl Params {
         self.0.as_mut().and_then(Arc::get_mut).map(bytemuck::cast_slice_mut)
     }
 
+    /// Has `write` produce new values: in place, or from the shared old ones into a spare buffer.
+    #[inline(always)]
+    pub fn rewrite(&mut self, write: impl FnOnce(Option<&[f32]>, &mut [f32])) {
+        if self.is_shared() {
+            *self = Self::build(self.len(), |new| write(Some(self), new));
+        } else {
+            write(None, self.get_mut().expect("the buffer has one owner"));
+        }
+    }
+
+    #[inline]
+    fn is_shared(&self) -> bool {
+        self.0.as_ref().is_some_and(|lines| Arc::strong_count(lines) > 1)
+    }
+
     /// The values, copied first if somebody else holds them.
     #[inline]
     pub fn make_mut(&mut self) -> &mut [f32] {
-        if self.0.as_ref().is_some_and(|lines| Arc::strong_count(lines) > 1) {
+        if self.is_shared() {
             *self = Self::copy_of(self);
         }
         self.get_mut().expect("a fresh copy has one owner")

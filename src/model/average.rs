@@ -1,0 +1,144 @@
+//! Arithmetic on whole parameter vectors: means, sums and distances.
+
+use super::simd::{Isa, Kernel, Line, dispatch};
+use super::{Model, Params};
+
+/// Vectors summed in one sweep: most neighborhoods, and few enough streams for the prefetcher.
+const GROUP: usize = 8;
+
+/// Lines summed at a time, to spread the cost of moving from one vector to the next.
+const BLOCK: usize = 4;
+
+impl Model {
+    /// The mean of at least one vector, summed in the order given.
+    #[inline]
+    pub fn mean<'a>(&self, values: impl Iterator<Item = &'a Params>) -> Params {
+        Params::build(self.len(), |mean| {
+            let mut group: [&[Line]; GROUP] = [&[]; GROUP];
+            let mut count = 0;
+            for value in values {
+                if count > 0 && count % GROUP == 0 {
+                    add_group(self.kernel, mean, &group, count > GROUP, 1);
+                }
+                group[count % GROUP] = value.as_chunks().0;
+                count += 1;
+            }
+            assert!(count > 0, "a mean needs a value");
+            add_group(self.kernel, mean, &group[..(count - 1) % GROUP + 1], count > GROUP, count);
+        })
+    }
+}
+
+/// Sums `group`, on top of `into` if `resume`, and divides by `divisor`.
+fn add_group(kernel: Kernel, into: &mut [f32], group: &[&[Line]], resume: bool, divisor: usize) {
+    dispatch!(kernel, |simd| {
+        let (blocks, rest) = into.as_chunks_mut().0.as_chunks_mut::<BLOCK>();
+        let (divisor, done) = (Divisor::new(divisor), blocks.len() * BLOCK);
+        for (index, block) in blocks.iter_mut().enumerate() {
+            add_block(simd, block, index * BLOCK, group, resume, divisor);
+        }
+        for (index, line) in rest.iter_mut().enumerate() {
+            add_block(simd, std::array::from_mut(line), done + index, group, resume, divisor);
+        }
+    })
+}
+
+#[inline(always)]
+#[allow(clippy::needless_range_loop, reason = "constant ranges unroll into registers")]
+fn add_block<S: Isa, const N: usize>(
+    simd: S,
+    into: &mut [Line; N],
+    start: usize,
+    group: &[&[Line]],
+    resume: bool,
+    divisor: Divisor,
+) {
+    let (first, rest) = if resume { (&into[..], group) } else { (&group[0][start..], &group[1..]) };
+    let mut sums: [Line; N] = *first.first_chunk().expect("vectors are equally long");
+    for value in rest {
+        let lines = &value[start..start + N];
+        for line in 0..N {
+            for part in 0..S::PARTS {
+                let sum =
+                    simd.add_f32s(simd.load(&sums[line], part), simd.load(&lines[line], part));
+                simd.store(&mut sums[line], part, sum);
+            }
+        }
+    }
+    for line in 0..N {
+        for part in 0..S::PARTS {
+            simd.store(&mut into[line], part, divisor.divide(simd, simd.load(&sums[line], part)));
+        }
+    }
+}
+
+/// Division by multiplying with a reciprocal held in two floats. One float would be off in the same
+/// direction every time, and a million averages would scale the model visibly.
+#[derive(Clone, Copy)]
+struct Divisor {
+    count: f32,
+    high: f32,
+    low: f32,
+}
+
+impl Divisor {
+    #[inline(always)]
+    fn new(count: usize) -> Self {
+        let exact = f64::from(count as u32).recip();
+        let high = exact as f32;
+        Self { count: count as f32, high, low: (exact - f64::from(high)) as f32 }
+    }
+
+    #[inline(always)]
+    fn divide<S: Isa>(self, simd: S, sum: S::f32s) -> S::f32s {
+        if S::FUSED {
+            let correction = simd.mul_f32s(sum, simd.splat_f32s(self.low));
+            simd.fma(sum, simd.splat_f32s(self.high), correction)
+        } else {
+            simd.div_f32s(sum, simd.splat_f32s(self.count))
+        }
+    }
+}
+
+/// `into += scale * from`, with the same bits on every processor.
+pub(crate) fn axpy(into: &mut [f32], scale: f32, from: &[f32]) {
+    assert_eq!(into.len(), from.len());
+    dispatch!(Kernel::best(), |_simd| {
+        for (into, from) in into.iter_mut().zip(from) {
+            *into += scale * from;
+        }
+    })
+}
+
+/// The mean of at least one vector, summed in `f64`, and each one's Euclidean distance from it.
+pub(crate) fn consensus(values: &[Params]) -> (Params, Vec<f32>) {
+    let mut sums = vec![0.0; values[0].len()];
+    let mut distances = Vec::with_capacity(values.len());
+    dispatch!(Kernel::best(), |_simd| {
+        for value in values {
+            for (sum, &value) in sums.iter_mut().zip(value.iter()) {
+                *sum += f64::from(value);
+            }
+        }
+        let mean = Params::build(sums.len(), |mean| {
+            for (mean, sum) in mean.iter_mut().zip(&sums) {
+                *mean = (sum / values.len() as f64) as f32;
+            }
+        });
+        for value in values {
+            distances.push(distance(value.as_chunks().0, mean.as_chunks().0));
+        }
+        (mean, distances)
+    })
+}
+
+#[inline(always)]
+fn distance(a: &[Line], b: &[Line]) -> f32 {
+    let mut squares = [0.0; crate::data::LANES];
+    for (a, b) in a.iter().zip(b) {
+        for ((square, a), b) in squares.iter_mut().zip(a).zip(b) {
+            *square += f64::from(a - b) * f64::from(a - b);
+        }
+    }
+    squares.iter().sum::<f64>().sqrt() as f32
+}
