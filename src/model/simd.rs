@@ -75,20 +75,20 @@ macro_rules! dispatch {
     ($kernel:expr, |$simd:ident| $body:expr) => {
         match $kernel {
             #[cfg(target_arch = "x86_64")]
-            Kernel::Avx512($simd) => $simd.vectorize(
+            Kernel::Avx512($simd) => $simd.vectorize($crate::model::simd::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "x86_64")]
-            Kernel::Avx2($simd) => $simd.vectorize(
+            Kernel::Avx2($simd) => $simd.vectorize($crate::model::simd::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             #[cfg(target_arch = "aarch64")]
-            Kernel::Neon($simd) => $simd.vectorize(
+            Kernel::Neon($simd) => $simd.vectorize($crate::model::simd::once(
                 #[inline(always)]
                 || $body,
-            ),
+            )),
             Kernel::Portable => $crate::model::simd::outlined(|| {
                 let $simd = pulp::Scalar128b;
                 $body
@@ -97,6 +97,13 @@ macro_rules! dispatch {
     };
 }
 pub(super) use dispatch;
+
+/// Makes a closure `FnOnce` alone. Any other is called through a shim that may not be inlined,
+/// which makes a kernel thirty times slower.
+#[inline(always)]
+pub(super) fn once<T, F: FnOnce() -> T>(body: F) -> F {
+    body
+}
 
 /// Keeps the portable kernel's code and stack frame out of the function that dispatches.
 #[inline(never)]
