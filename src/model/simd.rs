@@ -196,6 +196,19 @@ fn fold<S: Isa, const PAIRS: usize>(simd: S, level: &mut [S::f32s; LANES]) {
     }
 }
 
+/// Asks for the cache lines of `values`. Every x86-64 has the instruction, so this needs no call.
+#[inline]
+pub(super) fn prefetch(kernel: Kernel, values: &[f32]) {
+    let lines = values.chunks(LANES).map(<[f32]>::as_ptr);
+    match kernel {
+        #[cfg(target_arch = "x86_64")]
+        Kernel::Avx512(simd) => lines.for_each(|line| simd.prefetch(line)),
+        #[cfg(target_arch = "x86_64")]
+        Kernel::Avx2(simd) => lines.for_each(|line| simd.prefetch(line)),
+        _ => drop(lines),
+    }
+}
+
 /// The proximal step of the L1 norm: moves each lane toward zero by `threshold`, stopping there.
 #[inline(always)]
 pub(super) fn shrink<S: Simd>(simd: S, value: S::f32s, threshold: S::f32s) -> S::f32s {

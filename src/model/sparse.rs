@@ -5,11 +5,14 @@ use serde::{Deserialize, Serialize};
 
 use super::dense::Penalty;
 use super::layer::Layer;
-use super::simd::{Kernel, Line, NEGLIGIBLE, dispatch, shrink};
+use super::simd::{Kernel, Line, NEGLIGIBLE, dispatch, prefetch, shrink};
 use crate::data::{LANES, SparseRows};
 
 /// Stored weights grow as the scale falls; settling here keeps them far from overflow.
 const MIN_SCALE: f64 = 1e-6;
+
+/// A model up to this size (256 KiB) stays in any L2 cache, and gains nothing from prefetching.
+const CACHED_FLOATS: usize = 1 << 16;
 
 /// Penalties not yet applied to the stored weights.
 ///
@@ -104,6 +107,15 @@ pub(super) fn forward(
 ) {
     for (&row, outputs) in batch.rows.iter().zip(outputs.chunks_exact_mut(layer.stride())) {
         let (row, outputs) = (batch.matrix.row(row as usize), outputs.as_flattened_mut());
+        if params.len() > CACHED_FLOATS {
+            // Asking for all of a row's weights at once overlaps more of their misses.
+            for column in row.0.iter().map(|&column| column as usize) {
+                let weights = &params[column * layer.outputs..][..layer.outputs];
+                prefetch(kernel, &weights[..1]);
+                prefetch(kernel, &weights[layer.outputs - 1..]);
+                prefetch(kernel, arrears.paid.get(column..=column).unwrap_or_default());
+            }
+        }
         across_outputs!(kernel, layer, |simd| gather(simd, layer, params, arrears, row, outputs));
     }
 }

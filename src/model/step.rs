@@ -4,10 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::dense::Penalty;
 use super::pass::Pass;
-use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, shrink};
+use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, prefetch, shrink};
 use super::sparse::Arrears;
 use super::{Loss, Model, Params};
-use crate::data::Table;
+use crate::data::{Rows, Table};
 
 /// The outputs or the step were not finite. The weights are as they were before the step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +99,22 @@ impl Model {
                 self.descend_by_gradient(pass, weights, step)
             }
         })
+    }
+
+    /// Starts fetching a row that a step will soon use. Rows are drawn at random, so on a small
+    /// model the wait for one is otherwise as long as the arithmetic.
+    #[inline]
+    pub fn prefetch(&self, table: &Table, row: u32) {
+        let row = row as usize;
+        prefetch(self.kernel, &table.targets[row..=row]);
+        match &table.rows {
+            Rows::Dense(rows) => prefetch(self.kernel, rows.padded(row)),
+            Rows::Sparse(rows) => {
+                let (columns, values) = rows.row(row);
+                prefetch(self.kernel, bytemuck::cast_slice(columns));
+                prefetch(self.kernel, values);
+            }
+        }
     }
 
     fn penalty_of_step(&self, size: f32) -> Option<Penalty> {

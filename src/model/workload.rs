@@ -20,6 +20,8 @@ pub struct Workload {
     table: Table,
     nodes: Vec<Weights>,
     batch: Vec<u32>,
+    /// Drawn a step early, so that it can be fetched meanwhile.
+    next_row: u32,
     rng: Stream,
 }
 
@@ -56,7 +58,7 @@ impl Workload {
         let stats = Stats::of(&table);
         let nodes = (0..nodes as u32).map(|node| Weights::new(model.start(0, &stats, Some(node))));
         let rng = stream(0, Purpose::Samples, 0);
-        Self { nodes: nodes.collect(), model, table, batch: Vec::new(), rng }
+        Self { nodes: nodes.collect(), model, table, batch: Vec::new(), next_row: 0, rng }
     }
 
     /// The names of the kernels that this processor can run.
@@ -74,7 +76,10 @@ impl Workload {
     pub fn step(&mut self, batch: usize, shared: bool) {
         let node = self.rng.random_range(0..self.nodes.len());
         self.batch.clear();
-        self.batch.extend((0..batch).map(|_| self.rng.random_range(0..ROWS as u32)));
+        self.batch.push(self.next_row);
+        self.batch.extend((1..batch).map(|_| self.rng.random_range(0..ROWS as u32)));
+        self.next_row = self.rng.random_range(0..ROWS as u32);
+        self.model.prefetch(&self.table, self.next_row);
         let _held = shared.then(|| self.model.value(&self.nodes[node]));
         let step = Step { size: 0.01, ..Step::default() };
         self.model.step(&mut self.nodes[node], &self.table, &self.batch, &step).expect("finite");
