@@ -50,15 +50,24 @@ pub(super) fn forward(
     batch: &Batch,
     outputs: &mut [Line],
 ) {
-    dispatch!(kernel, |simd| {
-        let (lines, stride) = (layer.lines(), layer.stride() * LANES);
-        let weights: &[Line] = params[layer.span()].as_chunks().0;
-        for panel in layer.panels() {
-            let weights = &weights[panel.start * lines..panel.end * lines];
-            let outputs = &mut outputs.as_flattened_mut()[panel.start..];
-            with_width!(panel, forward_panel(simd, weights, batch, outputs, stride));
-        }
-    })
+    dispatch!(kernel, |simd| forward_on(simd, layer, params, batch, outputs))
+}
+
+#[inline(always)]
+pub(super) fn forward_on<S: Isa>(
+    simd: S,
+    layer: &Layer,
+    params: &[f32],
+    batch: &Batch,
+    outputs: &mut [Line],
+) {
+    let (lines, stride) = (layer.lines(), layer.stride() * LANES);
+    let weights: &[Line] = params[layer.span()].as_chunks().0;
+    for panel in layer.panels() {
+        let weights = &weights[panel.start * lines..panel.end * lines];
+        let outputs = &mut outputs.as_flattened_mut()[panel.start..];
+        with_width!(panel, forward_panel(simd, weights, batch, outputs, stride));
+    }
 }
 
 #[inline(always)]
@@ -167,14 +176,17 @@ pub(super) struct Descent<'a> {
 impl Descent<'_> {
     /// Writes the new weights to `to`, reading the old ones from `from` or else from `to` itself.
     pub fn apply(&self, kernel: Kernel, from: Option<&[f32]>, to: &mut [f32]) {
-        dispatch!(kernel, |simd| {
-            let (start, width) = (self.layer.span().start, self.layer.lines() * LANES);
-            for panel in self.layer.panels() {
-                let span = start + panel.start * width..start + panel.end * width;
-                let from = from.map(|from| &from[span.clone()]);
-                with_width!(panel, descend_panel(simd, self, panel.start, from, &mut to[span]));
-            }
-        })
+        dispatch!(kernel, |simd| self.apply_on(simd, from, to))
+    }
+
+    #[inline(always)]
+    pub fn apply_on<S: Isa>(&self, simd: S, from: Option<&[f32]>, to: &mut [f32]) {
+        let (start, width) = (self.layer.span().start, self.layer.lines() * LANES);
+        for panel in self.layer.panels() {
+            let span = start + panel.start * width..start + panel.end * width;
+            let from = from.map(|from| &from[span.clone()]);
+            with_width!(panel, descend_panel(simd, self, panel.start, from, &mut to[span]));
+        }
     }
 }
 

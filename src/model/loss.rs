@@ -246,7 +246,7 @@ fn odds<S: Isa>(simd: S, outputs: &[Line], classes: usize, odds: &mut [Line]) ->
 }
 
 #[inline(always)]
-fn softmax_slopes<S: Isa>(
+pub(super) fn softmax_slopes<S: Isa>(
     simd: S,
     outputs: &[Line],
     classes: usize,

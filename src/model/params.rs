@@ -32,12 +32,17 @@ impl Params {
     /// A buffer that `fill` must overwrite whole: it may hold another node's old values.
     #[inline]
     pub fn build(len: usize, fill: impl FnOnce(&mut [f32])) -> Self {
+        let mut params = Self::spare(len);
+        fill(params.get_mut().expect("a spare buffer has one owner"));
+        params
+    }
+
+    #[inline]
+    fn spare(len: usize) -> Self {
         debug_assert_eq!(len % LANES, 0);
         let spare = POOL.with_borrow_mut(Vec::pop).filter(|lines| lines.len() * LANES == len);
         let fresh = || std::iter::repeat_n(AlignedLine::zeroed(), len / LANES).collect();
-        let mut params = Self(Some(spare.unwrap_or_else(fresh)));
-        fill(params.get_mut().expect("a spare buffer has one owner"));
-        params
+        Self(Some(spare.unwrap_or_else(fresh)))
     }
 
     pub fn zeros(len: usize) -> Self {
@@ -59,14 +64,12 @@ impl Params {
         self.0.as_mut().and_then(Arc::get_mut).map(bytemuck::cast_slice_mut)
     }
 
-    /// Has `write` produce new values: in place, or from the shared old ones into a spare buffer.
+    /// A buffer for new values. If the old ones are shared, they come with it, and it is a spare
+    /// one that must be overwritten whole.
     #[inline(always)]
-    pub fn rewrite(&mut self, write: impl FnOnce(Option<&[f32]>, &mut [f32])) {
-        if self.is_shared() {
-            *self = Self::build(self.len(), |new| write(Some(self), new));
-        } else {
-            write(None, self.get_mut().expect("the buffer has one owner"));
-        }
+    pub fn rewrite(&mut self) -> (Option<Self>, &mut [f32]) {
+        let old = self.is_shared().then(|| std::mem::replace(self, Self::spare(self.len())));
+        (old, self.get_mut().expect("the buffer has one owner"))
     }
 
     #[inline]

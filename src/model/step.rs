@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::dense::Penalty;
+use super::dense::{Batch, Descent, Penalty, forward_on};
+use super::loss::{Criterion, softmax_slopes};
 use super::pass::Pass;
 use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, prefetch, shrink};
 use super::sparse::Arrears;
 use super::{Loss, Model, Params};
-use crate::data::{Rows, Table};
+use crate::data::{LANES, Rows, Table};
 
 /// The outputs or the step were not finite. The weights are as they were before the step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +88,58 @@ impl Model {
         step: &Step,
     ) -> Result<(), Diverged> {
         let plain = step.momentum == 0.0 && step.shift.is_none();
+        if let (Rows::Dense(matrix), [layer], &[row]) = (&table.rows, &self.layers[..], rows)
+            && plain
+            && step.loss.is_none()
+            && !layer.sparse
+            && layer.outputs < LANES
+        {
+            let (params, target) = (&mut weights.params, table.targets[row as usize]);
+            let row = matrix.padded(row as usize).as_chunks().0;
+            return dispatch!(self.kernel, |simd| self
+                .step_on_row(simd, params, row, target, step.size));
+        }
+        self.step_on_batch(weights, table, rows, step, plain)
+    }
+
+    /// The commonest step, with the same arithmetic as any other. It is so short that it pays to
+    /// choose the instruction set once and keep the outputs on the stack.
+    #[inline(always)]
+    fn step_on_row<S: Isa>(
+        &self,
+        simd: S,
+        params: &mut Params,
+        row: &[Line],
+        target: f32,
+        size: f32,
+    ) -> Result<(), Diverged> {
+        let (layer, batch) = (&self.layers[0], Batch { lines: row, stride: 0, rows: &[0] });
+        let (mut outputs, mut slopes) = ([[0.0; LANES]; 2], [[0.0; LANES]; 1]);
+        forward_on(simd, layer, params, &batch, &mut outputs);
+        let count = layer.outputs.min(LANES);
+        let finite = match self.criterion {
+            Criterion::Softmax => softmax_slopes(simd, &outputs, count, target, -size, &mut slopes),
+            other => other.slopes(self.kernel, &outputs, count, target, -size, &mut slopes),
+        };
+        if !finite {
+            return Err(Diverged);
+        }
+        let descent =
+            Descent { layer, batch, slopes: &slopes[0], penalty: self.penalty_of_step(size) };
+        let (old, new) = params.rewrite();
+        descent.apply_on(simd, old.as_deref(), new);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn step_on_batch(
+        &self,
+        weights: &mut Weights,
+        table: &Table,
+        rows: &[u32],
+        step: &Step,
+        plain: bool,
+    ) -> Result<(), Diverged> {
         let scale = if plain { -step.size } else { 1.0 } / rows.len() as f32;
         self.with_pass(table, rows, |pass| {
             pass.forward(&weights.params, weights.arrears());
@@ -117,6 +170,7 @@ impl Model {
         }
     }
 
+    #[inline]
     fn penalty_of_step(&self, size: f32) -> Option<Penalty> {
         let (l1, l2) = (self.config.l1 as f32, self.config.l2 as f32);
         // A decay over 1 would overshoot zero, and over 2 diverge.
@@ -133,7 +187,8 @@ impl Model {
             let arrears = penalty.map(|_| &mut carried.get_or_insert_default().arrears);
             pass.descend(None, params.make_mut(), arrears, penalty);
         } else {
-            params.rewrite(|from, to| pass.descend(from, to, None, penalty));
+            let (old, new) = params.rewrite();
+            pass.descend(old.as_deref(), new, None, penalty);
         }
     }
 
