@@ -1,6 +1,6 @@
 //! Loss, errors and penalty of given parameters.
 
-use std::iter::Sum;
+use std::iter::{FusedIterator, Sum};
 use std::ops::{Add, AddAssign};
 
 use serde::{Deserialize, Serialize};
@@ -90,11 +90,11 @@ impl Model {
         &self,
         params: &[f32],
         table: &Table,
-        mut rows: impl Iterator<Item = usize>,
+        rows: impl Iterator<Item = usize>,
         loss: Option<&dyn Loss>,
     ) -> Tally {
         let (mut tally, count) = (Tally::default(), self.outputs());
-        self.visit_outputs(params, table, &mut rows, &mut |row, outputs, spare| {
+        self.visit_outputs(params, table, &mut rows.fuse(), &mut |row, outputs, spare| {
             let target = table.targets[row];
             tally.rows += 1.0;
             tally.loss += match loss {
@@ -119,13 +119,16 @@ impl Model {
         &self,
         params: &[f32],
         table: &Table,
-        rows: &mut dyn Iterator<Item = usize>,
+        rows: &mut dyn FusedIterator<Item = usize>,
         visit: &mut Visitor,
     ) {
         let mut block = [0; BLOCK_ROWS];
-        let mut filled = BLOCK_ROWS;
-        while filled == BLOCK_ROWS {
-            filled = block.iter_mut().zip(&mut *rows).map(|(slot, row)| *slot = row as u32).count();
+        loop {
+            let filled =
+                block.iter_mut().zip(&mut *rows).map(|(slot, row)| *slot = row as u32).count();
+            if filled == 0 {
+                return;
+            }
             self.with_pass(table, &block[..filled], |pass| {
                 pass.forward(params, &Arrears::NONE);
                 for (position, &row) in block[..filled].iter().enumerate() {

@@ -55,6 +55,8 @@ pub(crate) struct Model {
     criterion: Criterion,
     layers: Vec<Layer>,
     kernel: Kernel,
+    /// The nodes that average their steps, as far as that affects the step size.
+    nodes: usize,
     penalized: OnceLock<Params>,
 }
 
@@ -79,6 +81,7 @@ impl Model {
             criterion,
             layers: Layer::stack(&widths, sparse),
             kernel: Kernel::best(),
+            nodes: step_size::REFERENCE_NODES,
             penalized: OnceLock::new(),
         })
     }

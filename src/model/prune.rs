@@ -23,10 +23,10 @@ impl Model {
             let loss = self.evaluate(params, table, 0..table.len(), None).loss;
             loss / table.len() as f64 + self.penalty(params)
         };
-        let squares = mean_squares(table, self.features());
+        let moments = moments(table, self.features());
         let mut best = objective(params);
         for _ in 0..SWEEPS {
-            let idle = self.idle_weights(params, table, &squares);
+            let idle = self.idle_weights(params, table, &moments);
             // Weights that are each safe to zero may not be so together, if their inputs correlate.
             let counts = (0..HALVINGS).map(|halvings| idle.len() >> halvings);
             let improved = counts.take_while(|&count| count > 0).find_map(|count| {
@@ -42,15 +42,19 @@ impl Model {
     }
 
     /// The weights that a proximal step on each alone would zero, those of least effect first.
-    fn idle_weights(&self, params: &[f32], table: &Table, squares: &[f64]) -> Vec<usize> {
+    fn idle_weights(&self, params: &[f32], table: &Table, moments: &[[f64; 2]]) -> Vec<usize> {
         let Ok(gradient) = self.gradient(params, table) else { return Vec::new() };
-        let mut idle = Vec::new();
-        for (index, square) in self.layers[0].weights().zip(squares.iter().cycle()) {
-            let (weight, curvature) =
-                (f64::from(params[index]), self.criterion.curvature() * square);
-            let slope_at_zero = f64::from(gradient[index]) - curvature * weight;
-            if weight != 0.0 && slope_at_zero.abs() <= self.config.l1 {
-                idle.push((curvature * weight * weight, index));
+        let (layer, mut idle) = (&self.layers[0], Vec::new());
+        for (output, bias) in layer.biases().enumerate() {
+            for (input, &[mean, square]) in moments.iter().enumerate() {
+                let index = layer.index(output, input);
+                let (weight, curvature) =
+                    (f64::from(params[index]), self.criterion.curvature() * square);
+                // Noise in the bias tilts the slope of every feature whose mean is not zero.
+                let slope = f64::from(gradient[index]) - mean * f64::from(gradient[bias]);
+                if weight != 0.0 && (slope - curvature * weight).abs() <= self.config.l1 {
+                    idle.push((curvature * weight * weight, index));
+                }
             }
         }
         idle.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -73,16 +77,20 @@ impl Model {
     }
 }
 
-/// Each feature's mean square.
-fn mean_squares(table: &Table, features: usize) -> Vec<f64> {
-    let mut squares = vec![0.0; features];
+/// Each feature's mean and mean square.
+fn moments(table: &Table, features: usize) -> Vec<[f64; 2]> {
+    let mut moments = vec![[0.0; 2]; features];
     let share = (table.len() as f64).recip();
-    let mut add = |feature: usize, value: f32| squares[feature] += share * f64::from(value).powi(2);
+    let mut add = |feature: usize, value: f32| {
+        let [mean, square] = &mut moments[feature];
+        *mean += share * f64::from(value);
+        *square += share * f64::from(value).powi(2);
+    };
     match &table.rows {
         Rows::Dense(rows) => rows.view().indexed_iter().for_each(|((_, j), &value)| add(j, value)),
         Rows::Sparse(rows) => {
             rows.columns.iter().zip(&rows.values).for_each(|(&j, &value)| add(j as usize, value));
         }
     }
-    squares
+    moments
 }

@@ -140,6 +140,9 @@ impl Model {
         step: &Step,
         plain: bool,
     ) -> Result<(), Diverged> {
+        if rows.is_empty() {
+            return Ok(());
+        }
         let scale = if plain { -step.size } else { 1.0 } / rows.len() as f32;
         self.with_pass(table, rows, |pass| {
             pass.forward(&weights.params, weights.arrears());

@@ -16,8 +16,8 @@ use crate::{Error, Result};
 /// ```no_run
 /// use meshgrad::{TrainedModel, ndarray::array};
 ///
-/// let model = TrainedModel::load("results/penguins")?;
-/// let predictions = model.predict(array![[39.1, 18.7, 181.0, 3750.0]].view())?;
+/// let model = TrainedModel::load("results/iris")?;
+/// let predictions = model.predict(array![[5.1, 3.5, 1.4, 0.2]].view())?;
 /// println!("{:?}", predictions.labels());
 /// # Ok::<(), meshgrad::Error>(())
 /// ```

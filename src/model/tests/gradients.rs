@@ -89,6 +89,22 @@ fn evaluation_gives_the_objective_over_several_blocks() {
     }
 }
 
+#[test]
+fn no_rows_and_whole_blocks_are_no_special_case() {
+    for problem in Problem::all(0.0, 0.3) {
+        for (model, table) in variants(&problem) {
+            let params = problem.start(&model);
+            for rows in [0, 64, 128] {
+                let tally = model.evaluate(&params, &table, (0..ROWS).cycle().take(rows), None);
+                assert_eq!(tally.rows, rows as f64);
+            }
+            let mut weights = Weights::new(params.clone());
+            model.step(&mut weights, &table, &[], &Step { size: 1.0, ..Step::default() }).unwrap();
+            assert_eq!(*model.value(&weights), *params);
+        }
+    }
+}
+
 /// Steps with batches of one to three rows, and a replacement of the parameters on the way.
 fn train(problem: &Problem, model: &Model, table: &Table, momentum: f32, shared: bool) -> Vec<f32> {
     let mut weights = Weights::new(problem.start(model));

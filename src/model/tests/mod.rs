@@ -2,6 +2,7 @@
 
 mod exchange;
 mod gradients;
+mod step_sizes;
 mod steps;
 mod trained;
 mod vectors;
