@@ -42,27 +42,22 @@ fn exchange(criterion: &mut Criterion) {
 
 /// A sparse step should cost its non-zeros, however many features there are.
 fn sparse(criterion: &mut Criterion) {
-    let mut fastest = [Duration::MAX; 2];
-    for (features, fastest) in [1_000, 100_000].into_iter().zip(&mut fastest) {
-        let mut workload = Workload::sparse(features, 50);
+    let medians = [1_000, 100_000].map(|features| {
+        let (mut workload, mut samples) = (Workload::sparse(features, 50), Vec::new());
         criterion.bench_function(&format!("sparse step/{features} features"), |bencher| {
             bencher.iter_custom(|steps| {
                 let start = Instant::now();
                 (0..steps).for_each(|_| workload.step(1, false));
                 let elapsed = start.elapsed();
-                // Shorter samples do not visit enough of the weights.
-                if steps >= 10_000 {
-                    *fastest = elapsed.div_f64(steps as f64).min(*fastest);
-                }
+                samples.push(elapsed.as_secs_f64() / steps as f64);
                 elapsed
             })
         });
-    }
-    if !fastest.contains(&Duration::MAX) {
-        println!(
-            "sparse step, 100k features over 1k: {:.2}",
-            fastest[1].div_duration_f64(fastest[0])
-        );
+        samples.sort_by(f64::total_cmp);
+        samples.get(samples.len() / 2).copied()
+    });
+    if let [Some(narrow), Some(wide)] = medians {
+        println!("sparse step, 100k features over 1k: {:.2}", wide / narrow);
     }
 }
 

@@ -137,7 +137,7 @@ pub(super) fn damaged(cause: impl Display) -> Error {
 }
 
 /// Replaces the file at `path` in one step: a crash or a full disk leaves the old one.
-pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+pub(super) fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     /// Keeps apart the threads that write one path at once.
     static WRITES: AtomicU64 = AtomicU64::new(0);
 

@@ -27,7 +27,6 @@ use std::sync::OnceLock;
 
 pub(crate) use average::{axpy, consensus};
 pub(crate) use evaluate::Tally;
-pub(crate) use file::write_atomically;
 use layer::Layer;
 use loss::Criterion;
 pub use loss::Loss;
