@@ -196,6 +196,13 @@ pub enum ColumnRef {
     Name(String),
 }
 
+impl ColumnRef {
+    pub(crate) fn name(&self) -> Option<&str> {
+        let Self::Name(name) = self else { return None };
+        Some(name)
+    }
+}
+
 impl From<&str> for ColumnRef {
     fn from(name: &str) -> Self {
         Self::Name(name.to_owned())

@@ -1,6 +1,7 @@
 //! Checked settings.
 
 mod data;
+pub(crate) use data::NODE_PLACEHOLDER;
 pub use data::{ColumnRef, DataConfig, DataKind, Format, Partition, Scale, Storage};
 
 mod model;

@@ -1,54 +1,41 @@
 //! Training data: readers, preprocessing, partitions and the synthetic task.
 
+mod arrays;
 mod dataset;
+mod encode;
+mod files;
+mod fit;
 pub(crate) mod limits;
+mod partition;
+mod prepare;
+mod raw;
+mod read;
 mod schema;
 pub(crate) mod source;
+mod summary;
 mod synthetic;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::fmt::Display;
 
+pub(crate) use arrays::{Arrays, TrainArrays, from_arrays};
 pub(crate) use dataset::{Dataset, Stats, Want};
+pub(crate) use files::Unseen;
 pub(crate) use schema::Schema;
+pub(crate) use summary::Summary;
 pub(crate) use synthetic::Synthetic;
 pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, Task, padded_width};
 
+use crate::Result;
 use crate::config::{DataConfig, DataKind};
-use crate::{Error, Result};
-
-/// What one worker tells the others about its rows.
-#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
-pub(crate) struct Summary {}
-
-/// Prepared rows to predict from.
-#[derive(Debug)]
-pub(crate) struct Unseen {
-    /// One row for each of the file's, in order. The target of a row that is not `known` is 0.
-    pub table: Table,
-    /// Whether the file has targets at all.
-    pub labelled: bool,
-    /// For each row, whether it has a target that the model could predict.
-    pub known: Vec<bool>,
-    pub warnings: Vec<String>,
-}
-
-impl Schema {
-    /// Reads a file and prepares its rows as the training rows were.
-    pub fn read(
-        &self,
-        path: &std::path::Path,
-        _labels: Option<&std::path::Path>,
-    ) -> Result<Unseen> {
-        Err(Error::reading(path, "this build has no file readers"))
-    }
-}
 
 /// Generates or reads the data that a checked config describes, and shares it among the nodes.
 pub(crate) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
     match config.kind() {
         DataKind::Synthetic => synthetic::generate(config, want),
-        DataKind::File => Err(Error::input("this build has no file readers")),
+        DataKind::File => files::load(config, want),
     }
 }
 

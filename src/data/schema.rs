@@ -57,6 +57,7 @@ pub(super) struct Reading {
     /// Whether the names came from the file, rather than from the columns' positions.
     pub header: bool,
     pub target: Option<String>,
+    pub separator: Option<char>,
     pub decimal: Option<char>,
     pub missing: Option<Vec<String>>,
 }
@@ -74,10 +75,23 @@ impl Scaling {
         Self { kind: Scale::None, center: vec![0.0], factor: vec![1.0] }
     }
 
-    #[inline]
+    pub fn center(&self, feature: usize) -> f64 {
+        self.center[feature.min(self.center.len() - 1)]
+    }
+
+    pub fn factor(&self, feature: usize) -> f64 {
+        self.factor[feature.min(self.factor.len() - 1)]
+    }
+
     pub fn apply(&self, feature: usize, value: f64) -> f32 {
-        let pick = |list: &[f64]| list[feature.min(list.len() - 1)];
-        ((value - pick(&self.center)) * pick(&self.factor)) as f32
+        ((value - self.center(feature)) * self.factor(feature)) as f32
+    }
+}
+
+impl Shape {
+    /// Values in the image.
+    pub fn len(&self) -> usize {
+        self.height * self.width * self.channels
     }
 }
 

@@ -37,6 +37,27 @@ impl Table {
         self.targets.len()
     }
 
+    /// A copy of the given rows, in the given order.
+    pub fn select(&self, order: &[usize]) -> Self {
+        let rows = match &self.rows {
+            Rows::Dense(rows) => {
+                let mut copy = DenseRows::zeros(order.len(), rows.features);
+                for (place, &row) in order.iter().enumerate() {
+                    copy.row_mut(place).copy_from_slice(&rows.padded(row)[..rows.features]);
+                }
+                Rows::Dense(copy)
+            }
+            Rows::Sparse(rows) => {
+                let mut copy = SparseRows::empty(rows.features);
+                for (columns, values) in order.iter().map(|&row| rows.row(row)) {
+                    copy.push(columns.iter().copied().zip(values.iter().copied()));
+                }
+                Rows::Sparse(copy)
+            }
+        };
+        Self { rows, targets: order.iter().map(|&row| self.targets[row]).collect() }
+    }
+
     pub fn features(&self) -> usize {
         match &self.rows {
             Rows::Dense(rows) => rows.features,
@@ -112,6 +133,19 @@ pub(crate) struct SparseRows {
 }
 
 impl SparseRows {
+    pub fn empty(features: usize) -> Self {
+        Self { features, starts: vec![0], columns: Vec::new(), values: Vec::new() }
+    }
+
+    /// Appends a row, given as its columns with their values.
+    pub fn push(&mut self, row: impl Iterator<Item = (u32, f32)>) {
+        for (column, value) in row {
+            self.columns.push(column);
+            self.values.push(value);
+        }
+        self.starts.push(self.values.len());
+    }
+
     #[inline]
     pub fn row(&self, row: usize) -> (&[u32], &[f32]) {
         let span = self.starts[row]..self.starts[row + 1];

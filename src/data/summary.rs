@@ -1,0 +1,372 @@
+//! Counts and moments of raw rows: enough to fit a schema, and all that workers tell each other about their data.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde::{Deserialize, Serialize};
+
+use super::raw::{Cells, Features, Matrix, Raw, loose_name};
+use super::schema::{Reading, Shape};
+use super::{SparseRows, some_of};
+use crate::{Error, Result};
+
+/// From this many cells on, one file alone shows that a text column is an identifier. Its values, which would
+/// amount to rows, then stay out of the summary.
+const CONCLUSIVE_CELLS: u64 = 100;
+
+/// What one worker knows about its rows.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Summary {
+    /// Each summarized node, with its count of training rows.
+    pub(super) node_rows: Vec<(u32, u32)>,
+    /// Absent when the worker holds no data.
+    pub(super) profile: Option<Profile>,
+}
+
+/// The training rows of one or more files that have the same columns.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Profile {
+    /// The first of the files, for messages.
+    pub origin: String,
+    pub rows: u64,
+    pub form: Form,
+    /// One for each column, feature or sparse index; empty for a text column.
+    pub moments: Vec<Moments>,
+    /// Of numeric rows; not kept for tables.
+    pub nonzeros: u64,
+    pub max_square_norm: f64,
+    /// The class names, those of held-out rows too.
+    pub labels: BTreeSet<String>,
+    pub target_sum: f64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) enum Form {
+    Matrix { bytes: bool, shape: Option<Shape> },
+    Sparse { uses_zero: bool },
+    Table { columns: Vec<ColumnProfile>, reading: Reading },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct ColumnProfile {
+    pub name: String,
+    /// Rows with each text value; empty for a numeric column.
+    pub levels: BTreeMap<String, u64>,
+    pub identifier: bool,
+}
+
+/// Of the values that are present.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Moments {
+    pub count: u64,
+    pub mean: f64,
+    /// The sum of squared distances from the mean.
+    pub scatter: f64,
+    pub min: f64,
+    pub max: f64,
+}
+
+/// Sums for `Moments`, taken around a value of the column so that a large mean costs no precision.
+#[derive(Clone, Copy)]
+struct Sums {
+    pivot: f64,
+    sum: f64,
+    squares: f64,
+    min: f64,
+    max: f64,
+}
+
+impl Sums {
+    fn around(pivot: f64) -> Self {
+        Self { pivot, sum: 0.0, squares: 0.0, min: pivot, max: pivot }
+    }
+
+    #[inline]
+    fn add(&mut self, value: f64) {
+        let distance = value - self.pivot;
+        self.sum += distance;
+        self.squares += distance * distance;
+        self.min = if value < self.min { value } else { self.min };
+        self.max = if value > self.max { value } else { self.max };
+    }
+
+    fn moments(&self, count: usize) -> Moments {
+        let shift = self.sum / count.max(1) as f64;
+        let scatter = (self.squares - self.sum * shift).max(0.0);
+        Moments {
+            count: count as u64,
+            mean: self.pivot + shift,
+            scatter,
+            min: self.min,
+            max: self.max,
+        }
+    }
+}
+
+impl Moments {
+    fn zeros(count: u64) -> Self {
+        Self { count, ..Self::default() }
+    }
+
+    pub fn peak(&self) -> f64 {
+        self.max.max(-self.min)
+    }
+
+    /// Chan, Golub and LeVeque's pairwise update.
+    fn merge(&mut self, other: &Self) {
+        if self.count == 0 {
+            *self = *other;
+        } else if other.count > 0 {
+            let gap = other.mean - self.mean;
+            let share = other.count as f64 / (self.count + other.count) as f64;
+            self.scatter += other.scatter + gap * gap * share * self.count as f64;
+            self.mean += gap * share;
+            self.count += other.count;
+            (self.min, self.max) = (self.min.min(other.min), self.max.max(other.max));
+        }
+    }
+}
+
+impl ColumnProfile {
+    pub fn is_text(&self) -> bool {
+        self.identifier || !self.levels.is_empty()
+    }
+
+    /// Whether at least `enough` cells were seen, and nine in ten differ from all before them.
+    pub fn rarely_repeats(&self, enough: u64) -> bool {
+        let cells: u64 = self.levels.values().sum();
+        cells >= enough && self.levels.len() as u64 * 10 >= cells * 9
+    }
+}
+
+impl Profile {
+    /// Summarizes the `train` rows of a file.
+    pub fn of(origin: &str, raw: &Raw, train: &[u32]) -> Self {
+        let mut profile = Self {
+            origin: origin.to_owned(),
+            rows: train.len() as u64,
+            form: Form::Matrix {
+                bytes: matches!(raw.features, Features::Bytes(_)),
+                shape: raw.shape,
+            },
+            moments: Vec::new(),
+            nonzeros: 0,
+            max_square_norm: 0.0,
+            labels: BTreeSet::new(),
+            target_sum: 0.0,
+        };
+        let rows = train.iter().map(|&row| row as usize);
+        match &raw.features {
+            Features::Bytes(matrix) => profile.add_matrix(matrix, rows.clone()),
+            Features::Floats(matrix) => profile.add_matrix(matrix, rows.clone()),
+            Features::Sparse(sparse) => profile.add_sparse(sparse, rows.clone()),
+            Features::Table { columns, reading } => {
+                let columns = columns
+                    .iter()
+                    .map(|(name, cells)| profile.add_column(name, cells, rows.clone()))
+                    .collect();
+                profile.form = Form::Table { columns, reading: reading.clone() };
+            }
+        }
+        match &raw.targets {
+            Some(Cells::Names(coded)) => profile.labels.extend(coded.names.iter().cloned()),
+            Some(Cells::Numbers(targets)) => {
+                profile.target_sum = rows.map(|row| targets[row]).sum()
+            }
+            None => {}
+        }
+        profile
+    }
+
+    fn add_matrix<T: Copy + Into<f64>>(
+        &mut self,
+        matrix: &Matrix<T>,
+        rows: impl Iterator<Item = usize> + Clone,
+    ) {
+        let mut sums: Vec<Sums> = match rows.clone().next() {
+            Some(first) => {
+                matrix.row(first).iter().map(|&value| Sums::around(value.into())).collect()
+            }
+            None => vec![Sums::around(0.0); matrix.width],
+        };
+        for row in rows {
+            let (mut norm, mut nonzeros) = (0.0, 0);
+            for (sums, &value) in sums.iter_mut().zip(matrix.row(row)) {
+                let value: f64 = value.into();
+                sums.add(value);
+                norm += value * value;
+                nonzeros += u64::from(value != 0.0);
+            }
+            self.nonzeros += nonzeros;
+            self.max_square_norm = self.max_square_norm.max(norm);
+        }
+        self.moments = sums.iter().map(|sums| sums.moments(self.rows as usize)).collect();
+    }
+
+    fn add_sparse(&mut self, sparse: &SparseRows, rows: impl Iterator<Item = usize>) {
+        self.form = Form::Sparse { uses_zero: sparse.columns.contains(&0) };
+        self.moments = vec![Moments::default(); sparse.features];
+        for (columns, values) in rows.map(|row| sparse.row(row)) {
+            let mut norm = 0.0;
+            for (&column, &value) in columns.iter().zip(values) {
+                let value = f64::from(value);
+                self.moments[column as usize].merge(&Sums::around(value).moments(1));
+                norm += value * value;
+            }
+            self.nonzeros += columns.len() as u64;
+            self.max_square_norm = self.max_square_norm.max(norm);
+        }
+        self.moments
+            .iter_mut()
+            .for_each(|moments| moments.merge(&Moments::zeros(self.rows - moments.count)));
+    }
+
+    fn add_column(
+        &mut self,
+        name: &str,
+        cells: &Cells,
+        rows: impl Iterator<Item = usize> + Clone,
+    ) -> ColumnProfile {
+        let mut column =
+            ColumnProfile { name: name.to_owned(), levels: BTreeMap::new(), identifier: false };
+        match cells {
+            Cells::Numbers(values) => {
+                let present = rows.map(|row| values[row]).filter(|value| !value.is_nan());
+                let mut sums = Sums::around(present.clone().next().unwrap_or(0.0));
+                let count = present.map(|value| sums.add(value)).count();
+                self.moments.push(sums.moments(count));
+            }
+            Cells::Names(coded) => {
+                let mut counts = vec![0; coded.names.len()];
+                rows.filter_map(|row| coded.codes[row]).for_each(|code| counts[code as usize] += 1);
+                column.levels = coded
+                    .names
+                    .iter()
+                    .cloned()
+                    .zip(counts)
+                    .filter(|&(_, count)| count > 0)
+                    .collect();
+                if column.rarely_repeats(CONCLUSIVE_CELLS) {
+                    (column.identifier, column.levels) = (true, BTreeMap::new());
+                }
+                self.moments.push(Moments::default());
+            }
+        }
+        column
+    }
+
+    fn merge(&mut self, mut other: Self) -> Result<()> {
+        let differ = |how: String| {
+            Error::input(format_args!("{} does not match {}: {how}", other.origin, self.origin))
+        };
+        match (&mut self.form, other.form) {
+            (Form::Matrix { bytes, .. }, Form::Matrix { bytes: also, .. }) => {
+                if self.moments.len() != other.moments.len() {
+                    return Err(differ(format!(
+                        "it has {} features, not {}",
+                        other.moments.len(),
+                        self.moments.len()
+                    )));
+                }
+                *bytes &= also;
+            }
+            (Form::Sparse { uses_zero }, Form::Sparse { uses_zero: also }) => {
+                *uses_zero |= also;
+                let width = self.moments.len().max(other.moments.len());
+                self.moments.resize(width, Moments::zeros(self.rows));
+                other.moments.resize(width, Moments::zeros(other.rows));
+            }
+            (
+                Form::Table { columns, reading },
+                Form::Table { columns: theirs, reading: their_reading },
+            ) => {
+                let (target, their_target) = (
+                    reading.target.as_deref().unwrap_or(""),
+                    their_reading.target.unwrap_or_default(),
+                );
+                if loose_name(target) != loose_name(&their_target) {
+                    return Err(differ(format!(
+                        "its target is `{their_target}`, not `{target}`; set `data.target`"
+                    )));
+                }
+                other.moments = merge_columns(columns, &self.moments, theirs, &other.moments)
+                    .map_err(differ)?;
+            }
+            _ => {
+                return Err(differ(
+                    "their formats differ; save every node's file in one format".to_owned(),
+                ));
+            }
+        }
+        self.moments.iter_mut().zip(&other.moments).for_each(|(ours, theirs)| ours.merge(theirs));
+        self.rows += other.rows;
+        self.nonzeros += other.nonzeros;
+        self.max_square_norm = self.max_square_norm.max(other.max_square_norm);
+        self.labels.append(&mut other.labels);
+        self.target_sum += other.target_sum;
+        Ok(())
+    }
+}
+
+/// Merges levels by column name, and returns the other table's moments in our order of columns.
+fn merge_columns(
+    ours: &mut [ColumnProfile],
+    our_moments: &[Moments],
+    theirs: Vec<ColumnProfile>,
+    their_moments: &[Moments],
+) -> Result<Vec<Moments>, String> {
+    let mut theirs: HashMap<_, _> = theirs
+        .into_iter()
+        .zip(their_moments)
+        .map(|(column, moments)| (loose_name(&column.name), (column, moments)))
+        .collect();
+    let mut ordered = Vec::new();
+    for (column, moments) in ours.iter_mut().zip(our_moments) {
+        let name = column.name.clone();
+        let (other, other_moments) =
+            theirs.remove(&loose_name(&name)).ok_or(format!("it has no column `{name}`"))?;
+        column.identifier |= other.identifier;
+        other
+            .levels
+            .into_iter()
+            .for_each(|(level, count)| *column.levels.entry(level).or_default() += count);
+        if column.is_text() && moments.count + other_moments.count > 0 {
+            return Err(format!(
+                "`{name}` holds text in one and numbers in the other; list it in `data.categorical`"
+            ));
+        }
+        ordered.push(*other_moments);
+    }
+    let extra: BTreeSet<_> = theirs.into_values().map(|(column, _)| column.name).collect();
+    if extra.is_empty() {
+        Ok(ordered)
+    } else {
+        Err(format!("only it has {}; remove them", some_of(extra)))
+    }
+}
+
+impl Summary {
+    /// Adds the rows of another file or worker. The same summaries in the same order give the same bits.
+    pub(super) fn merge(&mut self, other: Self) -> Result<()> {
+        self.node_rows.extend(other.node_rows);
+        match (&mut self.profile, other.profile) {
+            (Some(ours), Some(theirs)) => ours.merge(theirs)?,
+            (ours @ None, theirs) => *ours = theirs,
+            (Some(_), None) => {}
+        }
+        Ok(())
+    }
+
+    /// Refuses a summary from another process whose parts do not fit together.
+    pub(super) fn check(&self, nodes: usize) -> Result<()> {
+        let columns_fit = self.profile.as_ref().is_none_or(|profile| match &profile.form {
+            Form::Table { columns, .. } => columns.len() == profile.moments.len(),
+            _ => true,
+        });
+        if columns_fit && self.node_rows.iter().all(|&(node, _)| (node as usize) < nodes) {
+            return Ok(());
+        }
+        Err(Error::input(
+            "another worker's summary of its data is malformed; run the same version and config everywhere",
+        ))
+    }
+}
