@@ -6,7 +6,8 @@ use ndarray::{Array2, array};
 
 use super::*;
 use crate::ErrorKind;
-use crate::data::Schema;
+use crate::config::DataConfig;
+use crate::data::{Schema, Want};
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/model-v1.safetensors");
 
@@ -129,4 +130,55 @@ fn damage_is_refused_or_harmless() {
     let (mut newer, key) = (whole.clone(), br#""format_version":""#);
     newer[whole.windows(key.len()).position(|window| window == key).unwrap() + key.len()] = b'2';
     assert!(load(&newer).unwrap_err().to_string().contains("format version 2"));
+}
+
+/// Gives `listed` the schema of the `training` file, and saves, loads and applies it to the `unseen` one.
+fn predict_file(
+    kind: ModelKind,
+    settings: &str,
+    listed: &[f32],
+    training: &str,
+    unseen: &str,
+) -> Predictions {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name, text| {
+        let path = folder.path().join(name);
+        std::fs::write(&path, text).map(|()| path).unwrap()
+    };
+    let settings: DataConfig = toml::from_str(settings).unwrap();
+    let settings =
+        DataConfig { path: Some(write("training", training)), test_fraction: 0.0, ..settings };
+    let want = Want { regression: config(kind).is_regression(), ..Want::new(1, 0) };
+    let data = crate::data::load(&settings, &want).unwrap();
+    let model = Model::new(&config(kind), data.features, data.task, false).unwrap();
+    let params = params_of(&model, listed);
+    let trained = TrainedModel::new(Arc::new(model), params, Arc::new(data.schema));
+    trained.save(folder.path().join(TrainedModel::FILE_NAME)).unwrap();
+    TrainedModel::load(folder.path()).unwrap().predict_file(write("unseen", unseen), None).unwrap()
+}
+
+#[test]
+fn a_table_is_scaled_as_in_training_and_scored_where_it_has_targets() {
+    // The first feature is centered on 20, and decides alone.
+    let training = "mass,age,pet\n10,1,cat\n30,2,dog\n10,3,cat\n30,5,dog\n";
+    let predict = |unseen| {
+        predict_file(ModelKind::Logistic, "target = 'pet'", &[1.0, 0.0, 0.0], training, unseen)
+    };
+    let scored = predict("pet,age,mass\ncat,50,19\ncat,1,21\n,1,40\n");
+    assert_eq!(scored.labels().unwrap(), ["cat", "dog", "dog"]);
+    assert_eq!((scored.scored_rows(), scored.error(), scored.rmse()), (2, Some(0.5), None));
+    let unscored = predict("mass,age\n25,1\n");
+    assert_eq!((unscored.labels().unwrap(), unscored.error()), (vec!["dog"], None));
+}
+
+#[test]
+fn sparse_rows_get_values_and_regression_scores() {
+    let (settings, training) = ("scale = 'none'\nstorage = 'sparse'", "1 1:1\n2 2:1\n3 3:1\n");
+    let unseen = "4 1:1 3:1\n3 2:2\n";
+    let fit = predict_file(ModelKind::Lasso, settings, &[1.0, 2.0, 3.0, 0.5], training, unseen);
+    assert_eq!(fit.values().unwrap(), [4.5, 4.5]);
+    assert_eq!(
+        (fit.rmse(), fit.r_squared(), fit.error()),
+        (Some(1.25_f64.sqrt()), Some(-4.0), None)
+    );
 }
