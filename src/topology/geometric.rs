@@ -12,6 +12,10 @@ use crate::{Error, Result};
 
 /// Lets points that are exactly one radius apart in decimal be joined despite binary rounding.
 const RADIUS_SLACK: f64 = 1.0 + 1e-9;
+/// Up to this many cells, rounding moves a point by less than [`CELL_SLACK`] allows.
+const MAX_CELLS_ACROSS: f64 = 1e12;
+/// Cells are a little wider than the radius, so that rounding cannot put a cell between neighbors.
+const CELL_SLACK: f64 = 1.001;
 /// Random points are connected with high probability once their mean degree exceeds `ln(nodes)` by a few.
 const CONNECTIVITY_MARGIN: f64 = 3.0;
 
@@ -65,7 +69,15 @@ pub(super) fn pairs_within<const D: usize>(
     radius: f64,
 ) -> Result<Vec<(u32, u32)>> {
     let reach = radius * RADIUS_SLACK;
-    let cell_of = |point: &[f64; D]| [0, 1].map(|axis| (point[axis] / reach).floor() as i64);
+    let bounds: [_; D] = std::array::from_fn(|axis| bounds(points.iter().map(|point| point[axis])));
+    let extent = |axis: usize| bounds[axis].1 - bounds[axis].0;
+    // Cells span the two longest axes, which are the ones that tell most points apart.
+    let mut axes: [usize; D] = std::array::from_fn(|axis| axis);
+    axes.sort_by(|&a, &b| extent(b).total_cmp(&extent(a)));
+    let width = (reach * CELL_SLACK).max(extent(axes[0]) / MAX_CELLS_ACROSS);
+    let cell_of = |point: &[f64; D]| {
+        [axes[0], axes[1]].map(|axis| ((point[axis] - bounds[axis].0) / width) as i64)
+    };
     let mut sorted: Vec<_> =
         points.iter().zip(0u32..).map(|(point, node)| (cell_of(point), node, *point)).collect();
     sorted.sort_unstable_by_key(|&(cell, node, _)| (cell, node));
@@ -85,7 +97,7 @@ pub(super) fn pairs_within<const D: usize>(
         edges.extend(near.map(|other| (node, other.1)));
         if edges.len() > MAX_EDGES {
             return Err(Error::config(format_args!(
-                "`topology.radius` is {radius}, which gives more than the limit of {MAX_EDGES} edges; use a smaller one"
+                "`topology.radius` gives more than the limit of {MAX_EDGES} edges; use a smaller one"
             )));
         }
     }
@@ -95,4 +107,11 @@ pub(super) fn pairs_within<const D: usize>(
 /// Measured in `unit`s, so that neither huge nor tiny coordinates overflow when squared.
 fn square_distance<const D: usize>(a: &[f64; D], b: &[f64; D], unit: f64) -> f64 {
     a.iter().zip(b).map(|(a, b)| ((a - b) / unit).powi(2)).sum()
+}
+
+/// The least and the greatest of some coordinates.
+pub(super) fn bounds(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| {
+        (low.min(value), high.max(value))
+    })
 }

@@ -91,6 +91,11 @@ impl Graph {
         self.adjacent.len() / 2
     }
 
+    /// Nodes plus edge ends: the cost of one pass over the graph.
+    pub(super) fn size(&self) -> usize {
+        self.nodes() + self.adjacent.len()
+    }
+
     /// Each edge once, smaller end first, in ascending order.
     pub(crate) fn edges(&self) -> impl Iterator<Item = (u32, u32)> + Clone + '_ {
         (0..self.nodes() as u32)

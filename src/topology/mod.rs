@@ -3,17 +3,24 @@
 mod build;
 mod components;
 mod draft;
+mod figures;
 mod geometric;
 mod graph;
+mod layout;
 mod place;
 mod random;
 mod read;
 mod shapes;
+mod spectrum;
 mod swaps;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use build::{Built, build};
-pub(crate) use components::Components;
+pub use figures::GraphFigures;
+pub(crate) use figures::figures;
 pub(crate) use graph::Graph;
+pub(crate) use layout::layout;
 pub(crate) use place::place;
 pub(crate) use swaps::rewire;
 
