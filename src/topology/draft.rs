@@ -145,8 +145,8 @@ pub(super) fn require_node_limit(nodes: usize) -> Result<()> {
 /// The value of `7`, and of `7.0` or `7.0e+00` as numeric tools write it.
 pub(super) fn whole_number(text: &str) -> Option<i64> {
     text.parse().ok().or_else(|| {
-        // Without a point, `1e3` is more likely a hexadecimal id than a thousand.
-        let real: f64 = text.contains('.').then(|| text.parse().ok())??;
+        // Without a point or a sign, `1e3` is more likely a hexadecimal id than a thousand.
+        let real: f64 = text.contains(['.', '+']).then(|| text.parse().ok())??;
         (real.fract() == 0.0 && real.abs() < MAX_EXACT_REAL).then_some(real as i64)
     })
 }

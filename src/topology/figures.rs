@@ -32,7 +32,8 @@ pub struct GraphFigures {
     pub diameter: Option<usize>,
     /// Whether the graph was too large to search in full, so that the true diameter may be greater.
     pub diameter_is_lower_bound: bool,
-    /// The second largest singular value of the averaging matrix. Smaller means faster agreement.
+    /// The second largest singular value of the averaging matrix. On a regular graph, smaller means
+    /// faster agreement; on others it can exceed 1.
     pub sigma2: Option<f64>,
     /// Whether the solver stopped at its work limit, which makes `sigma2`, `eta_bound` and `c`
     /// estimates.

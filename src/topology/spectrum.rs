@@ -16,7 +16,7 @@ use crate::random::{Purpose, stream};
 /// An eigenvalue is off by at most its residual, and usually by about the square of that.
 const TOLERANCE: f64 = 1e-9;
 /// Nodes and edge ends times steps, for one eigenvalue: some seconds. A random regular graph of
-/// 100,000 nodes converges in about half of it.
+/// 100,000 nodes converges within it.
 const WORK: usize = 1_000_000_000;
 /// Even the largest graph gets enough steps for two digits; a small one that has not converged by
 /// the upper limit never will.

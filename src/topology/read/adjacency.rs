@@ -67,8 +67,14 @@ impl<'a> Frame<'a> {
             |first: usize| heading.iter().zip(first..).all(|(label, n)| *label == n.to_string());
         let is_heading =
             heading.iter().all(|label| real(label).is_none()) || is_counting(0) || is_counting(1);
-        if size + 1 >= width && heading == others && (real(first.field(0)).is_none() || !even) {
-            Some(Self { body: below, size, labels: Some(heading), margin: 1 })
+        // Above the row labels stands a word, a blank or, as R writes it, no cell at all.
+        let has_corner = size + 1 == width && real(first.field(0)).is_none();
+        let same_labels = heading
+            .iter()
+            .map(|label| label.to_lowercase())
+            .eq(others.iter().map(|label| label.to_lowercase()));
+        if same_labels && (has_corner || (size == width && !even)) {
+            Some(Self { body: below, size, labels: Some(others), margin: 1 })
         } else if size == width && even && is_heading {
             Some(Self { body: below, size, labels: Some(heading), margin: 0 })
         } else {

@@ -1,9 +1,8 @@
 //! Edge lists: two nodes a row, under whatever titles, headers and counts their writer put first.
 
-use std::collections::HashSet;
-
-use super::rows::{MAX_TITLE_ROWS, Row, Rows};
-use super::{Fault, Parsed, is_fraction, quoted, real};
+use super::doubts::{Doubts, near_twins};
+use super::rows::{ERROR_CELLS, MAX_TITLE_ROWS, Row, Rows};
+use super::{Fault, Parsed, quoted, real};
 use crate::config::TopologyConfig;
 use crate::topology::draft::{Draft, whole_number};
 use crate::topology::{Built, counted};
@@ -32,11 +31,9 @@ const INDEX_NAMES: [&str; 6] = ["", "id", "index", "edge", "edgeid", "unnamed0"]
 /// What may stand between the two ends.
 const ARROWS: [&str; 6] = ["-", "--", "->", "<->", "-->", "\u{2192}"];
 /// How tables spell a missing value. `NA` is left out, as it also names places.
-const MISSING: [&str; 6] = ["", "nan", "NaN", "N/A", "#N/A", "NULL"];
+const MISSING: [&str; 5] = ["", "nan", "NaN", "N/A", "NULL"];
 /// With fewer edges than this, a first edge that touches no other is nothing remarkable.
 const TELLING_EDGES: usize = 3;
-
-const FORCE: &str = "set `topology.format = \"edge_list\"`";
 
 pub(super) fn has_known_header(mut rows: Rows) -> bool {
     take_known_header(&mut rows).is_some()
@@ -54,7 +51,7 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
         }
         let columns = top.columns_of(&row);
         let [from, to] = columns.map(|column| row.field(column));
-        if MISSING.contains(&from) || MISSING.contains(&to) {
+        if [from, to].iter().any(|end| MISSING.contains(end) || ERROR_CELLS.contains(end)) {
             let cause = format_args!(
                 "{} does not name two nodes; complete or remove the line",
                 quoted(row.text)
@@ -67,7 +64,7 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
 
     let mut notes = top.notes;
     if config.format.is_none() {
-        doubts.settle(draft.listed())?;
+        doubts.settle(draft.listed(), top.named_ends)?;
     }
     if let Some((line, count)) = top.node_count {
         let is_edge_count = count != draft.nodes() && count == draft.listed();
@@ -91,7 +88,7 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
     }
     let mut built = draft.finish();
     built.notes.splice(..0, notes);
-    built.notes.extend(built.graph.names().and_then(case_twins));
+    built.notes.extend(built.graph.names().and_then(near_twins));
     Ok(built)
 }
 
@@ -100,6 +97,8 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
 struct Top<'a> {
     header: Option<Row<'a>>,
     columns: Option<[usize; 2]>,
+    /// Whether the header says in so many words that the rows are edges.
+    named_ends: bool,
     /// Its line and its value.
     node_count: Option<(usize, usize)>,
     notes: Vec<String>,
@@ -113,7 +112,7 @@ impl<'a> Top<'a> {
         if header != Some(false)
             && let Some((row, columns)) = take_known_header(rows)
         {
-            (top.header, top.columns) = (Some(row), Some(columns));
+            (top.header, top.columns, top.named_ends) = (Some(row), Some(columns), true);
         } else {
             top.take_unknown(rows, header)?;
         }
@@ -161,7 +160,7 @@ impl<'a> Top<'a> {
                 }
             } else if header == Some(false) {
                 break;
-            } else if numbered && is_worded(&row) && !recurs(&row, [0, 1], below.clone()) {
+            } else if numbered && is_worded(&row) && !below.repeat(&row, &[0, 1]) {
                 self.header = Some(row);
             } else if self.node_count.is_none()
                 && let Some(count) = size_line(&row, below.clone(), header)?
@@ -194,7 +193,7 @@ fn take_known_header<'a>(rows: &mut Rows<'a>) -> Option<(Row<'a>, [usize; 2])> {
     let mut below = rows.clone();
     let (row, columns) = below.take_header(end_columns)?;
     // Nodes may well be called `u` and `v`, or `start` and `end`.
-    if recurs(&row, columns, rows.clone()) {
+    if rows.repeat(&row, &columns) {
         return None;
     }
     // Nor is a row a header when the rows above it are just like those below.
@@ -223,17 +222,6 @@ fn end_columns(row: &Row) -> Option<[usize; 2]> {
     })
 }
 
-/// Whether either end of `row` is also a node of another row.
-fn recurs(row: &Row, columns: [usize; 2], mut others: Rows) -> bool {
-    let ends = columns.map(|column| row.field(column));
-    others.any(|other| {
-        other.fields != row.fields
-            && columns.iter().any(|&column| {
-                !other.field(column).is_empty() && ends.contains(&other.field(column))
-            })
-    })
-}
-
 /// Whether a first row without familiar column names is a header all the same.
 fn is_header(row: &Row, below: Rows) -> Parsed<bool> {
     let sample: Vec<_> = below.clone().take(TELLING_EDGES).collect();
@@ -241,7 +229,7 @@ fn is_header(row: &Row, below: Rows) -> Parsed<bool> {
     if row.field(0).is_empty() && row.fields.len() > 2 {
         return Ok(true);
     }
-    if row.fields.iter().any(|field| real(field).is_some()) || recurs(row, [0, 1], below) {
+    if row.fields.iter().any(|field| real(field).is_some()) || below.repeat(row, &[0, 1]) {
         return Ok(false);
     }
     if (2..row.fields.len()).any(|column| real(next.field(column)).is_some()) {
@@ -286,72 +274,4 @@ fn counts(row: &Row) -> Option<Vec<usize>> {
 fn ambiguous(row: &Row, readings: &str) -> Fault {
     let remedy = "set `topology.header` to true for the former or false for the latter";
     Fault::at(row.line, format_args!("{} may be {readings}; {remedy}", quoted(row.text)))
-}
-
-/// Signs that the rows are not edges after all.
-#[derive(Default)]
-struct Doubts {
-    with_attributes: usize,
-    /// The fields of the first row that could be nodes.
-    width: Option<usize>,
-    uneven: Option<Fault>,
-    fraction: Option<Fault>,
-    worded_rows: usize,
-    word: Option<Fault>,
-}
-
-impl Doubts {
-    fn observe(&mut self, row: &Row, columns: [usize; 2], even_width: bool) {
-        let fault =
-            |cause: &str| Fault::at(row.line, format_args!("{} {cause} {FORCE}", quoted(row.text)));
-        let rest = &row.fields[columns[0].max(columns[1]) + 1..];
-        self.with_attributes += usize::from(rest.iter().any(|field| field != "{}"));
-
-        let width = rest
-            .iter()
-            .take_while(|field| !field.starts_with(['{', '#']) && !field.contains('='))
-            .count();
-        // One weight may come and go, if it cannot be mistaken for a node.
-        let optional = width == 1
-            && real(&rest[0]).is_some()
-            && (rest[0].contains(['.', ',']) || real(row.field(columns[0])).is_none());
-        if even_width && !optional && *self.width.get_or_insert(width) != width {
-            self.uneven.get_or_insert_with(|| {
-                fault(
-                    "has another number of fields than the rows above; put names with spaces in quotes, or set \
-                     `topology.format = \"adjacency_list\"` if each row lists a node's neighbors, or, to read only \
-                     the first two fields,",
-                )
-            });
-        }
-
-        let ends = columns.map(|column| row.field(column));
-        if ends.iter().all(|end| whole_number(end).is_some()) {
-            return;
-        }
-        if ends.iter().any(|end| is_fraction(end)) {
-            self.fraction.get_or_insert_with(|| {
-                fault("has a fraction where a node should be; for a file of positions set `topology.radius`, or else")
-            });
-        }
-        self.worded_rows += 1;
-        self.word.get_or_insert_with(|| {
-            fault("is not a pair of node numbers like most rows; correct or remove it or, if it is an edge,")
-        });
-    }
-
-    fn settle(&mut self, rows: usize) -> Parsed<()> {
-        let stray_word = self.word.take().filter(|_| 3 * self.worded_rows <= rows);
-        self.fraction.take().or(stray_word).or(self.uneven.take()).map_or(Ok(()), Err)
-    }
-}
-
-/// A note on the first name that another one matches but for letter case.
-fn case_twins(names: &[String]) -> Option<String> {
-    let mut seen = HashSet::new();
-    let twin = names
-        .iter()
-        .filter(|name| name.contains(char::is_alphabetic))
-        .find(|name| !seen.insert(name.to_lowercase()))?;
-    Some(format!("kept {} apart from a node whose name differs only in letter case", quoted(twin)))
 }

@@ -2,6 +2,7 @@
 
 mod adjacency;
 mod declared;
+mod doubts;
 mod edge_list;
 mod gml;
 mod graphml;

@@ -29,7 +29,9 @@ const FILLERS: [&str; 14] = [
     "ft",
 ];
 
-#[derive(Clone)]
+/// Labels of the row that a spreadsheet adds below a table.
+const SUMMARIES: [&str; 4] = ["total", "sum", "mean", "average"];
+
 struct Columns {
     name: Option<usize>,
     /// x, y and perhaps z; or longitude and latitude.
@@ -92,14 +94,13 @@ impl Columns {
     }
 }
 
-/// Nodes of an edge list may be called `x` and `y` too, but then no numbers stand below them.
+/// Nodes of an edge list may be called `x` and `y` too, but then they turn up in other rows.
 fn take_known_header<'a>(rows: &mut Rows<'a>) -> Option<(Row<'a>, Columns)> {
     let mut below = rows.clone();
     let (header, columns) = below.take_header(Columns::named_in)?;
-    below
-        .clone()
-        .take(MAX_TITLE_ROWS)
-        .find(|row| columns.axes.iter().all(|&axis| real(row.field(axis)).is_some()))?;
+    if rows.repeat(&header, &columns.axes) {
+        return None;
+    }
     *rows = below;
     Some((header, columns))
 }
@@ -134,6 +135,7 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
             (header, Columns::guessed_from(rows.clone())?)
         }
     };
+    require_clear_commas(rows.clone(), &columns.axes)?;
     let first_line = rows.peek().map_or(0, |row| row.line);
     let skipped = start.take_while(|row| row.line < first_line).count();
 
@@ -144,6 +146,15 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
             .name
             .map_or_else(|| points.len().to_string(), |column| row.field(column).to_owned());
         points.push(columns.point(&row)?);
+        if SUMMARIES.iter().any(|word| name.eq_ignore_ascii_case(word)) {
+            return Err(Fault::at(
+                row.line,
+                format_args!(
+                    "{} looks like a summary, not a node; remove or rename it",
+                    quoted(&name)
+                ),
+            ));
+        }
         if name.is_empty() {
             return Err(Fault::at(row.line, "the node has no name; give it one"));
         }
@@ -179,4 +190,24 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
 fn on_unit_sphere(&[longitude, latitude, _]: &[f64; 3]) -> [f64; 3] {
     let (longitude, latitude) = (longitude.to_radians(), latitude.to_radians());
     [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()]
+}
+
+/// Refuses a table whose only commas are as in `1,250`, which may be 1.25 or 1250.
+fn require_clear_commas(rows: Rows, axes: &[usize]) -> Parsed<()> {
+    let mut doubt = None;
+    for row in rows {
+        for field in axes.iter().map(|&axis| row.field(axis)) {
+            let Some((whole, rest)) = field.trim_start_matches('-').split_once(',') else {
+                continue;
+            };
+            if row.text.contains(';') || rest.len() != 3 || whole.len() > 3 || whole == "0" {
+                return Ok(());
+            }
+            doubt.get_or_insert_with(|| {
+                let cause = "may have a decimal comma or a thousands separator; write numbers without commas";
+                Fault::at(row.line, format_args!("{} {cause}", quoted(field)))
+            });
+        }
+    }
+    doubt.map_or(Ok(()), Err)
 }

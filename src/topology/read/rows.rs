@@ -13,6 +13,11 @@ const SAMPLED_ROWS: usize = 200;
 pub(super) const MAX_TITLE_ROWS: usize = 20;
 /// In order of precedence: a file with tabs or semicolons may well have decimal commas.
 const SEPARATORS: [char; 4] = ['\t', ';', '|', ','];
+/// What starts a line that is no row: comment marks, Excel's separator hint, a Markdown fence.
+const SKIPPED: [&str; 5] = ["#", "%", "//", "sep=", "```"];
+/// What a spreadsheet writes for a failed formula. It must not pass for a comment.
+pub(super) const ERROR_CELLS: [&str; 7] =
+    ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"];
 /// Stands for any run of white space.
 const SPACE: char = ' ';
 
@@ -69,6 +74,19 @@ impl<'a> Rows<'a> {
         Some(found)
     }
 
+    /// Whether `header`'s fields in `columns` turn up there again, as nodes would but names of columns would not.
+    pub(super) fn repeat(&self, header: &Row, columns: &[usize]) -> bool {
+        let words: Vec<_> = columns
+            .iter()
+            .map(|&column| header.field(column))
+            .filter(|word| !word.is_empty())
+            .collect();
+        self.clone().any(|row| {
+            row.fields != header.fields
+                && columns.iter().any(|&column| words.contains(&row.field(column)))
+        })
+    }
+
     pub(super) fn peek(&self) -> Option<Row<'a>> {
         self.clone().next()
     }
@@ -80,8 +98,9 @@ impl<'a> Iterator for Rows<'a> {
     fn next(&mut self) -> Option<Row<'a>> {
         self.lines.find_map(|(index, line)| {
             let text = line.trim();
-            // Excel declares its separator with a `sep=` line.
-            if text.starts_with(['#', '%']) || text.starts_with("//") || text.starts_with("sep=") {
+
+            let starts_with = |marks: &[&str]| marks.iter().any(|mark| text.starts_with(mark));
+            if starts_with(&SKIPPED) && !starts_with(&ERROR_CELLS) {
                 return None;
             }
             let mut fields = split(line, self.separator);
@@ -138,34 +157,29 @@ impl Row<'_> {
 }
 
 fn split(line: &str, separator: char) -> Vec<Cow<'_, str>> {
-    let is_separator = |c: char| c == separator || (separator == SPACE && c.is_whitespace());
-    let is_padding = |c: char| c.is_whitespace() && (c != separator || separator == SPACE);
     let mut fields = Vec::new();
-    let mut rest = line.trim_start_matches(is_padding);
+    let (mut start, mut at) = (0, 0);
+    let mut starts_word = true;
     // Searching for a closing mark again after one was missing would take quadratic time.
     let mut balanced = true;
-    while !rest.is_empty() {
-        if starts_comment(rest) && !fields.is_empty() {
+    while let Some(next) = line[at..].chars().next() {
+        if starts_word && starts_comment(&line[at..]) {
             break;
         }
-        let enclosed = if balanced { enclosed_length(rest) } else { Some(0) };
+        let enclosed = if starts_word && balanced { enclosed_length(&line[at..]) } else { Some(0) };
         balanced &= enclosed.is_some();
-        let enclosed = enclosed.unwrap_or(0);
-        let end = rest[enclosed..].find(is_separator).map_or(rest.len(), |at| enclosed + at);
-        let comment = rest[enclosed..end]
-            .match_indices(" #")
-            .map(|(at, _)| enclosed + at)
-            .find(|&at| starts_comment(&rest[at + 1..]));
-        fields.push(unquote(rest[..comment.unwrap_or(end)].trim_end()));
-        if comment.is_some() {
-            break;
+        let end = at + enclosed.unwrap_or(0).max(next.len_utf8());
+        if next == separator || (separator == SPACE && next.is_whitespace()) {
+            if separator != SPACE || start < at {
+                fields.push(unquote(line[start..at].trim()));
+            }
+            start = end;
         }
-        rest = rest[end..].strip_prefix(is_separator).unwrap_or("").trim_start_matches(is_padding);
+        starts_word = next.is_whitespace() || SEPARATORS.contains(&next);
+        at = end;
     }
     // Some writers end each line of a spaced file with a semicolon.
-    if let Some(Cow::Borrowed(last)) = fields.last_mut() {
-        *last = last.trim_end_matches(';');
-    }
+    fields.push(unquote(line[start..at].trim().trim_end_matches(';')));
     while fields.pop_if(|field| field.is_empty()).is_some() {}
     fields
 }

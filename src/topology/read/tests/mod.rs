@@ -38,6 +38,7 @@ fn numbered_edge_lists_read_alike_in_every_spelling() {
         "1 2 0,5\n2 3 1,5\n3 10 2,5",
         "1 2 0.5\n2 3\n3 10",
         "1.000e+00 2.000e+00\n2.0 3\n3 1.0e+01",
+        "```\n1E+00,2\n2e+00,3\n3,1e+01\n```",
         "(1, 2)\n[2, 3],\n(3, 10)",
         "1 -- 2;\n2 -> 3;\n3 - 10;",
         "4\n1 2\n2 1\n2 3\n3 10\n3 10\n10 10",
@@ -89,7 +90,7 @@ fn notes_say_what_was_merged_or_ignored() {
             "dropped 1 self-loop",
             "merged 1 repeated edge",
             "merged 1 edge listed in both directions",
-            "kept `A` apart from a node whose name differs only in letter case",
+            "kept `A` apart from a node whose name differs only in case or a final dot",
         ]
     );
 }
@@ -148,6 +149,20 @@ fn positions_are_joined_within_the_radius() {
 }
 
 #[test]
+fn doubtful_positions_are_refused_at_their_line() {
+    for (text, line, cause) in [
+        ("id,x,y\na,\"1,250\",0\nb,3,0", 2, "thousands"),
+        ("id,x,y\na,1,0\nb,n/a,0", 3, "column 2 is `n/a`"),
+        ("id,x,y\na,1,0\nTotal,1,0", 3, "summary"),
+        ("0 1 1\n0 2 1", 2, "already has a position"),
+        ("id,lat,lon\na,120,30", 2, "degrees"),
+    ] {
+        let fault = parse(text, &config("radius = 1.0")).unwrap_err();
+        assert!(fault.line == Some(line) && fault.cause.contains(cause), "{fault:?}");
+    }
+}
+
+#[test]
 fn graphml_and_gml_give_labels_and_positions() {
     let graphml = r#"<?xml version="1.0"?><!-- note --><g:graphml xmlns:g="x">
         <key id="k" attr.name="label"/><key id="l" attr.name="Longitude"/>
@@ -183,6 +198,8 @@ fn errors_name_the_file_the_line_and_the_cause() {
     let path = folder.path().join("graph");
     let matrix = |rest| format!("%%MatrixMarket matrix coordinate pattern general\n{rest}");
     for (text, place, cause) in [
+        ("#REF!,1\n1,2\n2,3", "graph:1: ", "two nodes"),
+        ("n,a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\nTotal,1,2,1", "graph: ", "adjacency matrix"),
         ("# nothing", "graph: ", "no nodes"),
         ("0 1\n1\n1 2", "graph:2: ", "two nodes"),
         ("a,b\nb,\nb,c", "graph:2: ", "two nodes"),
