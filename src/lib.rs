@@ -14,3 +14,4 @@ pub use error::{Error, ErrorKind, Result};
 pub use model::workload;
 pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
+pub use topology::GraphFigures;

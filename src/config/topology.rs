@@ -20,18 +20,21 @@ const DEFAULT_CHILDREN: usize = 2;
 
 /// Which graph joins the nodes. The default is a random 4-regular graph on 30 nodes.
 ///
-/// A key that the chosen kind does not use is ignored with a note, so that one file can serve several kinds.
+/// A key that the chosen kind does not use is ignored with a note, so that one file can serve
+/// several kinds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct TopologyConfig {
-    /// The family of graphs. When absent: `file` if there is a `path`, `edges` if there are `edges`, else `regular`.
+    /// The family of graphs. When absent: `file` if there is a `path`, `edges` if there are
+    /// `edges`, else `regular`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kind: Option<TopologyKind>,
     /// The number of nodes; 30 when absent (32 for a hypercube).
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nodes: Option<usize>,
-    /// Neighbors of each node, or their mean where it varies. When absent: 4, or all others among under 5 nodes.
+    /// Neighbors of each node, or their mean where it varies. When absent: 4, or all others among
+    /// under 5 nodes.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub degree: Option<usize>,
     /// Rows of a grid or torus; as square as `nodes` allows when absent.

@@ -57,7 +57,8 @@ impl Forest {
     }
 
     pub(super) fn into_components(self) -> Components {
-        // A parent precedes its children, so its entry already holds its component when they read it.
+        // A parent precedes its children, so its entry already holds its component when they read
+        // it.
         let (mut of, mut count) = (self.parents, 0);
         for node in 0..of.len() {
             if of[node] as usize == node {

@@ -56,8 +56,8 @@ impl Draft {
         Ok(())
     }
 
-    /// Brings the graph to `count` nodes by adding those that no edge mentions. Tells whether the ids allow that,
-    /// which they do when they count from 0 or from 1.
+    /// Brings the graph to `count` nodes by adding those that no edge mentions. Tells whether the
+    /// ids allow that, which they do when they count from 0 or from 1.
     pub(super) fn fill_to(&mut self, count: usize) -> Result<bool> {
         if self.nodes() == count {
             return Ok(true);
@@ -85,7 +85,8 @@ impl Draft {
         (ids, self.edges)
     }
 
-    /// The graph, named by its ids. If all are whole numbers they set the order, and `7`, `07` and `7.0` are one node.
+    /// The graph, named by its ids. If all are whole numbers they set the order, and `7`, `07` and
+    /// `7.0` are one node.
     pub(super) fn finish(self) -> Built {
         let (mut ids, mut edges) = self.into_parts();
         if let Some(values) = ids.iter().map(|id| whole_number(id)).collect::<Option<Vec<i64>>>() {

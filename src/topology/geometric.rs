@@ -16,10 +16,12 @@ const RADIUS_SLACK: f64 = 1.0 + 1e-9;
 const MAX_CELLS_ACROSS: f64 = 1e12;
 /// Cells are a little wider than the radius, so that rounding cannot put a cell between neighbors.
 const CELL_SLACK: f64 = 1.001;
-/// Random points are connected with high probability once their mean degree exceeds `ln(nodes)` by a few.
+/// Random points are connected with high probability once their mean degree exceeds `ln(nodes)` by
+/// a few.
 const CONNECTIVITY_MARGIN: f64 = 3.0;
 
-/// The radius in the unit square that gives a mean degree or, without one, a graph that is likely connected.
+/// The radius in the unit square that gives a mean degree or, without one, a graph that is likely
+/// connected.
 pub(super) fn radius_for(nodes: usize, degree: Option<usize>) -> f64 {
     let degree = degree.map_or((nodes as f64).ln() + CONNECTIVITY_MARGIN, |degree| degree as f64);
     let share = degree / (nodes.max(2) - 1) as f64;
@@ -31,7 +33,8 @@ pub(super) fn radius_for(nodes: usize, degree: Option<usize>) -> f64 {
     high
 }
 
-/// The chance that two random points of the unit square are within `radius`; taken as certain past radius 1.
+/// The chance that two random points of the unit square are within `radius`; taken as certain past
+/// radius 1.
 pub(super) fn share_within(radius: f64) -> f64 {
     if radius > 1.0 {
         1.0
@@ -40,7 +43,8 @@ pub(super) fn share_within(radius: f64) -> f64 {
     }
 }
 
-/// Random points of the unit square, numbered along a path that snakes through it, so that successive ones are close.
+/// Random points of the unit square, numbered along a path that snakes through it, so that
+/// successive ones are close.
 pub(super) fn scatter(nodes: usize, rng: &mut Stream) -> Vec<[f64; 2]> {
     let mut points: Vec<[f64; 2]> = (0..nodes).map(|_| [rng.random(), rng.random()]).collect();
     let strips = nodes.isqrt() as f64;
@@ -51,7 +55,8 @@ pub(super) fn scatter(nodes: usize, rng: &mut Stream) -> Vec<[f64; 2]> {
     points
 }
 
-/// The fewest edges that connect a graph of scattered points: the shortest ones between successive nodes.
+/// The fewest edges that connect a graph of scattered points: the shortest ones between successive
+/// nodes.
 pub(super) fn bridges(graph: &Graph, points: &[[f64; 2]]) -> Vec<(u32, u32)> {
     let of = graph.components().of;
     let mut gaps: Vec<usize> = (1..points.len()).filter(|&node| of[node - 1] != of[node]).collect();

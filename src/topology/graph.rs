@@ -179,7 +179,8 @@ impl Graph {
     }
 }
 
-/// A graph as it is serialized. Reading goes through [`Graph::from_edges`], so damage cannot break an invariant.
+/// A graph as it is serialized. Reading goes through [`Graph::from_edges`], so damage cannot break
+/// an invariant.
 #[derive(Serialize, Deserialize)]
 struct Stored {
     nodes: usize,

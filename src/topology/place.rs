@@ -1,7 +1,8 @@
 //! Spreads nodes over threads or workers so that few edges cross between them.
 //!
-//! The graph is halved recursively. Each halving takes the best of a few cheap cuts (by node number, by distance from a
-//! remote node, by position) and improves it by exchanging nodes in the manner of Fiduccia and Mattheyses.
+//! The graph is halved recursively. Each halving takes the best of a few cheap cuts (by node
+//! number, by distance from a remote node, by position) and improves it by exchanging nodes in the
+//! manner of Fiduccia and Mattheyses.
 
 use std::ops::Range;
 
@@ -12,12 +13,14 @@ use super::components::Search;
 const MAX_PASSES: usize = 4;
 /// A pass that removes less than this share of the cut is the last.
 const WORTHWHILE_GAIN: f64 = 0.02;
-/// Exchanges without a better cut after which a pass gives up; enough to climb out of a shallow minimum.
+/// Exchanges without a better cut after which a pass gives up; enough to climb out of a shallow
+/// minimum.
 const PATIENCE: usize = 200;
 /// Gains beyond this are not told apart, which keeps the queue small at a hub.
 const MAX_GAIN: i32 = 32;
 
-/// The part of each node. Sizes differ by at most one; with more parts than nodes, the last parts are empty.
+/// The part of each node. Sizes differ by at most one; with more parts than nodes, the last parts
+/// are empty.
 pub(crate) fn place(graph: &Graph, parts: usize) -> Vec<u32> {
     let nodes = graph.nodes();
     let mut placement = vec![0; nodes];

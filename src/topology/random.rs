@@ -12,7 +12,8 @@ const TRIES_PER_EDGE: usize = 200;
 
 /// A connected graph in which every node has `degree` neighbors. The degree must allow one.
 pub(super) fn regular(nodes: u32, degree: u32, rng: &mut Stream) -> Graph {
-    // Pairing stalls on dense graphs, so those are made as complements. They are connected by their degree alone.
+    // Pairing stalls on dense graphs, so those are made as complements. They are connected by their
+    // degree alone.
     let dense = 2 * degree >= nodes;
     let paired_degree = if dense { nodes - 1 - degree } else { degree };
     let mut edges = loop {
@@ -30,7 +31,8 @@ pub(super) fn regular(nodes: u32, degree: u32, rng: &mut Stream) -> Graph {
     Graph::from_edges(nodes as usize, edges)
 }
 
-/// Pairs the edge ends at random, then swaps loops and repeats away. Only tiny graphs can get stuck.
+/// Pairs the edge ends at random, then swaps loops and repeats away. Only tiny graphs can get
+/// stuck.
 fn pair_ends(nodes: u32, degree: u32, rng: &mut Stream) -> Option<Vec<(u32, u32)>> {
     let mut ends: Vec<u32> =
         (0..nodes).flat_map(|node| std::iter::repeat_n(node, degree as usize)).collect();
@@ -90,7 +92,8 @@ pub(super) fn small_world(nodes: u32, degree: u32, probability: f64, rng: &mut S
     Graph::from_edges(nodes as usize, edges)
 }
 
-/// Grows from a small complete graph. Each new node picks `degree / 2` others in proportion to their degrees.
+/// Grows from a small complete graph. Each new node picks `degree / 2` others in proportion to
+/// their degrees.
 pub(super) fn scale_free(nodes: u32, degree: u32, rng: &mut Stream) -> Graph {
     // These already have the mean degree, and every later node keeps it.
     let founders = nodes.min(degree + 1);
@@ -110,7 +113,8 @@ pub(super) fn scale_free(nodes: u32, degree: u32, rng: &mut Stream) -> Graph {
     Graph::from_edges(nodes as usize, edges)
 }
 
-/// The fewest edges that connect the graph: one from each smaller component to a random node joined before it.
+/// The fewest edges that connect the graph: one from each smaller component to a random node joined
+/// before it.
 pub(super) fn bridges(graph: &Graph, rng: &mut Stream) -> Vec<(u32, u32)> {
     let components = graph.components();
     let component = |node: u32| components.of[node as usize];

@@ -21,7 +21,8 @@ const WORK: usize = 1_000_000_000;
 /// Even the largest graph gets enough steps for two digits; a small one that has not converged by
 /// the upper limit never will.
 const STEPS: std::ops::RangeInclusive<usize> = 30..=20_000;
-/// Convergence is tested whenever the steps have grown by this share, as a test costs a pass over them.
+/// Convergence is tested whenever the steps have grown by this share, as a test costs a pass over
+/// them.
 const TEST_INTERVAL: usize = 32;
 
 /// A figure, and whether the search for it ran to its end.
@@ -160,7 +161,8 @@ impl<'a> Operator<'a> {
 /// The largest eigenvalue of a symmetric tridiagonal matrix with positive couplings, and its unit
 /// eigenvector, by bisection and inverse iteration.
 fn top_of_tridiagonal(diagonal: &[f64], couplings: &[f64]) -> (f64, Vec<f64>) {
-    // The pivots of `shift - matrix`, which are all positive just if the shift is above every eigenvalue.
+    // The pivots of `shift - matrix`, which are all positive just if the shift is above every
+    // eigenvalue.
     let pivots = |shift: f64| {
         let above = std::iter::once(&0.0).chain(couplings);
         diagonal.iter().zip(above).scan(1.0, move |pivot, (entry, coupling)| {

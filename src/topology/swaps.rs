@@ -13,7 +13,8 @@ use crate::random::Stream;
 /// Partners tried for one edge. Some graphs, such as stars and complete ones, allow no swap at all.
 const TRIES_PER_SWAP: usize = 20;
 
-/// Moves about `fraction` of the edges. Every node keeps its degree, and the components do not grow in number.
+/// Moves about `fraction` of the edges. Every node keeps its degree, and the components do not grow
+/// in number.
 pub(crate) fn rewire(graph: &Graph, fraction: f64, rng: &mut Stream) -> Graph {
     let mut edges: Vec<_> = graph.edges().collect();
     edges.shuffle(rng);
@@ -37,10 +38,12 @@ pub(crate) fn rewire(graph: &Graph, fraction: f64, rng: &mut Stream) -> Graph {
     graph.with_edges(edges)
 }
 
-/// Swaps edges between components until at most `allowed` are left, or as few as the degrees permit.
+/// Swaps edges between components until at most `allowed` are left, or as few as the degrees
+/// permit.
 ///
-/// An edge on a cycle of one component, crossed with any edge of another, merges the two. Mending afterwards takes
-/// linear time, where testing each swap for connectivity would take quadratic time on a ring.
+/// An edge on a cycle of one component, crossed with any edge of another, merges the two. Mending
+/// afterwards takes linear time, where testing each swap for connectivity would take quadratic time
+/// on a ring.
 pub(super) fn reconnect(nodes: usize, edges: &mut [(u32, u32)], allowed: usize, rng: &mut Stream) {
     let mut forest = Forest::new(nodes);
     let spans: Vec<bool> = edges.iter().map(|&(a, b)| forest.join(a, b)).collect();

@@ -30,7 +30,8 @@ pub(super) fn parse(text: &str) -> Parsed<Built> {
     }
     require_node_limit(nodes).map_err(|error| Fault::at(size.line, error))?;
 
-    // An array lists its cells column by column, from this far below the diagonal if it is symmetric.
+    // An array lists its cells column by column, from this far below the diagonal if it is
+    // symmetric.
     let dense = banner.contains("array");
     let triangle = ["skew", "symmetric", "hermitian"]
         .iter()

@@ -74,7 +74,8 @@ impl<'a> Rows<'a> {
         Some(found)
     }
 
-    /// Whether `header`'s fields in `columns` turn up there again, as nodes would but names of columns would not.
+    /// Whether `header`'s fields in `columns` turn up there again, as nodes would but names of
+    /// columns would not.
     pub(super) fn repeat(&self, header: &Row, columns: &[usize]) -> bool {
         let words: Vec<_> = columns
             .iter()
