@@ -1,0 +1,366 @@
+//! Who may touch a node's parameters, given messages that arrive once and in order.
+//!
+//! Each average has a priority, (attempt, leader), that it keeps until it commits. A node grants
+//! its lock to the oldest request, and recalls it from a younger holder. So the oldest average in
+//! the network waits for no other, which rules out deadlock; and since each leader's attempts
+//! grow, every average becomes the oldest in time, which rules out starvation.
+//!
+//! A leader never holds its own lock: it reserves it against younger requests and commits in the
+//! instant that it is free. Each neighbor has at most one request, which bounds the queue.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Message, NodeId};
+
+/// The parameters that a lock guards, and the record of what happens to them.
+pub(crate) trait Store<V> {
+    /// The value to send with a grant.
+    fn offer(&mut self) -> V;
+    /// Every member has granted: computes the mean, adopts it and returns it.
+    fn average(&mut self, version: u64, members: &[Member<V>]) -> V;
+    /// Adopts the mean of an average that held this node's lock throughout.
+    fn adopt(&mut self, granted: &V, mean: V);
+    /// The grant made at `version` was taken back without `leader` knowing.
+    fn lapse(&mut self, leader: NodeId, version: u64);
+    /// The commit for the grant made at `granted_at` came after all: adds `mean - granted`.
+    fn adopt_late(&mut self, version: u64, granted_at: u64, granted: &V, mean: &V);
+    /// This node's average ended with no members left.
+    fn abort(&mut self);
+    /// A request found this node's lock taken or reserved.
+    fn conflict(&mut self);
+}
+
+/// A neighbor that takes part in this node's average.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Member<V> {
+    pub id: NodeId,
+    ask_first: bool,
+    asked: bool,
+    /// The version and value that it granted.
+    pub grant: Option<(u64, V)>,
+}
+
+/// An average's claim to a lock. The smaller claim is the older, and wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+struct Claim {
+    attempt: u64,
+    leader: NodeId,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Held<V> {
+    claim: Claim,
+    value: V,
+    recalled: bool,
+}
+
+/// A grant taken back from a silent leader, kept in case that leader had committed.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Lapsed<V> {
+    claim: Claim,
+    version: u64,
+    value: V,
+    mean: Option<V>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) struct Lock<V> {
+    id: NodeId,
+    enforced: bool,
+    version: u64,
+
+    held: Option<Held<V>>,
+    /// Waiting requests, the oldest last.
+    queue: Vec<Claim>,
+    lapsed: Vec<Lapsed<V>>,
+
+    /// The latest average that this node led. It is under way while it has members.
+    attempt: u64,
+    members: Vec<Member<V>>,
+    /// Members not asked yet, and members asked whose grant is not here.
+    unasked: u32,
+    missing: u32,
+}
+
+impl<V: Clone> Lock<V> {
+    pub fn new(id: NodeId, enforced: bool) -> Self {
+        Self {
+            id,
+            enforced,
+            version: 0,
+            held: None,
+            queue: Vec::new(),
+            lapsed: Vec::new(),
+            attempt: 0,
+            members: Vec::new(),
+            unasked: 0,
+            missing: 0,
+        }
+    }
+
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    pub fn is_leading(&self) -> bool {
+        !self.members.is_empty()
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.held.is_some()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        !self.is_leading() && !self.is_locked() && self.queue.is_empty()
+    }
+
+    pub fn awaits(&self, peer: NodeId) -> bool {
+        self.held.as_ref().is_some_and(|held| held.claim.leader == peer)
+            || self
+                .position(peer)
+                .is_some_and(|at| self.members[at].asked && self.members[at].grant.is_none())
+    }
+
+    /// Raises the version, and returns the one that the update read.
+    pub fn step(&mut self) -> u64 {
+        debug_assert!(!self.is_locked(), "a locked node's parameters must not change");
+        self.version += 1;
+        self.version - 1
+    }
+
+    pub fn lead(&mut self, time: u64, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
+        debug_assert!(!self.is_leading(), "a node leads one average at a time");
+        self.attempt = time.max(self.attempt + 1);
+        self.members.extend(members.map(|(id, ask_first)| Member {
+            id,
+            ask_first,
+            asked: false,
+            grant: None,
+        }));
+        self.unasked = self.members.len() as u32;
+        self.is_leading()
+    }
+
+    /// Takes one message and returns the answer, if one is due at once.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        from: NodeId,
+        message: Message<V>,
+        store: &mut impl Store<V>,
+    ) -> Option<Message<V>> {
+        let claim = |attempt| Claim { attempt, leader: from };
+        match message {
+            Message::Lock { attempt } if !self.enforced => {
+                return Some(Message::Grant {
+                    attempt,
+                    version: self.version,
+                    value: store.offer(),
+                });
+            }
+            Message::Commit { mean, .. } if !self.enforced => {
+                let current = store.offer();
+                self.step();
+                store.adopt(&current, mean);
+            }
+            Message::Lock { attempt } => {
+                if self.is_locked() || !self.queue.is_empty() || self.reservation().is_some() {
+                    store.conflict();
+                }
+                self.enqueue(claim(attempt));
+            }
+            Message::Commit { attempt, mean } => match self.unlock(claim(attempt)) {
+                Some(held) => {
+                    self.step();
+                    store.adopt(&held.value, mean);
+                }
+                None => {
+                    self.lapsed.iter_mut().find(|lapsed| lapsed.claim == claim(attempt))?.mean =
+                        Some(mean)
+                }
+            },
+            Message::Yield { attempt } => {
+                self.unlock(claim(attempt))?;
+                self.enqueue(claim(attempt));
+            }
+            Message::Release { attempt } => {
+                self.unlock(claim(attempt));
+                self.queue.retain(|&waiting| waiting != claim(attempt));
+                self.lapsed.retain(|lapsed| lapsed.claim != claim(attempt));
+            }
+            Message::Grant { attempt, version, value } => {
+                let member = self.asked(from, attempt)?;
+                if member.grant.replace((version, value)).is_none() {
+                    self.missing -= 1;
+                }
+            }
+            Message::Recall { attempt } => {
+                self.asked(from, attempt)?.grant.take()?;
+                self.missing += 1;
+                return Some(Message::Yield { attempt });
+            }
+            Message::Revoke { attempt } => {
+                self.asked(from, attempt)?;
+                return self.dismiss(from, store);
+            }
+            Message::Ping | Message::Share { .. } => {}
+        }
+        None
+    }
+
+    #[inline]
+    pub fn advance<S: Store<V>>(
+        &mut self,
+        store: &mut S,
+        mut send: impl FnMut(&mut S, NodeId, Message<V>),
+    ) {
+        if !self.is_locked() && !self.lapsed.is_empty() {
+            self.adopt_late_commits(store);
+        }
+        if self.is_leading() && self.missing == 0 {
+            if self.unasked > 0 {
+                self.ask(store, &mut send);
+            } else if !self.is_locked() {
+                self.commit(store, &mut send);
+            }
+        }
+
+        let (oldest, own) = (self.queue.last().copied(), self.reservation());
+        match &mut self.held {
+            Some(held)
+                if !held.recalled
+                    && oldest.into_iter().chain(own).any(|claim| claim < held.claim) =>
+            {
+                held.recalled = true;
+                send(store, held.claim.leader, Message::Recall { attempt: held.claim.attempt });
+            }
+            Some(_) => {}
+            None => {
+                if let Some(claim) = self.queue.pop_if(|oldest| own.is_none_or(|own| *oldest < own))
+                {
+                    let value = store.offer();
+                    self.held = Some(Held { claim, value: value.clone(), recalled: false });
+                    send(
+                        store,
+                        claim.leader,
+                        Message::Grant { attempt: claim.attempt, version: self.version, value },
+                    );
+                }
+            }
+        }
+    }
+
+    /// Stops waiting for a silent peer, and tells it so in case it is still there.
+    pub fn abandon<S: Store<V>>(
+        &mut self,
+        peer: NodeId,
+        store: &mut S,
+        mut send: impl FnMut(&mut S, Message<V>),
+    ) {
+        let held = self.lapse(peer, store);
+        let queued = self.queue.extract_if(.., |claim| claim.leader == peer);
+        for Claim { attempt, .. } in held.into_iter().chain(queued) {
+            send(store, Message::Revoke { attempt });
+        }
+        if let Some(release) = self.dismiss(peer, store) {
+            send(store, release);
+        }
+    }
+
+    /// Drops every tie to a peer that no longer remembers them. Its grant is stale from here on.
+    pub fn forget(&mut self, peer: NodeId, store: &mut impl Store<V>) {
+        self.abandon(peer, store, |_, _| {});
+        self.lapsed.retain(|lapsed| lapsed.claim.leader != peer || lapsed.mean.is_some());
+    }
+
+    pub fn crash(&mut self, store: &mut impl Store<V>) {
+        if let Some(held) = &self.held {
+            self.lapse(held.claim.leader, store);
+        }
+        if self.is_leading() {
+            store.abort();
+        }
+        *self = Self {
+            version: self.version,
+            attempt: self.attempt,
+            ..Self::new(self.id, self.enforced)
+        };
+    }
+
+    /// This node's claim to its own lock, which it makes once it has asked every member.
+    fn reservation(&self) -> Option<Claim> {
+        (self.is_leading() && self.unasked == 0)
+            .then_some(Claim { attempt: self.attempt, leader: self.id })
+    }
+
+    #[inline]
+    fn enqueue(&mut self, claim: Claim) {
+        self.queue.insert(self.queue.partition_point(|&waiting| waiting > claim), claim);
+    }
+
+    fn unlock(&mut self, claim: Claim) -> Option<Held<V>> {
+        self.held.take_if(|held| held.claim == claim)
+    }
+
+    fn position(&self, peer: NodeId) -> Option<usize> {
+        self.members.binary_search_by_key(&peer, |member| member.id).ok()
+    }
+
+    /// The member that an answer belongs to, unless the answer is to an earlier attempt.
+    fn asked(&mut self, peer: NodeId, attempt: u64) -> Option<&mut Member<V>> {
+        let at = self.position(peer).filter(|_| attempt == self.attempt)?;
+        Some(&mut self.members[at]).filter(|member| member.asked)
+    }
+
+    fn ask<S>(&mut self, store: &mut S, send: &mut impl FnMut(&mut S, NodeId, Message<V>)) {
+        let first = self.members.iter().any(|member| member.ask_first && !member.asked);
+        for member in
+            self.members.iter_mut().filter(|member| !member.asked && member.ask_first == first)
+        {
+            member.asked = true;
+            self.unasked -= 1;
+            self.missing += 1;
+            send(store, member.id, Message::Lock { attempt: self.attempt });
+        }
+    }
+
+    fn commit<S: Store<V>>(
+        &mut self,
+        store: &mut S,
+        send: &mut impl FnMut(&mut S, NodeId, Message<V>),
+    ) {
+        let mean = store.average(self.step(), &self.members);
+        for member in self.members.drain(..) {
+            send(store, member.id, Message::Commit { attempt: self.attempt, mean: mean.clone() });
+        }
+    }
+
+    /// Takes `peer` out of this node's average, and returns the release that it is owed.
+    fn dismiss(&mut self, peer: NodeId, store: &mut impl Store<V>) -> Option<Message<V>> {
+        let member = self.members.remove(self.position(peer)?);
+        self.unasked -= u32::from(!member.asked);
+        self.missing -= u32::from(member.asked && member.grant.is_none());
+        if !self.is_leading() {
+            store.abort();
+        }
+        member.asked.then_some(Message::Release { attempt: self.attempt })
+    }
+
+    /// Takes the lock back if `leader` holds it. The version is spent: no other update can read it.
+    fn lapse(&mut self, leader: NodeId, store: &mut impl Store<V>) -> Option<Claim> {
+        let Held { claim, value, .. } = self.held.take_if(|held| held.claim.leader == leader)?;
+        let version = self.step();
+        store.lapse(leader, version);
+        self.lapsed.push(Lapsed { claim, version, value, mean: None });
+        Some(claim)
+    }
+
+    fn adopt_late_commits(&mut self, store: &mut impl Store<V>) {
+        self.lapsed.retain(|lapsed| {
+            let Some(mean) = &lapsed.mean else { return true };
+            store.adopt_late(self.version, lapsed.version, &lapsed.value, mean);
+            self.version += 1;
+            false
+        });
+    }
+}

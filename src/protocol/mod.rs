@@ -1,0 +1,217 @@
+//! Lock, reply and commit as a pure state machine: no clock, no I/O and no floats.
+//!
+//! Two layers make it up. [`Lock`] settles conflicts and assumes that messages arrive once and in
+//! order. [`Link`] provides that over a lossy network, and is skipped for peers whose messages
+//! cannot be lost. [`Protocol`] joins the two; both engines and the model checker drive it as is.
+
+mod link;
+mod lock;
+mod message;
+
+use serde::{Deserialize, Serialize};
+
+use link::Link;
+use lock::Lock;
+pub(crate) use lock::{Member, Store};
+pub(crate) use message::{Frame, Message, NodeId};
+
+/// How messages leave a node, and what the node hears about its peers.
+pub(crate) trait Wire<V> {
+    /// Whether messages to `peer` can be lost, repeated or reordered.
+    fn is_lossy(&self, peer: NodeId) -> bool;
+    fn send(&mut self, to: NodeId, message: Message<V>);
+    fn send_frame(&mut self, to: NodeId, frame: Frame<V>);
+    /// A [`Message::Share`] arrived.
+    fn shared(&mut self, from: NodeId, round: u64, value: V);
+}
+
+/// What a frame revealed about the peer that sent it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Heard {
+    /// It acknowledged something new.
+    pub progress: bool,
+    /// It restarted or is trusted again, and may have missed messages.
+    pub returned: bool,
+}
+
+/// One node's whole protocol state. `V` stands for a parameter vector.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Protocol<V> {
+    lock: Lock<V>,
+    links: Links<V>,
+}
+
+/// The links to lossy peers, sorted by peer and opened on first use.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Links<V> {
+    incarnation: u32,
+    open: Vec<Link<V>>,
+}
+
+impl<V: Clone> Links<V> {
+    fn get(&self, peer: NodeId) -> Option<&Link<V>> {
+        self.open.binary_search_by_key(&peer, Link::peer).ok().map(|at| &self.open[at])
+    }
+
+    fn open(&mut self, peer: NodeId) -> &mut Link<V> {
+        let at = self.open.binary_search_by_key(&peer, Link::peer).unwrap_or_else(|at| {
+            self.open.insert(at, Link::new(peer, self.incarnation));
+            at
+        });
+        &mut self.open[at]
+    }
+
+    #[inline]
+    fn send(&mut self, to: NodeId, message: Message<V>, wire: &mut impl Wire<V>) {
+        if wire.is_lossy(to) {
+            wire.send_frame(to, self.open(to).enqueue(message));
+        } else {
+            wire.send(to, message);
+        }
+    }
+}
+
+impl<V: Clone> Protocol<V> {
+    /// With `locking` off, every request is granted at once: the unsafe baseline.
+    pub fn new(id: NodeId, locking: bool) -> Self {
+        Self { lock: Lock::new(id, locking), links: Links { incarnation: 0, open: Vec::new() } }
+    }
+
+    /// How many updates this node has been part of.
+    pub fn version(&self) -> u64 {
+        self.lock.version()
+    }
+
+    /// Whether this node has an average of its own under way.
+    pub fn is_leading(&self) -> bool {
+        self.lock.is_leading()
+    }
+
+    /// Whether this node has granted its lock to a leader.
+    pub fn is_locked(&self) -> bool {
+        self.lock.is_locked()
+    }
+
+    /// Whether nothing is under way, leaving aside messages to suspected peers.
+    pub fn is_settled(&self) -> bool {
+        self.lock.is_idle() && self.links.open.iter().all(|l| l.is_suspected() || l.is_flushed())
+    }
+
+    pub fn suspects(&self, peer: NodeId) -> bool {
+        self.links.get(peer).is_some_and(Link::is_suspected)
+    }
+
+    /// Whether `peer` has acknowledged everything sent to it.
+    pub fn is_flushed(&self, peer: NodeId) -> bool {
+        self.links.get(peer).is_none_or(Link::is_flushed)
+    }
+
+    /// Whether this node needs to hear from `peer` again, and so keeps a timer on it.
+    pub fn awaits(&self, peer: NodeId) -> bool {
+        !self.is_flushed(peer) || self.lock.awaits(peer)
+    }
+
+    /// Counts a gradient step, which the caller may take only while not locked.
+    pub fn step(&mut self) -> u64 {
+        self.lock.step()
+    }
+
+    /// Starts an average with `members`, given in ascending order. Those marked `true` are asked
+    /// first, so that no other lock is held while they answer. `time` sets the priority.
+    pub fn lead(&mut self, time: u64, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
+        let trusted =
+            members.filter(|&(peer, _)| !self.links.get(peer).is_some_and(Link::is_suspected));
+        self.lock.lead(time, trusted)
+    }
+
+    /// Sends a message that is no part of locking.
+    pub fn send(&mut self, to: NodeId, message: Message<V>, site: &mut impl Wire<V>) {
+        self.links.send(to, message, site);
+    }
+
+    /// Takes a message that arrived outside any link. Call [`Self::advance`] afterwards.
+    #[inline]
+    pub fn receive<S: Store<V> + Wire<V>>(
+        &mut self,
+        from: NodeId,
+        message: Message<V>,
+        site: &mut S,
+    ) {
+        match message {
+            Message::Share { round, value } => site.shared(from, round, value),
+            message => {
+                if let Some(reply) = self.lock.receive(from, message, site) {
+                    self.links.send(from, reply, site);
+                }
+            }
+        }
+    }
+
+    /// Takes a frame from a lossy peer. Call [`Self::advance`], then [`Self::acknowledge`].
+    pub fn receive_frame<S: Store<V> + Wire<V>>(
+        &mut self,
+        from: NodeId,
+        frame: Frame<V>,
+        site: &mut S,
+    ) -> Heard {
+        let link = self.links.open(from);
+        let was_suspected = link.is_suspected();
+        let arrival = link.accept(frame);
+        let suspected = link.is_suspected();
+        if arrival.restarted {
+            self.lock.forget(from, site);
+        }
+        while let Some(message) = self.links.open(from).next_in_order() {
+            self.receive(from, message, site);
+        }
+        if suspected {
+            self.suspect(from, site);
+        }
+        Heard {
+            progress: arrival.progress,
+            returned: arrival.restarted || (was_suspected && !suspected),
+        }
+    }
+
+    /// Sends a bare acknowledgement to `peer`, unless a reply has already carried one.
+    pub fn acknowledge(&mut self, peer: NodeId, site: &mut impl Wire<V>) {
+        if let Some(frame) = self.links.open(peer).owed_acknowledgement() {
+            site.send_frame(peer, frame);
+        }
+    }
+
+    /// Does all that has become possible: asks, commits, grants or recalls. This is apart from
+    /// `receive` so that a node can take its deferred steps between two grants.
+    #[inline]
+    pub fn advance<S: Store<V> + Wire<V>>(&mut self, site: &mut S) {
+        self.lock.advance(site, |site, to, message| self.links.send(to, message, site));
+    }
+
+    /// The timer on `peer` ran out: repeats what it has not acknowledged, or else pings it.
+    pub fn probe(&mut self, peer: NodeId, site: &mut impl Wire<V>) {
+        let link = self.links.open(peer);
+        if link.is_flushed() {
+            site.send_frame(peer, link.enqueue(Message::Ping));
+        } else {
+            link.unacknowledged().for_each(|frame| site.send_frame(peer, frame));
+        }
+    }
+
+    /// The lease on `peer` ran out: goes on without it until it has acknowledged everything.
+    pub fn suspect<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, site: &mut S) {
+        self.links.open(peer).suspect();
+        self.lock.abandon(peer, site, |site, message| self.links.send(peer, message, site));
+    }
+
+    /// `peer` has left the network for good.
+    pub fn forget(&mut self, peer: NodeId, site: &mut impl Store<V>) {
+        self.links.open.retain(|link| link.peer() != peer);
+        self.lock.forget(peer, site);
+    }
+
+    /// Loses all but the version and the priority clock, and begins a new incarnation.
+    pub fn crash(&mut self, site: &mut impl Store<V>) {
+        self.lock.crash(site);
+        self.links = Links { incarnation: self.links.incarnation + 1, open: Vec::new() };
+    }
+}
