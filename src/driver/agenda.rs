@@ -1,0 +1,52 @@
+//! Timed events other than wakes: delayed letters, alarms, crashes and recoveries.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use crate::node::{Doom, Event, Letter};
+use crate::protocol::NodeId;
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Item {
+    Letter(Letter),
+    Alarm(NodeId),
+    Crash(NodeId, Doom),
+    Recover(NodeId),
+}
+
+impl Item {
+    pub fn into_event(self) -> (NodeId, Event) {
+        match self {
+            Self::Letter(Letter { from, to, packet }) => (to, Event::Packet { from, packet }),
+            Self::Alarm(node) => (node, Event::Alarm),
+            Self::Crash(node, doom) => (node, Event::Crash(doom)),
+            Self::Recover(node) => (node, Event::Recover),
+        }
+    }
+}
+
+/// Items by tick, and within a tick in the order of insertion.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Agenda(BTreeMap<u64, VecDeque<Item>>);
+
+impl Agenda {
+    pub fn insert(&mut self, tick: u64, item: Item) {
+        self.0.entry(tick).or_default().push_back(item);
+    }
+
+    #[inline]
+    pub fn next(&self) -> Option<u64> {
+        self.0.first_key_value().map(|(&tick, _)| tick)
+    }
+
+    #[inline]
+    pub fn pop_due(&mut self, now: u64) -> Option<Item> {
+        let mut first = self.0.first_entry().filter(|entry| *entry.key() <= now)?;
+        let item = first.get_mut().pop_front();
+        if first.get().is_empty() {
+            first.remove();
+        }
+        item
+    }
+}

@@ -1,0 +1,85 @@
+//! The few counters that a process's threads share, to keep their clocks close and to agree that
+//! a drain is over. No parameter and no lock of the protocol is among them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+
+use crossbeam_channel::{Receiver, Sender};
+use crossbeam_utils::CachePadded;
+
+use super::Mail;
+use crate::node::TicketPool;
+
+pub(crate) struct Gate {
+    pub tickets: Arc<TicketPool>,
+    /// Unbounded, because a thread must never block on another; the protocol bounds what is in them.
+    inboxes: Vec<Sender<Mail>>,
+    /// The slot before which each shard has nothing left to do.
+    horizons: Vec<CachePadded<AtomicU64>>,
+    /// In a drain, shards that may still lead an average, and shards with locks still out.
+    pub(super) leading: AtomicUsize,
+    pub(super) unsettled: AtomicUsize,
+    /// Shards' parts of snapshots that have not been evaluated yet.
+    pub unevaluated: AtomicUsize,
+    /// A snapshot has met a target, or was not finite.
+    pub halted: AtomicBool,
+}
+
+impl Gate {
+    pub fn new(shards: usize, grain: u64) -> (Arc<Self>, Vec<Receiver<Mail>>) {
+        let (inboxes, receivers) = (0..shards).map(|_| crossbeam_channel::unbounded()).unzip();
+        let gate = Self {
+            tickets: Arc::new(TicketPool::new(shards, grain)),
+            inboxes,
+            horizons: (0..shards).map(|_| CachePadded::default()).collect(),
+            leading: 0.into(),
+            unsettled: 0.into(),
+            unevaluated: 0.into(),
+            halted: false.into(),
+        };
+        (Arc::new(gate), receivers)
+    }
+
+    pub fn shards(&self) -> usize {
+        self.inboxes.len()
+    }
+
+    /// Mail to a shard that has ended is dropped: the supervisor hears of its end otherwise.
+    pub fn send(&self, shard: usize, mail: Mail) {
+        let _ = self.inboxes[shard].send(mail);
+    }
+
+    pub fn broadcast(&self, mail: impl Fn() -> Mail) {
+        (0..self.shards()).for_each(|shard| self.send(shard, mail()));
+    }
+
+    /// Lets shards at rest train from `begun` updates up to `limit`.
+    pub fn open(&self, begun: u64, limit: u64) {
+        self.leading.store(self.shards(), Ordering::Release);
+        self.unsettled.store(self.shards(), Ordering::Release);
+        self.tickets.open(begun, limit);
+        self.broadcast(|| Mail::Open);
+    }
+
+    /// Starts a drain: no new update begins, and each shard reports once all are at rest.
+    pub fn close(&self) {
+        self.tickets.close();
+        self.broadcast(|| Mail::Nudge);
+    }
+
+    #[inline]
+    pub(super) fn publish(&self, shard: usize, horizon: u64) {
+        self.horizons[shard].store(horizon, Ordering::Relaxed);
+    }
+
+    /// The slot that every shard has reached.
+    pub fn slot(&self) -> u64 {
+        self.slowest_but(usize::MAX)
+    }
+
+    /// The earliest horizon among the shards other than `shard`.
+    pub(super) fn slowest_but(&self, shard: usize) -> u64 {
+        let others = self.horizons.iter().enumerate().filter(|&(other, _)| other != shard);
+        others.map(|(_, horizon)| horizon.load(Ordering::Relaxed)).min().unwrap_or(u64::MAX)
+    }
+}

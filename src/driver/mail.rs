@@ -1,0 +1,70 @@
+//! What a shard is told, and what it tells the supervisor.
+
+use crossbeam_channel::Sender;
+use serde::{Deserialize, Serialize};
+
+use crate::node::{Directory, Event, Letter, Node, Report, Waits};
+use crate::protocol::NodeId;
+
+pub(crate) enum Mail {
+    /// Letters from another shard's nodes, in the order sent.
+    Letters(Vec<Letter>),
+    /// An event for one node.
+    Tell(NodeId, Event),
+    Open,
+    /// Only wakes the shard, so that it looks at the gate.
+    Nudge,
+    /// Asks for the reports of all its nodes, or of one.
+    Report(Option<NodeId>, Sender<Part>),
+    Save(Sender<SavedShard>),
+    /// Answers once the change is made. Only while at rest.
+    Reshape(Box<Reshape>, Sender<()>),
+    Exit,
+}
+
+/// One shard's side of a change of membership.
+pub(crate) struct Reshape {
+    pub directory: Directory,
+    pub joining: Vec<Node>,
+    /// All nodes that leave, wherever they live.
+    pub leaving: Vec<NodeId>,
+}
+
+/// One shard's part of a snapshot.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Part {
+    pub reports: Vec<Report>,
+    pub waits: Waits,
+    pub slot: u64,
+}
+
+pub(crate) struct SavedShard {
+    pub nodes: Vec<Vec<u8>>,
+    /// Its serialized [`super::Timeline`], with which a simulator goes on exactly where it was.
+    pub timeline: Vec<u8>,
+    pub at_rest: bool,
+    pub slot: u64,
+    /// Updates completed since the shard started, and averages under way.
+    pub completed: u64,
+    pub leading: u64,
+    pub waits: Waits,
+}
+
+pub(crate) enum Tiding {
+    /// All its nodes are built or drained. It has completed so many updates since it started.
+    AtRest {
+        shard: usize,
+        completed: u64,
+    },
+    Snapshot {
+        shard: usize,
+        part: Part,
+    },
+    Diverged(NodeId),
+    Failed {
+        node: NodeId,
+        cause: String,
+    },
+    /// The shard's thread is ending.
+    Ended,
+}

@@ -1,0 +1,41 @@
+//! What the two engines share: a shard, which keeps time and carries letters for a set of nodes.
+//!
+//! The actor engine runs one shard a thread, whose nodes are actix actors. The simulator runs a
+//! single shard that calls its nodes directly.
+
+mod agenda;
+mod clock;
+mod gate;
+mod injector;
+mod mail;
+mod shard;
+mod wheel;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::node::{Effects, Event, Node, Rules};
+pub(crate) use gate::Gate;
+pub(crate) use mail::{Mail, Part, Reshape, SavedShard, Tiding};
+pub(crate) use shard::{Cadence, Population, Posting, Shard, Timeline};
+
+/// What the nodes of one shard have in common.
+pub(crate) struct Habitat {
+    pub rules: Arc<Rules>,
+    pub effects: RefCell<Effects>,
+}
+
+/// The nodes of one shard, each in a numbered cell.
+pub(crate) trait Cells {
+    /// Whether time is virtual, and everything must follow from the seed.
+    const SIMULATED: bool;
+
+    fn new(habitat: Rc<Habitat>) -> Self;
+    fn insert(&mut self, cell: u32, node: Node);
+    /// Ends the node in `cell`.
+    fn remove(&mut self, cell: u32);
+    /// Gives a node an event, which it handles by the end of the next `run`.
+    fn post(&mut self, cell: u32, event: Event);
+    fn run(&mut self);
+}

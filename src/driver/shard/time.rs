@@ -1,0 +1,147 @@
+//! Advances a shard's clock, fires what is due, and sleeps when nothing is.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::{Phase, Shard};
+use crate::driver::{Cells, Mail};
+use crate::node::Event;
+
+/// Events fired together. Nodes in one group contend for locks as if they had woken in the same
+/// instant; a larger group would leave other threads waiting longer for their answers.
+const GROUP: usize = 16;
+
+/// Waking a sleeping thread takes as long as dozens of updates, so an idle one first spins, and
+/// then yields to any thread that shares its core.
+const SPINS: u32 = 100;
+const YIELDS: u32 = 2_000;
+
+/// Other threads' clocks advance without sending mail, so a thread that waits for one looks this often.
+const POLL: Duration = Duration::from_micros(500);
+
+impl<C: Cells> Shard<C> {
+    /// Fires one group of due events, and returns whether anything moved.
+    #[inline]
+    pub(super) fn fire_due(&mut self) -> bool {
+        if self.phase == Phase::AtRest || self.awaits_evaluation() {
+            return false;
+        }
+        if self.timeline.agenda.next().is_some() && self.fire_agenda() {
+            return true;
+        }
+        if self.phase != Phase::Training && !self.clock.lockstep {
+            return false;
+        }
+        if self.timeline.due.is_empty() && !self.advance() {
+            return false;
+        }
+        self.stamp_time();
+        for _ in 0..GROUP {
+            let Some(node) = self.timeline.due.pop() else { break };
+            self.tell(node, Event::Wake);
+        }
+        self.settle();
+        true
+    }
+
+    fn fire_agenda(&mut self) -> bool {
+        let now = self.effects().now;
+        if self.timeline.agenda.next().is_none_or(|tick| tick > now) {
+            return false;
+        }
+        self.timeline.hops += 1;
+        self.stamp_time();
+        for _ in 0..GROUP {
+            let Some(item) = self.timeline.agenda.pop_due(now) else { break };
+            let (node, event) = item.into_event();
+            self.tell(node, event);
+        }
+        self.settle();
+        true
+    }
+
+    /// Moves toward the next slot in which something happens, as far as the clock's rules allow.
+    #[inline]
+    fn advance(&mut self) -> bool {
+        let Self { timeline, clock, .. } = self;
+        let timer = timeline.agenda.next().filter(|_| !clock.wall_ticks);
+        let next =
+            timeline.wheel.next(timeline.slot).into_iter().chain(timer).min().unwrap_or(u64::MAX);
+        // In lockstep a letter may arrive at any time and must find this shard's clock close by.
+        self.gate.publish(self.index, if clock.lockstep { timeline.slot } else { next });
+        if clock.waits_for_backlog && self.habitat.effects.borrow().census.behind > 0 {
+            return false;
+        }
+        if next > self.allowed {
+            self.allowed = self.gate.slowest_but(self.index).saturating_add(clock.window);
+        }
+        let reachable =
+            next.min(self.allowed).min(if clock.paced { clock.wall_tick() } else { u64::MAX });
+        if reachable <= timeline.slot || reachable == u64::MAX {
+            return false;
+        }
+        timeline.wheel.take(reachable, &mut timeline.due);
+        let moved = reachable == next || clock.lockstep;
+        self.set_slot(reachable);
+        moved
+    }
+
+    #[inline]
+    pub(super) fn set_slot(&mut self, slot: u64) {
+        (self.timeline.slot, self.timeline.hops) = (slot, 0);
+        let mut effects = self.effects();
+        effects.slot = slot;
+        if !self.clock.wall_ticks {
+            effects.now = slot;
+        }
+    }
+
+    #[inline]
+    pub(super) fn read_wall_clock(&self) {
+        if self.clock.wall_ticks {
+            self.effects().now = self.clock.wall_tick();
+        }
+    }
+
+    /// Sets the time from which lock waits are measured.
+    #[inline]
+    pub(super) fn stamp_time(&self) {
+        let Self { clock, timeline, .. } = self;
+        self.effects().nanos = if C::SIMULATED {
+            clock.simulated_nanos(timeline.slot, timeline.hops)
+        } else {
+            clock.real_nanos()
+        };
+    }
+
+    /// The simulator skips no snapshot, and stops at the very one that meets a target.
+    #[inline]
+    fn awaits_evaluation(&self) -> bool {
+        C::SIMULATED
+            && self.phase == Phase::Training
+            && self.gate.unevaluated.load(Ordering::Acquire) > self.cadence.unevaluated
+    }
+
+    /// Waits a little, or for as long as nothing can happen, and returns any mail that ended the wait.
+    pub(super) fn idle(&self, turns: u32) -> Option<Mail> {
+        if self.phase == Phase::AtRest {
+            return self.inbox.recv().ok();
+        }
+        if self.clock.paced {
+            let wake = self
+                .timeline
+                .wheel
+                .next(self.timeline.slot)
+                .filter(|_| self.phase == Phase::Training);
+            let next = wake.into_iter().chain(self.timeline.agenda.next()).min();
+            let wait = next.map_or(Duration::MAX, |tick| self.clock.until(tick));
+            return self.inbox.recv_timeout(if wait.is_zero() { POLL } else { wait }).ok();
+        }
+        match turns {
+            ..SPINS => std::hint::spin_loop(),
+            SPINS..YIELDS => std::thread::yield_now(),
+            YIELDS.. => return self.inbox.recv_timeout(POLL).ok(),
+        }
+        None
+    }
+}

@@ -1,0 +1,113 @@
+//! What can happen to a node, and the packets that pass between nodes.
+
+use std::sync::Arc;
+
+use crossbeam_channel::Receiver;
+use serde::{Deserialize, Serialize};
+
+use super::Sample;
+use crate::config::Moment;
+use crate::model::Params;
+use crate::protocol::{Frame, Message, NodeId};
+
+pub(crate) enum Event {
+    /// The countdown ran out.
+    Wake,
+    Packet {
+        from: NodeId,
+        packet: Packet,
+    },
+    /// A timer on some link may have run out.
+    Alarm,
+    /// A new node begins its first countdown.
+    Start,
+    /// A node from a checkpoint starts over as a new incarnation.
+    Restore,
+    /// Tickets are to be had again.
+    Resume,
+    Crash(Doom),
+    /// A crashed node comes back.
+    Recover,
+    /// A node whose loss or sampler failed gets new ones.
+    Restart,
+    /// The queue that a host will push this node's samples to.
+    Feed(Receiver<Sample>),
+    /// The node's neighbors from now on, ascending.
+    Neighbors(Vec<NodeId>),
+    /// Another node has left.
+    Departed(NodeId),
+    /// This node is about to leave.
+    Retire,
+    Report,
+    Save,
+}
+
+/// A crash to come.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Doom {
+    pub when: Moment,
+    /// Ticks until the node recovers; never when absent.
+    pub lasts: Option<u64>,
+    pub repeats: bool,
+}
+
+/// A node's parameters in transit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Parcel {
+    pub payload: Payload,
+    /// In a commit, the pull of the drift correction; in a share, the sender's mixing weight.
+    pub weight: f32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Payload {
+    Exact(Params),
+    /// In the run's `training.compression`.
+    Coded(Arc<Vec<u8>>),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Packet {
+    Bare(Message<Parcel>),
+    Framed(Box<Stamped>),
+}
+
+/// A frame with the times from which its round trip is measured.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Stamped {
+    pub frame: Frame<Parcel>,
+    pub sent: u64,
+    /// `sent` of the frame that this one answers at once.
+    pub echo: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Letter {
+    pub from: NodeId,
+    pub to: NodeId,
+    pub packet: Packet,
+}
+
+impl Packet {
+    /// The size of this packet in the wire format, addresses included, where parameters take
+    /// `payload` bytes.
+    #[inline]
+    pub fn wire_len(&self, payload: u64) -> u64 {
+        const ADDRESSES: u64 = 4 + 4;
+        const TAG: u64 = 1;
+        let message_len = |message: &Message<Parcel>| match message {
+            Message::Ping => TAG,
+            Message::Grant { .. } => TAG + 8 + 8 + 4 + payload,
+            Message::Commit { .. } | Message::Share { .. } => TAG + 8 + 4 + payload,
+            _ => TAG + 8,
+        };
+        match self {
+            Self::Bare(message) => ADDRESSES + message_len(message),
+            Self::Framed(stamped) => {
+                let header = ADDRESSES + TAG + 4 + 4 + 8 + 8 + stamped.echo.map_or(0, |_| 8);
+                header
+                    + stamped.frame.body.as_ref().map_or(0, |(_, message)| 8 + message_len(message))
+            }
+        }
+    }
+}

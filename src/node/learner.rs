@@ -1,0 +1,354 @@
+//! A node's arithmetic: its parameters and every way that they change. It knows nothing of locks
+//! or time, so a replay can redo a run by calling it in the order of a trace.
+
+use std::any::Any;
+use std::borrow::Cow;
+use std::iter::once;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use crossbeam_channel::Receiver;
+use serde::{Deserialize, Serialize};
+
+use super::algorithm::Exchange;
+use super::correction::Correction;
+use super::source::Source;
+use super::{Batch, Parcel, Payload, Rules, Sample, Sampler};
+use crate::config::Algorithm;
+use crate::model::{Compression, Loss, Params, Step, Weights, axpy};
+use crate::protocol::NodeId;
+
+/// Why a gradient step was not taken.
+#[derive(Debug)]
+pub(crate) enum Setback {
+    NoData,
+    Diverged,
+    Failed(String),
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Learner {
+    weights: Weights,
+    source: Source,
+    /// Its own steps, each counted as so many steps of the mean node, so that all nodes are at
+    /// the same point of the schedule without any knowing the global count.
+    age: f64,
+    /// See [`Rules::share`] and [`Rules::interval`].
+    share: f32,
+    interval: f32,
+    correction: Option<Correction>,
+    /// What rounding took from the sums of averages that it led, to be put into the next one.
+    carry: Option<Params>,
+    #[serde(skip)]
+    guest: Guest,
+}
+
+/// The host program's code for this node.
+#[derive(Default)]
+enum Guest {
+    #[default]
+    Unmade,
+    Ready(Box<GuestCode>),
+    Failed,
+}
+
+struct GuestCode {
+    loss: Option<Box<dyn Loss>>,
+    sampler: Option<Box<dyn Sampler>>,
+}
+
+impl Learner {
+    /// A node that is there from the start.
+    pub fn founding(id: NodeId, rules: &Rules) -> Self {
+        // Offsets cancel in pairs once nodes average. An unpaired or unaveraged one would stay.
+        let paired = ((id | 1) as usize) < rules.nodes;
+        let averages = rules.exchange == Exchange::Rounds || rules.average_probability > 0.0;
+        let start = rules.model.start(
+            rules.config.seed,
+            &rules.data.stats,
+            (paired && averages).then_some(id),
+        );
+        Self::new(id, start, 0.0, Vec::new(), rules)
+    }
+
+    /// A node that starts from the mean of its neighbors' parameters and ages.
+    pub fn joining(
+        id: NodeId,
+        neighbors: &[(&Params, f64)],
+        brought: Vec<Sample>,
+        rules: &Rules,
+    ) -> Self {
+        if neighbors.is_empty() {
+            return Self::new(
+                id,
+                rules.model.start(rules.config.seed, &rules.data.stats, None),
+                0.0,
+                brought,
+                rules,
+            );
+        }
+        let age = neighbors.iter().map(|neighbor| neighbor.1).sum::<f64>() / neighbors.len() as f64;
+        Self::new(
+            id,
+            rules.model.mean(neighbors.iter().map(|neighbor| neighbor.0)),
+            age,
+            brought,
+            rules,
+        )
+    }
+
+    fn new(id: NodeId, start: Params, age: f64, brought: Vec<Sample>, rules: &Rules) -> Self {
+        let source = Source::new(id, rules, brought);
+        let corrected = rules.config.training.algorithm == Algorithm::Corrected;
+        Self {
+            weights: Weights::new(start),
+            share: rules.share(source.rows()),
+            interval: rules.interval(id),
+            correction: corrected.then(|| Correction::new(rules.model.len())),
+            carry: None,
+            guest: Guest::Unmade,
+            source,
+            age,
+        }
+    }
+
+    #[inline]
+    pub fn value(&self, rules: &Rules) -> Params {
+        rules.model.value(&self.weights)
+    }
+
+    pub fn age(&self) -> f64 {
+        self.age
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.source.rows() as u64
+    }
+
+    pub fn connect(&mut self, queue: Receiver<Sample>) {
+        self.source.connect(queue);
+    }
+
+    pub fn restart(&mut self) {
+        self.guest = Guest::Unmade;
+    }
+
+    /// One gradient step. `stretch` is how much slower than planned the node runs.
+    #[inline]
+    pub fn step(
+        &mut self,
+        id: NodeId,
+        stretch: f32,
+        rules: &Rules,
+        batch: &mut Batch,
+    ) -> Result<(), Setback> {
+        if !rules.hooks.any() {
+            return self.descend(id, stretch, None, rules, batch);
+        }
+        // The guest is taken out, so that a panic drops it inside the guard and leaves `Failed`.
+        let guest = std::mem::replace(&mut self.guest, Guest::Failed);
+        let guarded = AssertUnwindSafe(|| {
+            let mut code = match guest {
+                Guest::Ready(code) => code,
+                Guest::Failed => return Err(Setback::NoData),
+                Guest::Unmade => Box::new(GuestCode {
+                    loss: rules.hooks.loss.as_ref().map(|make| make(id)),
+                    sampler: rules.hooks.sampler.as_ref().and_then(|make| make(id)),
+                }),
+            };
+            let stepped = self.descend(id, stretch, Some(&mut code), rules, batch);
+            if !matches!(stepped, Err(Setback::Failed(_))) {
+                self.guest = Guest::Ready(code);
+            }
+            stepped
+        });
+        catch_unwind(guarded).unwrap_or_else(|panic| Err(Setback::Failed(describe(&*panic))))
+    }
+
+    fn descend(
+        &mut self,
+        id: NodeId,
+        stretch: f32,
+        guest: Option<&mut GuestCode>,
+        rules: &Rules,
+        batch: &mut Batch,
+    ) -> Result<(), Setback> {
+        let training = &rules.config.training;
+        let (loss, sampler) =
+            guest.map_or((None, None), |code| (code.loss.as_deref(), code.sampler.as_mut()));
+        let (table, rows) = (self.source.draw(id, sampler, rules, batch))
+            .map_err(|error| Setback::Failed(format!("its sampler gave a bad sample: {error}")))?;
+
+        let interval =
+            if rules.exchange == Exchange::Rounds { 1.0 } else { self.interval * stretch };
+        let weight = self.share * if training.rate_correction { interval } else { 1.0 };
+        let size = rules.weighted_step(self.scheduled_step(rules), weight);
+        let shift =
+            self.correction.as_ref().map(|correction| (1.0 / self.share, correction.vector()));
+        match shift {
+            // The corrections cancel only if every node follows its own, data or not.
+            Some((scale, correction)) if rows.is_empty() => {
+                let mut value = self.value(rules);
+                axpy(value.make_mut(), -size * scale, correction);
+                self.weights.set(value);
+            }
+            None if rows.is_empty() => return Err(Setback::NoData),
+            _ => {
+                let step = Step { size, momentum: training.momentum as f32, shift, loss };
+                rules
+                    .model
+                    .step(&mut self.weights, table, rows, &step)
+                    .map_err(|_| Setback::Diverged)?;
+            }
+        }
+        if let (Some(correction), Some(gain)) = (&mut self.correction, training.gain) {
+            correction.fade(gain as f32, interval);
+        }
+        self.age += f64::from(interval);
+        Ok(())
+    }
+
+    #[inline]
+    fn scheduled_step(&self, rules: &Rules) -> f64 {
+        rules.scheduled_step(self.age, || self.source.seen())
+    }
+
+    /// The parameters as they go to a neighbor.
+    #[inline]
+    pub fn offer(&self, rules: &Rules) -> Parcel {
+        Parcel { payload: pack(self.value(rules), rules), weight: 0.0 }
+    }
+
+    /// Leads an average of its own value and the `granted` ones: adopts the mean and returns it.
+    #[inline]
+    pub fn average<'a>(
+        &mut self,
+        granted: impl Iterator<Item = &'a Parcel> + Clone,
+        rules: &Rules,
+    ) -> Parcel {
+        let own = self.value(rules);
+        let (payload, mean) = if rules.config.training.compression == Compression::None {
+            let exact = granted.filter_map(|parcel| match &parcel.payload {
+                Payload::Exact(params) => Some(params),
+                Payload::Coded(_) => None,
+            });
+            // The `map` shortens the references' lifetime to that of `own`.
+            let mean =
+                rules.model.mean(once(&own).chain(exact.map(|params| -> &Params { params })));
+            (Payload::Exact(mean.clone()), mean)
+        } else {
+            self.average_coded(&own, granted, rules)
+        };
+        let gain = self.correction.as_ref().and(rules.config.training.gain);
+        let weight = gain.map_or(0.0, |gain| (gain / self.scheduled_step(rules)) as f32);
+        if let Some(correction) = &mut self.correction {
+            correction.learn(weight, &own, &mean);
+        }
+        self.weights.set(mean);
+        Parcel { payload, weight }
+    }
+
+    fn average_coded<'a>(
+        &mut self,
+        own: &Params,
+        granted: impl Iterator<Item = &'a Parcel>,
+        rules: &Rules,
+    ) -> (Payload, Params) {
+        let granted: Vec<_> =
+            granted.map(|parcel| unpack(&parcel.payload, rules).into_owned()).collect();
+        let members = (granted.len() + 1) as f32;
+        let mut exact = rules.model.mean(once(own).chain(&granted));
+        if let Some(carry) = &self.carry {
+            axpy(exact.make_mut(), 1.0 / members, carry);
+        }
+        let payload = pack(exact.clone(), rules);
+        let rounded = unpack(&payload, rules).into_owned();
+        exact
+            .make_mut()
+            .iter_mut()
+            .zip(rounded.iter())
+            .for_each(|(exact, rounded)| *exact = (*exact - rounded) * members);
+        self.carry = Some(exact);
+        (payload, rounded)
+    }
+
+    /// Takes the mean of an average that it was locked for.
+    #[inline]
+    pub fn adopt(&mut self, granted: &Parcel, mean: Parcel, rules: &Rules) {
+        match mean.payload {
+            Payload::Exact(exact) => {
+                if let Some(correction) = &mut self.correction {
+                    correction.learn(mean.weight, &unpack(&granted.payload, rules), &exact);
+                }
+                self.weights.set(exact);
+            }
+            // What rounding kept out of the grant stays in the value, and goes into the next one.
+            Payload::Coded(_) => self.adopt_difference(granted, &mean, rules),
+        }
+    }
+
+    /// Adds `mean - granted`, which keeps the network's sum whatever happened since the grant.
+    pub fn adopt_difference(&mut self, granted: &Parcel, mean: &Parcel, rules: &Rules) {
+        let (pull, granted, mean) =
+            (mean.weight, unpack(&granted.payload, rules), unpack(&mean.payload, rules));
+        if let Some(correction) = &mut self.correction {
+            correction.learn(pull, &granted, &mean);
+        }
+        let mut value = self.value(rules);
+        axpy(value.make_mut(), -1.0, &granted);
+        axpy(value.make_mut(), 1.0, &mean);
+        self.weights.set(value);
+    }
+
+    /// Moves halfway to a neighbor's pushed parameters.
+    pub fn merge(&mut self, pushed: &Parcel, rules: &Rules) {
+        let (own, pushed) = (self.value(rules), unpack(&pushed.payload, rules));
+        self.weights.set(rules.model.mean([&own, &*pushed].into_iter()));
+    }
+
+    /// Ends a synchronous round. Metropolis weights are symmetric, so they keep the network's sum.
+    pub fn mix(&mut self, degree: usize, shared: &[&Parcel], rules: &Rules) {
+        let sent = self.offer(rules);
+        let mut value = self.value(rules);
+        let mut total = 0.0;
+        for parcel in shared {
+            let weight = parcel.weight.min(1.0 / (degree + 1) as f32);
+            axpy(value.make_mut(), weight, &unpack(&parcel.payload, rules));
+            total += weight;
+        }
+        axpy(value.make_mut(), -total, &unpack(&sent.payload, rules));
+        self.weights.set(value);
+    }
+}
+
+#[inline]
+fn pack(params: Params, rules: &Rules) -> Payload {
+    match rules.config.training.compression {
+        Compression::None => Payload::Exact(params),
+        compression => Payload::Coded(Arc::new(rules.model.encode(&params, compression))),
+    }
+}
+
+/// Only a diverged node sends bytes that do not decode. They become NaN, which ends the run.
+fn unpack<'a>(payload: &'a Payload, rules: &Rules) -> Cow<'a, Params> {
+    match payload {
+        Payload::Exact(params) => Cow::Borrowed(params),
+        Payload::Coded(bytes) => {
+            let poisoned = || Params::build(rules.model.len(), |values| values.fill(f32::NAN));
+            Cow::Owned(
+                rules
+                    .model
+                    .decode(bytes, rules.config.training.compression)
+                    .unwrap_or_else(poisoned),
+            )
+        }
+    }
+}
+
+fn describe(panic: &(dyn Any + Send)) -> String {
+    let message = panic
+        .downcast_ref::<&str>()
+        .copied()
+        .or(panic.downcast_ref::<String>().map(String::as_str));
+    format!("its loss or sampler panicked: {}", message.unwrap_or("no message"))
+}

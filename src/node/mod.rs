@@ -1,0 +1,338 @@
+//! One node of the graph: it owns its parameters, sampler and countdown, and turns events into
+//! messages. It has no clock, thread or I/O of its own, so both engines drive it unchanged.
+
+mod algorithm;
+mod correction;
+mod countdown;
+mod effects;
+mod event;
+mod learner;
+mod patience;
+mod rounds;
+mod rules;
+mod site;
+mod source;
+mod tickets;
+mod waits;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Moment;
+use crate::model::Params;
+use crate::protocol::{Message, NodeId, Protocol};
+use crate::trace::Op;
+use algorithm::Exchange;
+use countdown::Countdown;
+pub(crate) use effects::{Counts, Directory, Effects, Notice, Place, Report, Status};
+pub(crate) use event::{Doom, Event, Letter, Packet, Parcel, Payload, Stamped};
+pub(crate) use learner::{Learner, Setback};
+use patience::{Patience, Verdict};
+use rounds::{Round, Rounds};
+pub(crate) use rules::{Hooks, Rules};
+use site::Site;
+pub use source::Sampler;
+pub(crate) use source::{Batch, Sample};
+pub(crate) use tickets::TicketPool;
+pub(crate) use waits::Waits;
+
+/// Deferred wakes beyond which a node counts as behind, and holds back its thread's slot clock.
+const BACKLOG: u32 = 8;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Node {
+    protocol: Protocol<Parcel>,
+    body: Body,
+}
+
+/// Everything but the protocol state, which borrows this through a [`Site`].
+#[derive(Serialize, Deserialize)]
+struct Body {
+    id: NodeId,
+    status: Status,
+    down: bool,
+    /// Whether it was refused a ticket and is on its driver's list for the next opening.
+    parked: bool,
+    /// Wakes that have not become updates yet.
+    owed_steps: u32,
+    owed_averages: u32,
+    /// When the average under way began, in the driver's nanoseconds.
+    leading_since: u64,
+    counts: Counts,
+    neighbors: Vec<NodeId>,
+    learner: Learner,
+    countdown: Countdown,
+    patience: Patience,
+    rounds: Option<Box<Rounds>>,
+    dooms: Vec<Doom>,
+}
+
+impl Node {
+    pub fn new(id: NodeId, neighbors: Vec<NodeId>, learner: Learner, rules: &Rules) -> Self {
+        let body = Body {
+            id,
+            status: Status::default(),
+            down: false,
+            parked: false,
+            owed_steps: 0,
+            owed_averages: 0,
+            leading_since: 0,
+            counts: Counts::default(),
+            neighbors,
+            learner,
+            countdown: Countdown::new(rules.config.seed, id, rules.config.wake.of(id)),
+            patience: Patience::default(),
+            rounds: (rules.exchange == Exchange::Rounds).then(Box::default),
+            dooms: Vec::new(),
+        };
+        Self { protocol: Protocol::new(id, rules.config.protocol.locking), body }
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.body.id
+    }
+
+    pub fn status(&self) -> Status {
+        self.body.status
+    }
+
+    /// Whether a node read from a checkpoint has the shape that `rules` expect.
+    pub fn fits(&self, rules: &Rules) -> bool {
+        self.params(rules).len() == rules.model.len()
+    }
+
+    #[inline]
+    pub fn handle(&mut self, event: Event, rules: &Rules, effects: &mut Effects) {
+        match event {
+            Event::Report => effects.reports.push(self.report(rules)),
+            Event::Save => {
+                effects.saved.push(postcard::to_stdvec(self).expect("a node serializes"))
+            }
+            event => {
+                let site = &mut Site::new(&mut self.body, rules, effects);
+                react(&mut self.protocol, site, event);
+            }
+        }
+    }
+
+    fn params(&self, rules: &Rules) -> Params {
+        self.body.learner.value(rules)
+    }
+
+    fn report(&self, rules: &Rules) -> Report {
+        Report {
+            id: self.body.id,
+            degree: self.body.neighbors.len() as u32,
+            down: self.body.down,
+            version: self.protocol.version(),
+            rows: self.body.learner.rows(),
+            age: self.body.learner.age(),
+            counts: self.body.counts,
+            params: self.params(rules),
+        }
+    }
+}
+
+#[inline]
+fn react(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
+    let mut framed_by = None;
+    match event {
+        Event::Wake => wake(site, protocol.is_locked()),
+        Event::Packet { .. } if site.body.down => return,
+        Event::Packet { from, packet: Packet::Bare(message) } => {
+            protocol.receive(from, message, site)
+        }
+        Event::Packet { from, packet: Packet::Framed(stamped) } => {
+            receive_frame(protocol, site, from, *stamped);
+            framed_by = Some(from);
+        }
+        event => attend(protocol, site, event),
+    }
+    if !site.body.down {
+        work(protocol, site);
+        if let Some(peer) = framed_by {
+            protocol.acknowledge(peer, site);
+        }
+        if !site.body.dooms.is_empty() {
+            meet_doom(protocol, site);
+        }
+    }
+
+    let body = &mut *site.body;
+    let status = Status {
+        leading: protocol.is_leading(),
+        unsettled: !protocol.is_settled(),
+        behind: body.owed_steps.saturating_add(body.owed_averages) > BACKLOG,
+    };
+    site.effects.census.update(std::mem::replace(&mut body.status, status), status);
+}
+
+/// Turns a wake into an owed update, which waits for as long as it must and is never dropped.
+#[inline]
+fn wake(site: &mut Site<'_>, locked: bool) {
+    let body = &mut *site.body;
+    body.countdown.expire(site.effects.slot);
+    let alone = body.neighbors.is_empty();
+    let averages = !alone && body.countdown.flip(site.rules.average_probability);
+    match &mut body.rounds {
+        // The coin still paces the steps, so that a round's step takes as long as any other.
+        Some(rounds) if !averages => return rounds.state = Round::Due,
+        _ if body.down => {}
+        Some(_) => {}
+        None if averages => body.owed_averages = body.owed_averages.saturating_add(1),
+        None => {
+            body.owed_steps = body.owed_steps.saturating_add(1);
+            body.counts.conflicts += u64::from(locked);
+        }
+    }
+    site.count_down();
+}
+
+/// Does what is owed, as far as the lock and the tickets allow.
+#[inline]
+fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+    if site.body.rounds.is_some() {
+        return rounds::work(protocol, site);
+    }
+    while site.body.owed_steps > 0 && !protocol.is_locked() && site.admit() {
+        site.body.owed_steps -= 1;
+        step(protocol, site);
+    }
+    protocol.advance(site);
+    while site.body.owed_averages > 0 && !protocol.is_leading() && site.admit() {
+        site.body.owed_averages -= 1;
+        if algorithm::start_average(protocol, site) {
+            protocol.advance(site);
+        } else {
+            site.effects.tickets.refund();
+        }
+    }
+}
+
+/// Takes one gradient step with a ticket already in hand.
+#[inline]
+fn step(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+    let (id, stretch) = (site.body.id, site.body.countdown.stretch());
+    match site.body.learner.step(id, stretch, site.rules, &mut site.effects.batch) {
+        Ok(()) => {
+            let version = protocol.step();
+            site.body.counts.gradient_steps += 1;
+            site.effects.completed += 1;
+            site.effects.record(Op::Gradient { stretch }, id, [(id, version)]);
+        }
+        Err(setback) => {
+            site.effects.tickets.refund();
+            site.effects.notices.extend(match setback {
+                Setback::NoData => None,
+                Setback::Diverged => Some(Notice::Diverged(id)),
+                Setback::Failed(cause) => Some(Notice::Failed { node: id, cause }),
+            });
+        }
+    }
+}
+
+fn receive_frame(
+    protocol: &mut Protocol<Parcel>,
+    site: &mut Site<'_>,
+    from: NodeId,
+    stamped: Stamped,
+) {
+    let now = site.effects.now;
+    site.answering = stamped.frame.body.is_some().then_some((from, stamped.sent));
+    if let Some(echo) = stamped.echo {
+        site.body.patience.measure(from, now.saturating_sub(echo));
+    }
+    let heard = protocol.receive_frame(from, stamped.frame, site);
+    if heard.progress {
+        site.body.patience.renew(from, protocol.is_flushed(from), site.body.id, site.effects);
+    }
+    if heard.returned {
+        rounds::catch_up(protocol, site, from);
+    }
+}
+
+/// Everything but wakes and packets.
+#[cold]
+fn attend(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
+    let id = site.body.id;
+    match event {
+        Event::Start => site.count_down(),
+        Event::Resume => site.body.parked = false,
+        Event::Alarm => {
+            for peer in site.body.patience.expired(id, site.effects) {
+                if protocol.awaits(peer) || rounds::awaits(site.body, peer) {
+                    if site.body.patience.retry(peer, id, site.effects) == Verdict::LeaseOver {
+                        protocol.suspect(peer, site);
+                    }
+                    protocol.probe(peer, site);
+                }
+            }
+        }
+        Event::Crash(doom) => site.body.dooms.push(doom),
+        Event::Recover => site.body.down = false,
+        Event::Restore => {
+            forget_volatile(protocol, site);
+            let body = &mut *site.body;
+            (body.down, body.parked, body.dooms) = (false, false, Vec::new());
+            match &mut body.rounds {
+                Some(rounds) => rounds.state = Round::Due,
+                None => site.count_down(),
+            }
+        }
+        Event::Restart => site.body.learner.restart(),
+        Event::Feed(queue) => site.body.learner.connect(queue),
+        Event::Neighbors(neighbors) => {
+            let before = std::mem::replace(&mut site.body.neighbors, neighbors);
+            for peer in site
+                .body
+                .neighbors
+                .clone()
+                .into_iter()
+                .filter(|peer| before.binary_search(peer).is_err())
+            {
+                rounds::catch_up(protocol, site, peer);
+            }
+        }
+        Event::Departed(peer) => protocol.forget(peer, site),
+        Event::Retire => {
+            forget_volatile(protocol, site);
+            site.body.down = true;
+        }
+        Event::Wake | Event::Packet { .. } | Event::Report | Event::Save => {
+            unreachable!("handled by the caller")
+        }
+    }
+}
+
+#[cold]
+fn meet_doom(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+    let takes_locks = site.rules.exchange.takes_locks() && !site.body.neighbors.is_empty();
+    let due = site.body.dooms.iter().position(|doom| match doom.when {
+        Moment::Leading if takes_locks => protocol.is_leading(),
+        Moment::Granting if takes_locks => protocol.is_locked(),
+        _ => true,
+    });
+    if let Some(at) = due {
+        forget_volatile(protocol, site);
+        site.body.down = true;
+        site.body.counts.crashes += 1;
+        site.effects
+            .notices
+            .push(Notice::Crashed { node: site.body.id, doom: site.body.dooms.remove(at) });
+    }
+}
+
+/// Loses what a crash loses. Parameters, counts and the version are on stable storage.
+fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+    protocol.crash(site);
+    let body = &mut *site.body;
+    (body.owed_steps, body.owed_averages, body.patience) = (0, 0, Patience::default());
+    if let Some(rounds) = &mut body.rounds {
+        rounds.crash();
+    }
+}
+
+/// Sends this node's parameters to `peer` outside any lock.
+fn share(round: u64, site: &mut Site<'_>) -> Message<Parcel> {
+    let weight = 1.0 / (site.body.neighbors.len() + 1) as f32;
+    Message::Share { round, value: Parcel { weight, ..site.body.learner.offer(site.rules) } }
+}

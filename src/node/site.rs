@@ -1,0 +1,130 @@
+//! Connects the protocol to a node's parameters, counters, trace and outgoing mail.
+
+use std::iter::once;
+
+use super::{Body, Effects, Letter, Packet, Parcel, Rules, Stamped};
+use crate::protocol::{Frame, Member, Message, NodeId, Store, Wire};
+use crate::trace::Op;
+
+/// A node and its surroundings, for the length of one event.
+pub(super) struct Site<'a> {
+    pub body: &'a mut Body,
+    pub rules: &'a Rules,
+    pub effects: &'a mut Effects,
+    /// The sender and send time of the frame being handled, to be echoed back.
+    pub answering: Option<(NodeId, u64)>,
+}
+
+impl<'a> Site<'a> {
+    #[inline]
+    pub fn new(body: &'a mut Body, rules: &'a Rules, effects: &'a mut Effects) -> Self {
+        Self { body, rules, effects, answering: None }
+    }
+
+    #[inline]
+    pub fn count_down(&mut self) {
+        self.effects.countdowns.push((self.body.id, self.body.countdown.start(self.effects.slot)));
+    }
+
+    /// Takes a ticket for an update, or else parks until there are some.
+    #[inline]
+    pub fn admit(&mut self) -> bool {
+        let admitted = self.effects.tickets.take();
+        if !admitted && !std::mem::replace(&mut self.body.parked, true) {
+            self.effects.parked.push(self.body.id);
+        }
+        admitted
+    }
+
+    #[inline]
+    pub fn post(&mut self, to: NodeId, packet: Packet) {
+        self.body.counts.messages += 1;
+        self.body.counts.bytes += packet.wire_len(self.rules.payload_bytes);
+        self.effects.letters.push(Letter { from: self.body.id, to, packet });
+    }
+
+    #[inline]
+    pub fn count_average(&mut self) {
+        let wait = self.effects.nanos.saturating_sub(self.body.leading_since);
+        self.body.counts.averages += 1;
+        self.body.counts.wait_nanos += wait;
+        self.effects.completed += 1;
+        self.effects.waits.record(wait);
+    }
+}
+
+impl Store<Parcel> for Site<'_> {
+    #[inline]
+    fn offer(&mut self) -> Parcel {
+        self.body.learner.offer(self.rules)
+    }
+
+    #[inline]
+    fn average(&mut self, version: u64, members: &[Member<Parcel>]) -> Parcel {
+        let id = self.body.id;
+        let grants = members
+            .iter()
+            .filter_map(|member| member.grant.as_ref().map(|grant| (member.id, grant)));
+        self.effects.record(
+            Op::Average,
+            id,
+            once((id, version)).chain(grants.clone().map(|(id, grant)| (id, grant.0))),
+        );
+        self.count_average();
+        self.body.learner.average(grants.map(|(_, grant)| &grant.1), self.rules)
+    }
+
+    #[inline]
+    fn adopt(&mut self, granted: &Parcel, mean: Parcel) {
+        self.body.learner.adopt(granted, mean, self.rules);
+    }
+
+    fn lapse(&mut self, leader: NodeId, version: u64) {
+        self.body.counts.lapses += 1;
+        self.effects.record(Op::Lapse { leader }, self.body.id, [(self.body.id, version)]);
+    }
+
+    fn adopt_late(&mut self, version: u64, granted_at: u64, granted: &Parcel, mean: &Parcel) {
+        self.body.learner.adopt_difference(granted, mean, self.rules);
+        self.effects.record(
+            Op::Late { granted: granted_at },
+            self.body.id,
+            [(self.body.id, version)],
+        );
+    }
+
+    fn abort(&mut self) {
+        self.effects.tickets.refund();
+    }
+
+    fn conflict(&mut self) {
+        self.body.counts.conflicts += 1;
+    }
+}
+
+impl Wire<Parcel> for Site<'_> {
+    #[inline]
+    fn is_lossy(&self, _peer: NodeId) -> bool {
+        self.effects.lossy
+    }
+
+    #[inline]
+    fn send(&mut self, to: NodeId, message: Message<Parcel>) {
+        self.post(to, Packet::Bare(message));
+    }
+
+    fn send_frame(&mut self, to: NodeId, frame: Frame<Parcel>) {
+        if frame.body.is_some() {
+            self.body.patience.watch(to, self.body.id, self.effects);
+        }
+        let echo = self.answering.take_if(|(peer, _)| *peer == to).map(|(_, sent)| sent);
+        self.post(to, Packet::Framed(Box::new(Stamped { frame, sent: self.effects.now, echo })));
+    }
+
+    fn shared(&mut self, from: NodeId, round: u64, value: Parcel) {
+        match &mut self.body.rounds {
+            Some(rounds) => rounds.receive(from, round, value),
+            None => self.body.learner.merge(&value, self.rules),
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! Where a node's mini-batches come from: stored rows, fresh synthetic draws, a stream of pushed
+//! samples, or the host program's own sampler.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crossbeam_channel::Receiver;
+use ndarray::{Array1, ArrayViewMut1};
+use rand::RngExt;
+use serde::{Deserialize, Serialize};
+
+use super::Rules;
+use crate::Result;
+use crate::data::{Rows, Stats, Table};
+use crate::protocol::NodeId;
+use crate::random::{Purpose, Stream, stream};
+
+/// A node's own supply of samples, called on the node's thread once for each row of a batch.
+///
+/// A panic in it is contained: the node goes on relaying, and is restarted with a new sampler.
+pub trait Sampler: Send + 'static {
+    /// Writes one sample's features and returns its target, or `None` if there is none just now.
+    fn sample(&mut self, features: ArrayViewMut1<'_, f32>) -> Option<f32>;
+}
+
+impl<F: FnMut(ArrayViewMut1<'_, f32>) -> Option<f32> + Send + 'static> Sampler for F {
+    fn sample(&mut self, features: ArrayViewMut1<'_, f32>) -> Option<f32> {
+        self(features)
+    }
+}
+
+/// One checked and preprocessed sample.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Sample {
+    features: Vec<f32>,
+    target: f32,
+}
+
+impl Sample {
+    pub fn encode(
+        features: ndarray::ArrayView1<'_, f32>,
+        target: f32,
+        rules: &Rules,
+    ) -> Result<Self> {
+        let mut encoded = vec![0.0; rules.data.features];
+        rules.schema.encode(features, &mut encoded)?;
+        Ok(Self { features: encoded, target: rules.schema.encode_target(target)? })
+    }
+}
+
+/// A thread's scratch space for the batch at hand.
+pub(crate) struct Batch {
+    rows: Vec<u32>,
+    /// Holds rows that are not stored in the dataset. Allocated on first use.
+    table: Option<Table>,
+    size: usize,
+    features: usize,
+}
+
+impl Batch {
+    pub fn new(rules: &Rules) -> Self {
+        Self {
+            rows: Vec::new(),
+            table: None,
+            size: rules.config.training.batch_size,
+            features: rules.data.features,
+        }
+    }
+
+    /// Adds a row that `write` fills in, returning its target.
+    fn push(&mut self, write: impl FnOnce(&mut [f32]) -> f32) {
+        let table = self.table.get_or_insert_with(|| Table::zeros(self.size, self.features));
+        let Rows::Dense(dense) = &mut table.rows else {
+            unreachable!("the scratch table is dense")
+        };
+        table.targets[self.rows.len()] = write(dense.row_mut(self.rows.len()));
+        self.rows.push(self.rows.len() as u32);
+    }
+
+    fn push_sample(&mut self, sample: &Sample) {
+        self.push(|row| {
+            row.copy_from_slice(&sample.features);
+            sample.target
+        });
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Source {
+    stored: Range<u32>,
+    draws: Stream,
+    feed: Option<Box<Feed>>,
+}
+
+/// Samples that came from the host program.
+#[derive(Default, Serialize, Deserialize)]
+struct Feed {
+    window: VecDeque<Sample>,
+    /// Rows that the node brought when it joined, which the window always has room for.
+    brought: usize,
+    seen: u64,
+    square_norm_sum: f64,
+    largest_square_norm: f64,
+    #[serde(skip)]
+    queue: Option<Receiver<Sample>>,
+}
+
+impl Feed {
+    fn observe(&mut self, sample: &Sample) {
+        let square_norm = 1.0 + sample.features.iter().map(|&x| f64::from(x).powi(2)).sum::<f64>();
+        self.seen += 1;
+        self.square_norm_sum += square_norm;
+        self.largest_square_norm = self.largest_square_norm.max(square_norm);
+    }
+
+    fn keep(&mut self, sample: Sample, window: usize) {
+        self.observe(&sample);
+        if self.window.len() >= window + self.brought {
+            self.window.pop_front();
+        }
+        self.window.push_back(sample);
+    }
+}
+
+impl Source {
+    pub fn new(node: NodeId, rules: &Rules, brought: Vec<Sample>) -> Self {
+        let feed = (!brought.is_empty()).then(|| {
+            let mut feed = Box::new(Feed { brought: brought.len(), ..Feed::default() });
+            brought.into_iter().for_each(|sample| feed.keep(sample, 0));
+            feed
+        });
+        let stored = rules.data.shards.get(node as usize).cloned().unwrap_or_default();
+        Self { stored, draws: stream(rules.config.seed, Purpose::Samples, node.into()), feed }
+    }
+
+    pub fn connect(&mut self, queue: Receiver<Sample>) {
+        self.feed.get_or_insert_default().queue = Some(queue);
+    }
+
+    /// The rows that the node holds now.
+    pub fn rows(&self) -> usize {
+        self.stored.len() + self.feed.as_ref().map_or(0, |feed| feed.window.len())
+    }
+
+    /// Figures of the samples from the host program, for choosing a step size.
+    pub fn seen(&self) -> Stats {
+        let (mean_square_norm, max_square_norm) = match &self.feed {
+            Some(feed) if feed.seen > 0 => {
+                (feed.square_norm_sum / feed.seen as f64, feed.largest_square_norm)
+            }
+            _ => (1.0, 1.0),
+        };
+        Stats { mean_square_norm, max_square_norm, target_mean: 0.0 }
+    }
+
+    /// The next batch, which is empty when the node has no data. Pushed samples come first, so
+    /// each is trained on at least once.
+    #[inline]
+    pub fn draw<'a>(
+        &mut self,
+        node: NodeId,
+        sampler: Option<&mut Box<dyn Sampler>>,
+        rules: &'a Rules,
+        batch: &'a mut Batch,
+    ) -> Result<(&'a Table, &'a [u32])> {
+        batch.rows.clear();
+        if self.feed.is_some() || sampler.is_some() {
+            let sampled = sampler.is_some();
+            self.draw_from_host(sampler, rules, batch)?;
+            if sampled || !batch.rows.is_empty() {
+                return Ok((batch.table.as_ref().unwrap_or(&rules.data.train), &batch.rows));
+            }
+        }
+        if let Some(fresh) = &rules.data.fresh {
+            for _ in 0..batch.size {
+                let site =
+                    rules.pooled_sites.map_or(node, |sites| self.draws.random_range(0..sites));
+                batch.push(|row| fresh.draw(site, &mut self.draws, row));
+            }
+            return Ok((batch.table.as_ref().expect("a row was just pushed"), &batch.rows));
+        }
+        if !self.stored.is_empty() {
+            batch
+                .rows
+                .extend((0..batch.size).map(|_| self.draws.random_range(self.stored.clone())));
+        }
+        Ok((&rules.data.train, &batch.rows))
+    }
+
+    fn draw_from_host(
+        &mut self,
+        sampler: Option<&mut Box<dyn Sampler>>,
+        rules: &Rules,
+        batch: &mut Batch,
+    ) -> Result<()> {
+        let feed = self.feed.get_or_insert_default();
+        while batch.rows.len() < batch.size
+            && let Some(sample) = feed.queue.as_ref().and_then(|queue| queue.try_recv().ok())
+        {
+            batch.push_sample(&sample);
+            feed.keep(sample, rules.config.stream.window);
+        }
+        if let Some(sampler) = sampler {
+            let mut raw = Array1::zeros(rules.data.features);
+            while batch.rows.len() < batch.size
+                && let Some(target) = sampler.sample(raw.view_mut())
+            {
+                let sample = Sample::encode(raw.view(), target, rules)?;
+                feed.observe(&sample);
+                batch.push_sample(&sample);
+            }
+        }
+        let kept = feed.window.len() as u64;
+        // Stored and kept rows are drawn in proportion to their numbers.
+        if kept > 0
+            && (!batch.rows.is_empty()
+                || self.draws.random_range(0..kept + self.stored.len() as u64) < kept)
+        {
+            while batch.rows.len() < batch.size {
+                batch.push_sample(&feed.window[self.draws.random_range(0..kept) as usize]);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,62 @@
+//! Updates as the nodes report them, in batches on their way to a trace file or a checker.
+
+use crate::node::Report;
+use crate::protocol::NodeId;
+
+/// What an update did. Each raises by one the version of every node that it read, except `Join`
+/// and `Leave`, which change no existing node.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Op {
+    /// `stretch` is how much slower than planned the node ran, which weights its step.
+    Gradient {
+        stretch: f32,
+    },
+    /// The leader's read comes first, then the members' in ascending order.
+    Average,
+    /// The node took back its grant to `leader`, keeping its parameters as they were.
+    Lapse {
+        leader: NodeId,
+    },
+    /// The node added the commit for the grant that lapsed at version `granted`.
+    Late {
+        granted: u64,
+    },
+    /// The node began, at version 0, from the mean of the nodes read.
+    Join,
+    Leave,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Journal {
+    /// Each update with its node and the end of its part of `reads`.
+    updates: Vec<(Op, NodeId, usize)>,
+    reads: Vec<(NodeId, u64)>,
+}
+
+impl Journal {
+    pub fn push(&mut self, op: Op, node: NodeId, reads: impl IntoIterator<Item = (NodeId, u64)>) {
+        self.reads.extend(reads);
+        self.updates.push((op, node, self.reads.len()));
+    }
+
+    pub fn len(&self) -> usize {
+        self.updates.len()
+    }
+
+    /// Each update, its node, and the versions that it read.
+    pub fn iter(&self) -> impl Iterator<Item = (Op, NodeId, &[(NodeId, u64)])> {
+        let mut start = 0;
+        self.updates.iter().map(move |&(op, node, end)| {
+            (op, node, &self.reads[std::mem::replace(&mut start, end)..end])
+        })
+    }
+}
+
+/// What a run sends to whoever records it. A thread sends its updates before any message that
+/// depends on them leaves it, so entries arrive in an order in which they could have happened.
+#[derive(Debug)]
+pub(crate) enum Entry {
+    Updates(Journal),
+    /// The nodes present at the end, ascending.
+    End(Vec<Report>),
+}
