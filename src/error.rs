@@ -66,6 +66,12 @@ impl Error {
         Self::new(ErrorKind::Output, format_args!("cannot write {}: {cause}", path.display()))
     }
 
+    /// An earlier result that is in the way of a new one.
+    pub(crate) fn exists(path: &Path) -> Self {
+        Self::config("already holds a result; choose another path, or replace it with --force")
+            .at(path.display())
+    }
+
     /// Puts a place, such as `file:line`, before the message.
     pub(crate) fn at(self, place: impl Display) -> Self {
         Self::new(self.kind, format_args!("{place}: {}", self.message))

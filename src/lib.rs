@@ -1,17 +1,49 @@
 //! Train one model across a network of nodes, with no central server and no rounds.
+//!
+//! Every node of a graph owns its data and a copy of the parameters. It wakes on a random
+//! countdown, and then takes a gradient step or locks its neighbors and averages with them.
+//!
+//! ```
+//! use meshgrad::{Builder, Config};
+//!
+//! let config: Config = "topology = { kind = 'ring', nodes = 10 }".parse()?;
+//! let outcome = Builder::from_config(config).run()?;
+//! assert!(outcome.summary().metrics.test_error.unwrap() < 0.4);
+//! # Ok::<(), meshgrad::Error>(())
+//! ```
+//!
+//! [`Builder::start`] gives a [`Network`] instead: a handle with which a service feeds samples,
+//! gets predictions and changes the graph while training goes on.
 #![allow(dead_code)]
 
 mod config;
 mod data;
+mod driver;
 mod error;
+mod files;
+mod inspect;
+mod metrics;
 mod model;
+mod node;
+mod output;
+mod protocol;
 mod random;
+mod runtime;
+mod scenario;
+mod simulator;
+mod thread;
 mod topology;
+mod trace;
 
-pub use config::ModelKind;
+pub use config::{Algorithm, Config, Engine, ModelKind, Schedule, Weighting};
 pub use error::{Error, ErrorKind, Result};
+pub use inspect::{Inspection, NodeData};
+pub use metrics::{Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary};
 #[doc(hidden)]
 pub use model::workload;
 pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
+pub use node::Sampler;
+pub use output::{ResultFolder, spreadsheet_text};
+pub use runtime::{Builder, Incident, Network, Outcome, Pending};
 pub use topology::GraphFigures;

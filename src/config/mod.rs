@@ -1,11 +1,191 @@
-//! Checked settings.
+//! Settings: read from TOML, overridden key by key, and checked once before a run starts.
 
 mod data;
-pub(crate) use data::NODE_PLACEHOLDER;
-pub use data::{ColumnRef, DataConfig, DataKind, Format, Partition, Scale, Storage};
-
+mod execution;
+mod faults;
+mod membership;
 mod model;
-pub use model::{ModelConfig, ModelKind};
-
+mod parse;
 mod topology;
-pub use topology::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
+mod training;
+mod values;
+
+use std::path::Path;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+pub(crate) use data::{
+    ColumnRef, DataConfig, DataKind, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
+};
+pub use execution::Engine;
+pub(crate) use execution::{
+    CheckpointConfig, PerNode, ProtocolConfig, RuntimeConfig, SnapshotsConfig, StreamConfig,
+    WakeConfig,
+};
+pub(crate) use faults::{FaultsConfig, Moment};
+pub(crate) use membership::MembershipConfig;
+pub(crate) use model::ModelConfig;
+pub use model::ModelKind;
+use parse::Origin;
+pub(crate) use topology::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
+pub(crate) use training::TrainingConfig;
+pub use training::{Algorithm, Schedule, Weighting};
+pub(crate) use values::{CountOr, Span};
+
+/// The settings of a run. The default is the paper's setting.
+///
+/// ```
+/// let mut config: meshgrad::Config = "[topology]\nkind = 'ring'".parse()?;
+/// config.set("training.updates=1000")?;
+/// assert!(config.to_toml().contains("updates = 1000"));
+/// # Ok::<(), meshgrad::Error>(())
+/// ```
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub(crate) seed: u64,
+    pub(crate) topology: TopologyConfig,
+    pub(crate) data: DataConfig,
+    pub(crate) model: ModelConfig,
+    pub(crate) training: TrainingConfig,
+    pub(crate) wake: WakeConfig,
+    pub(crate) runtime: RuntimeConfig,
+    pub(crate) protocol: ProtocolConfig,
+    pub(crate) faults: FaultsConfig,
+    pub(crate) membership: MembershipConfig,
+    pub(crate) snapshots: SnapshotsConfig,
+    pub(crate) stream: StreamConfig,
+    pub(crate) checkpoint: CheckpointConfig,
+    /// Read by sweeps alone.
+    pub(crate) sweep: Option<toml::Table>,
+    #[serde(skip)]
+    origin: Origin,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            seed: 1,
+            topology: TopologyConfig::default(),
+            data: DataConfig::default(),
+            model: ModelConfig::default(),
+            training: TrainingConfig::default(),
+            wake: WakeConfig::default(),
+            runtime: RuntimeConfig::default(),
+            protocol: ProtocolConfig::default(),
+            faults: FaultsConfig::default(),
+            membership: MembershipConfig::default(),
+            snapshots: SnapshotsConfig::default(),
+            stream: StreamConfig::default(),
+            checkpoint: CheckpointConfig::default(),
+            sweep: None,
+            origin: Origin::default(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads a TOML file. Paths in it are relative to the file.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let mut config =
+            parse::parse(&crate::data::source::read_text(path)?.text, Some(path.into()))?;
+        config.rebase(&config.folder()?);
+        Ok(config)
+    }
+
+    /// Overrides one key, given as `table.key=value`. The value is TOML, and text needs no quotes.
+    /// A relative path is looked for in the working folder first, and then beside the config file.
+    pub fn set(&mut self, assignment: &str) -> Result<()> {
+        let hint = || Error::config("write it as key=value, such as training.updates=1000");
+        let set = assignment.split_once('=').ok_or_else(hint).and_then(|(key, text)| {
+            let (key, text) = (key.trim(), text.trim());
+            let here = Path::new(
+                text.trim_matches(['"', '\'']).split(NODE_PLACEHOLDER).next().unwrap_or(text),
+            );
+            let here = here.exists()
+                || here.parent().is_some_and(Path::exists) && text.contains(NODE_PLACEHOLDER);
+            // A name that looks like a number, such as a column called 2024, is still a name.
+            let mut changed = parse::with_value(self, key, parse::loose_value(text))
+                .or_else(|error| parse::with_value(self, key, text.into()).map_err(|_| error))?;
+            changed.rebase(&if here { working_folder()? } else { self.folder()? });
+            Ok(changed)
+        });
+        *self = set.map_err(|error| error.at(assignment))?;
+        Ok(())
+    }
+
+    /// Every setting as TOML, defaults included.
+    pub fn to_toml(&self) -> String {
+        // Only a path that is not Unicode or a number beyond 63 bits fails, and `check` refuses both.
+        toml::to_string(self).unwrap_or_default()
+    }
+
+    /// Overrides one dotted key. Paths are relative to the config file.
+    pub(crate) fn set_value(&mut self, key: &str, value: toml::Value) -> Result<()> {
+        *self = parse::with_value(self, key, value)?;
+        self.rebase(&self.folder()?);
+        Ok(())
+    }
+
+    /// Checks all that can be checked without the graph.
+    pub(crate) fn check(&self) -> Result<()> {
+        toml::to_string(self).map_err(|cause| {
+            Error::config(format_args!("the settings cannot be stored: {cause}"))
+        })?;
+        let checks = [
+            self.topology.check(),
+            self.data.check(),
+            self.model.check(),
+            self.training.check(),
+            self.wake.check(),
+            self.runtime.check(),
+            self.faults.check(),
+            self.membership.check(),
+            self.stream.check(),
+            self.checkpoint.check(),
+        ];
+        checks.into_iter().collect()
+    }
+
+    /// Checks the settings that name nodes.
+    pub(crate) fn check_nodes(&self, nodes: usize) -> Result<()> {
+        self.wake.check_nodes(nodes)?;
+        self.faults.check_nodes(nodes)?;
+        self.membership.check_nodes(nodes)
+    }
+
+    /// Adds the file and line of the key that `error` is about.
+    pub(crate) fn locate(&self, error: Error) -> Error {
+        self.origin.locate(error)
+    }
+
+    fn folder(&self) -> Result<std::path::PathBuf> {
+        let folder = self.origin.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        if folder.is_absolute() { Ok(folder.into()) } else { Ok(working_folder()?.join(folder)) }
+    }
+
+    fn rebase(&mut self, base: &Path) {
+        self.topology.rebase(base);
+        self.data.rebase(base);
+        self.checkpoint.dir = self.checkpoint.dir.take().map(|dir| base.join(dir));
+    }
+}
+
+/// Reads TOML text. Paths in it are relative to the working folder.
+impl FromStr for Config {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let mut config = parse::parse(text, None)?;
+        config.rebase(&working_folder()?);
+        Ok(config)
+    }
+}
+
+fn working_folder() -> Result<std::path::PathBuf> {
+    std::env::current_dir()
+        .map_err(|cause| Error::input(format_args!("cannot find the working folder: {cause}")))
+}

@@ -1,0 +1,69 @@
+//! The `meshgrad` command. This file alone decides exit statuses; the rest uses only the public API.
+
+mod failure;
+mod init;
+mod inspect;
+mod predict;
+mod run;
+mod settings;
+mod text;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use meshgrad::ErrorKind;
+
+use failure::Failure;
+
+/// Train one model across a network of nodes, with no central server and no rounds.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Start with: meshgrad init && meshgrad run meshgrad.toml\nSet RUST_LOG=info for logs."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Write a commented starter config
+    Init(init::Arguments),
+    /// Show a config's graph, data and theory figures, without training
+    Inspect(inspect::Arguments),
+    /// Train
+    Run(run::RunArguments),
+    /// Continue a run from its last checkpoint
+    Resume(run::ResumeArguments),
+    /// Print a trained model's prediction for each row of a file, as CSV
+    Predict(predict::Arguments),
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("meshgrad=warn"))
+        .format(text::log_line)
+        .init();
+    let done = match arguments.command {
+        Command::Init(arguments) => init::init(&arguments),
+        Command::Inspect(arguments) => inspect::inspect(&arguments),
+        Command::Run(arguments) => run::run(&arguments),
+        Command::Resume(arguments) => run::resume(&arguments),
+        Command::Predict(arguments) => predict::predict(&arguments),
+    };
+    let Err(failure) = done else { return ExitCode::SUCCESS };
+    let status = match &failure {
+        Failure::Stream(error) if error.kind() == std::io::ErrorKind::BrokenPipe => {
+            return ExitCode::SUCCESS;
+        }
+        Failure::Library(error) if matches!(error.kind(), ErrorKind::Config | ErrorKind::Input) => {
+            2
+        }
+        Failure::Usage(_) => 2,
+        Failure::Library(_) | Failure::Stream(_) | Failure::Verdict(_) => 1,
+    };
+    let _ = writeln!(std::io::stderr(), "error: {failure}");
+    ExitCode::from(status)
+}

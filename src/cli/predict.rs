@@ -1,0 +1,67 @@
+//! The `predict` command.
+
+use std::io;
+use std::path::PathBuf;
+
+use meshgrad::{Predictions, TrainedModel, spreadsheet_text};
+
+use crate::failure::Done;
+use crate::text;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A result folder, or its model.safetensors
+    dir: PathBuf,
+    /// Rows in the form that the model was trained on; columns are matched by name
+    data: PathBuf,
+    /// The true labels, when they are in a file of their own (IDX or NumPy)
+    #[arg(long, value_name = "FILE")]
+    labels: Option<PathBuf>,
+}
+
+pub fn predict(arguments: &Arguments) -> Done {
+    let model = TrainedModel::load(&arguments.dir)?;
+    let predictions = model.predict_file(&arguments.data, arguments.labels.as_deref())?;
+    predictions.warnings().iter().for_each(|warning| log::warn!("{warning}"));
+    write(&predictions, model.classes()).map_err(|error| match error.into_kind() {
+        csv::ErrorKind::Io(error) => error,
+        other => io::Error::other(format!("{other:?}")),
+    })?;
+
+    let scores = [
+        ("error", predictions.error()),
+        ("RMSE", predictions.rmse()),
+        ("R^2", predictions.r_squared()),
+    ];
+    let scores: Vec<_> = scores
+        .iter()
+        .filter_map(|(name, score)| Some(format!("{name} {}", text::figure((*score)?, 4))))
+        .collect();
+    if !scores.is_empty() {
+        text::remark(format_args!(
+            "{} on {} rows with a target",
+            scores.join(", "),
+            text::count(predictions.scored_rows())
+        ));
+    }
+    Ok(())
+}
+
+fn write(predictions: &Predictions, classes: &[String]) -> csv::Result<()> {
+    let mut out = csv::Writer::from_writer(io::stdout().lock());
+    let probabilities = predictions.probabilities();
+    let columns = classes
+        .iter()
+        .filter(|_| probabilities.is_some())
+        .map(|class| format!("probability_{class}"));
+    out.write_record(["prediction".into()].into_iter().chain(columns))?;
+    for value in predictions.values().unwrap_or_default() {
+        out.write_record([value.to_string()])?;
+    }
+    for (row, label) in predictions.labels().unwrap_or_default().into_iter().enumerate() {
+        let shares =
+            probabilities.iter().flat_map(|all| all.row(row)).map(|share| format!("{share:.6}"));
+        out.write_record([spreadsheet_text(label).into()].into_iter().chain(shares))?;
+    }
+    Ok(out.flush()?)
+}

@@ -1,0 +1,160 @@
+//! The `[training]` table: the algorithm, its step sizes and when to stop.
+
+use serde::{Deserialize, Serialize};
+
+use super::values::{
+    CountOr, Span, Unlimited, require, require_positive, require_probability, require_time,
+};
+use crate::Result;
+use crate::model::Compression;
+
+/// The length of the paper's runs.
+const DEFAULT_UPDATES: u64 = 40_000;
+
+/// Each thread keeps a batch of fresh rows in memory.
+const LARGEST_BATCH: usize = 65_536;
+
+/// How nodes share what they learn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Algorithm {
+    /// A node locks all its neighbors, and they take their mean. The paper's method.
+    #[default]
+    Neighborhood,
+    /// `Neighborhood` with a correction for each node's drift toward its own data.
+    Corrected,
+    /// A node locks one random neighbor, and the two take their mean (AD-PSGD).
+    Pairwise,
+    /// A node sends its model to one random neighbor, which merges it. No locks (gossip learning).
+    Push,
+    /// Rounds: every node steps, waits for all its neighbors and mixes (D-PSGD).
+    Synchronous,
+    /// One node holds all the data.
+    Centralized,
+    /// Nodes never communicate.
+    Local,
+}
+
+/// How the step size falls with a node's count of gradient steps, `k`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Schedule {
+    /// `step_size`
+    Constant,
+    /// `step_size / sqrt(1 + k / decay_steps)`
+    #[serde(alias = "1/sqrt(k)", alias = "sqrt")]
+    InverseSqrt,
+    /// `step_size / (1 + k / decay_steps)`
+    #[default]
+    #[serde(alias = "1/k")]
+    Inverse,
+}
+
+/// What counts equally in the objective.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Weighting {
+    /// Every row, as if the data were pooled.
+    #[default]
+    Rows,
+    /// Every node, however many rows it has, as in the paper.
+    Nodes,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct TrainingConfig {
+    pub algorithm: Algorithm,
+    /// Completed gradient steps plus completed averages, over all nodes.
+    pub updates: Option<CountOr<Unlimited>>,
+    pub time_limit: Option<Span>,
+    /// The run stops at the first snapshot that is at or below any of these.
+    pub target_error: Option<f64>,
+    pub target_objective: Option<f64>,
+    pub target_consensus: Option<f64>,
+    pub average_probability: f64,
+    pub batch_size: usize,
+    pub step_size: Option<f64>,
+    pub schedule: Schedule,
+    pub decay_steps: f64,
+    pub momentum: f64,
+    pub weighting: Weighting,
+    /// Whether a node that wakes less often takes longer steps.
+    pub rate_correction: bool,
+    /// The strength of the drift correction; chosen from the graph when absent.
+    pub gain: Option<f64>,
+    pub compression: Compression,
+}
+
+impl Default for TrainingConfig {
+    fn default() -> Self {
+        Self {
+            algorithm: Algorithm::default(),
+            updates: None,
+            time_limit: None,
+            target_error: None,
+            target_objective: None,
+            target_consensus: None,
+            average_probability: 0.5,
+            batch_size: 1,
+            step_size: None,
+            schedule: Schedule::default(),
+            decay_steps: 800.0,
+            momentum: 0.0,
+            weighting: Weighting::default(),
+            rate_correction: true,
+            gain: None,
+            compression: Compression::None,
+        }
+    }
+}
+
+impl TrainingConfig {
+    /// The update count that ends the run. A time limit alone lifts the default.
+    pub fn budget(&self) -> Option<u64> {
+        match self.updates {
+            Some(updates) => updates.count(),
+            None => self.time_limit.is_none().then_some(DEFAULT_UPDATES),
+        }
+    }
+
+    pub fn has_target(&self) -> bool {
+        self.target_error.or(self.target_objective).or(self.target_consensus).is_some()
+    }
+
+    pub(super) fn check(&self) -> Result<()> {
+        require_probability("training.average_probability", self.average_probability)?;
+        require_time("training.time_limit", self.time_limit)?;
+        let batch_fits = (1..=LARGEST_BATCH).contains(&self.batch_size);
+        require(
+            batch_fits,
+            "training.batch_size",
+            self.batch_size,
+            format_args!("1 to {LARGEST_BATCH}"),
+        )?;
+        require_positive("training.decay_steps", self.decay_steps)?;
+        require(
+            (0.0..1.0).contains(&self.momentum),
+            "training.momentum",
+            self.momentum,
+            "at least 0 and less than 1",
+        )?;
+        self.step_size.map_or(Ok(()), |size| require_positive("training.step_size", size))?;
+        self.gain.map_or(Ok(()), |gain| {
+            require((0.0..=1.0).contains(&gain), "training.gain", gain, "0 to 1")
+        })?;
+        let targets = [
+            ("training.target_error", self.target_error),
+            ("training.target_objective", self.target_objective),
+            ("training.target_consensus", self.target_consensus),
+        ];
+        targets.into_iter().try_for_each(|(key, target)| {
+            target.map_or(Ok(()), |target| {
+                require(target.is_finite(), key, target, "a finite number")
+            })
+        })
+    }
+}

@@ -1,0 +1,94 @@
+//! The checkpoint file: a magic line, a version, a length and a checksum, then a run's state.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::mesh::Mesh;
+use crate::node::Waits;
+use crate::{Error, Result};
+
+pub(crate) const FILE_NAME: &str = "checkpoint.bin";
+
+const MAGIC: &[u8; 20] = b"meshgrad checkpoint\n";
+
+/// The state is in postcard's encoding, which has no field names: a change to any type in it,
+/// `Node` and `Timeline` included, needs a new version and a migration from this one.
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Checkpoint {
+    /// The resolved config, as TOML.
+    pub config: String,
+    pub data_fingerprint: u64,
+    pub mesh: Mesh,
+    /// Each node, serialized on its own thread.
+    pub nodes: Vec<Vec<u8>>,
+    /// For the simulator, all that was in flight.
+    pub timeline: Option<Vec<u8>>,
+    pub at_rest: bool,
+    pub slot: u64,
+    /// Updates completed, and those plus the averages under way.
+    pub completed: u64,
+    pub begun: u64,
+    /// The update count up to which scheduled changes have been made.
+    pub scheduled_through: u64,
+    pub seconds: f64,
+    pub waits: Waits,
+    /// The snapshots' figures as JSON, so that they can gain fields.
+    pub history: String,
+}
+
+impl Checkpoint {
+    /// Replaces the checkpoint in `dir` atomically: on any failure the previous one stays.
+    pub fn write(&self, dir: &Path) -> Result<()> {
+        let path = dir.join(FILE_NAME);
+        let state = postcard::to_stdvec(self).map_err(|cause| Error::writing(&path, cause))?;
+        crate::files::write_atomically(&path, |out| {
+            out.write_all(MAGIC)?;
+            out.write_all(&VERSION.to_le_bytes())?;
+            out.write_all(&(state.len() as u64).to_le_bytes())?;
+            out.write_all(&crc32fast::hash(&state).to_le_bytes())?;
+            out.write_all(&state)
+        })
+    }
+
+    pub fn read(dir: &Path) -> Result<Self> {
+        let path = dir.join(FILE_NAME);
+        let bytes = std::fs::read(&path).map_err(|cause| {
+            Error::reading(&path, format_args!("{cause}; a run leaves a checkpoint when it is interrupted or sets `checkpoint.every`"))
+        })?;
+        Self::decode(&bytes).map_err(|cause| Error::reading(&path, cause))
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, String> {
+        let cut_short = || "the checkpoint is damaged: it is cut short".to_owned();
+        let rest = bytes
+            .strip_prefix(MAGIC)
+            .ok_or("this is not a meshgrad checkpoint, or its start is damaged")?;
+        let (version, rest) = rest.split_first_chunk().ok_or_else(cut_short)?;
+        let (length, rest) = rest.split_first_chunk().ok_or_else(cut_short)?;
+        let (checksum, state) = rest.split_first_chunk().ok_or_else(cut_short)?;
+        let version = u32::from_le_bytes(*version);
+        if version != VERSION {
+            return Err(format!(
+                "the checkpoint has format version {version}, and this meshgrad reads {VERSION}; it is damaged, or needs a newer meshgrad"
+            ));
+        }
+        let length = u64::from_le_bytes(*length);
+        if length != state.len() as u64 {
+            return Err(format!(
+                "the checkpoint is damaged: it holds {} bytes of state, not {length}",
+                state.len()
+            ));
+        }
+        if crc32fast::hash(state) != u32::from_le_bytes(*checksum) {
+            return Err("the checkpoint is damaged: its checksum does not match".into());
+        }
+        postcard::from_bytes(state).map_err(damaged)
+    }
+}
+
+pub(super) fn damaged(cause: impl std::fmt::Display) -> String {
+    format!("the checkpoint is damaged: {cause}")
+}

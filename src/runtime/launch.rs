@@ -1,0 +1,275 @@
+//! Brings a network up on a thread of its own, with its own actix system, and sees it to its end.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use actix::{Addr, AsyncContext, Context, System};
+use crossbeam_channel::Sender;
+
+use super::board::Board;
+use super::checkpoint::{self, Checkpoint};
+use super::crew::{Crew, thread_lost};
+use super::mesh::Mesh;
+use super::recorder::Recorder;
+use super::supervisor::{Charter, Past, Supervisor};
+use super::{Network, Outcome, threads};
+use crate::config::Engine;
+use crate::driver::{Cadence, Gate, Population, Posting, Tiding};
+use crate::metrics::{Cost, Evaluator, Metrics};
+use crate::node::{Directory, Hooks, Learner, Node, Place, Rules};
+use crate::scenario::{Scenario, Supply};
+use crate::trace::{Entry, TraceWriter};
+use crate::{Config, Error, Result};
+
+/// The memory that snapshots awaiting evaluation may hold on to.
+const UNEVALUATED_BYTES: usize = 64 << 20;
+
+/// All that a builder has collected.
+#[derive(Default)]
+pub(super) struct Plan {
+    pub config: Config,
+    pub supply: Option<Supply>,
+    pub hooks: Hooks,
+    pub trace: Option<PathBuf>,
+    /// Gets every update, in place of a trace file.
+    pub journal: Option<Sender<Entry>>,
+    /// Stands in for `checkpoint.dir` without becoming part of the resolved config.
+    pub checkpoint_dir: Option<PathBuf>,
+    pub resume: Option<Checkpoint>,
+    pub overwrite: bool,
+    pub paused: bool,
+}
+
+/// What a handle needs of a network that has started.
+pub(super) struct Launched {
+    pub supervisor: Addr<Supervisor>,
+    pub rules: Arc<Rules>,
+    pub gate: Arc<Gate>,
+}
+
+pub(super) fn launch(plan: Plan) -> Result<Network> {
+    let board = Arc::new(Board::default());
+    let (ready, launched) = crossbeam_channel::bounded(1);
+    let posts = Finale(board.clone());
+    let thread = crate::thread::spawn("super", move || {
+        let result = System::new().block_on(supervise(plan, &posts.0, &ready));
+        // If the launch failed, the caller is still waiting to hear of it.
+        if let Err(error) = &result {
+            let _ = ready.try_send(Err(error.clone()));
+        }
+        posts.0.post_result(result);
+    })?;
+    match launched.recv().unwrap_or_else(|_| Err(thread_lost())) {
+        Ok(launched) => Ok(Network::new(launched, board, thread)),
+        Err(error) => {
+            let _ = thread.join();
+            Err(error)
+        }
+    }
+}
+
+/// Makes sure that callers get a result even if the supervisor's thread panics.
+struct Finale(Arc<Board>);
+
+impl Drop for Finale {
+    fn drop(&mut self) {
+        self.0.post_result(Err(thread_lost()));
+    }
+}
+
+async fn supervise(
+    mut plan: Plan,
+    board: &Arc<Board>,
+    ready: &Sender<Result<Launched>>,
+) -> Result<Outcome> {
+    let Scenario { graph, rules, notes } =
+        Scenario::connected(&plan.config, plan.supply.take(), plan.hooks.clone())?;
+    notes.iter().for_each(|note| log::info!("{note}"));
+    rules.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    let checkpoint_dir = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
+    let mesh = match &plan.resume {
+        Some(saved) => saved.mesh.clone(),
+        None => Mesh::new(graph.clone(), &rules.config.membership)
+            .map_err(|error| plan.config.locate(error))?,
+    };
+
+    let cost = Cost::of(&rules, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
+    let (shard_of, shards) = threads::divide(&mesh.graph(), &rules, cost);
+    let directory = directory(&mesh, &shard_of, shards);
+    log::info!("{} nodes and {} edges on {shards} threads", graph.nodes(), graph.edge_count());
+    let (trace, journal) = match &plan.trace {
+        Some(path) => {
+            open_trace(path, &plan, &rules).map(|(writer, sink)| (Some(writer), Some(sink)))?
+        }
+        None => (None, plan.journal.take()),
+    };
+    let (populations, past, history) = match plan.resume {
+        Some(saved) => {
+            let file =
+                checkpoint_dir.as_deref().unwrap_or(Path::new("")).join(checkpoint::FILE_NAME);
+            restore(saved, &rules, &directory, shards)
+                .map_err(|cause| Error::reading(&file, cause))?
+        }
+        None => (found(&mesh, &rules, &directory, shards), Past::default(), Vec::new()),
+    };
+
+    let cadence = cadence(&rules, cost, shards);
+    let (gate, inboxes) = Gate::new(shards, cadence.every.map_or(u64::MAX, |every| every / 8));
+    let context = Context::<Supervisor>::new();
+    let supervisor = context.address();
+    let messenger = || {
+        let supervisor = supervisor.clone();
+        Box::new(move |tiding: Tiding| supervisor.do_send(tiding))
+    };
+    let mut crew = Crew::new(gate.clone());
+    for (index, (inbox, population)) in inboxes.into_iter().zip(populations).enumerate() {
+        let (rules, gate, directory, journal) =
+            (rules.clone(), gate.clone(), directory.clone(), journal.clone());
+        let posting = Posting {
+            index,
+            rules,
+            gate,
+            inbox,
+            directory,
+            population,
+            cadence,
+            journal,
+            supervisor: messenger(),
+        };
+        crew.spawn(posting, messenger())?;
+    }
+    let recorder = Recorder::start(Evaluator(rules.clone()), history, board.clone(), gate.clone())?;
+
+    board.post_directory(directory.clone());
+    let _ = ready.send(Ok(Launched { supervisor, rules: rules.clone(), gate }));
+    let (verdict, result) = crossbeam_channel::bounded(1);
+    let (board, paused) = (board.clone(), plan.paused);
+    let charter = Charter {
+        rules,
+        configured: graph,
+        mesh,
+        directory,
+        cost,
+        board,
+        journal,
+        checkpoint_dir,
+        past,
+        paused,
+        verdict,
+    };
+    // The actor's end drops its crew and its recorder, which joins their threads.
+    context.into_future(Supervisor::new(charter, crew, recorder)).await;
+    let traced = trace.map_or(Ok(()), TraceWriter::finish);
+    let outcome = result.try_recv().map_err(|_| thread_lost())??;
+    traced.map(|()| outcome)
+}
+
+fn prepare_checkpoints(plan: &Plan) -> Result<Option<PathBuf>> {
+    let configured = plan.config.checkpoint.dir.as_ref().filter(|_| plan.resume.is_none());
+    let Some(dir) = configured.or(plan.checkpoint_dir.as_ref()) else {
+        return match plan.config.checkpoint.every {
+            Some(_) => Err(Error::config(
+                "`checkpoint.every` needs a folder; give --out, or set `checkpoint.dir`",
+            )),
+            None => Ok(None),
+        };
+    };
+    if plan.resume.is_none() && !plan.overwrite && dir.join(checkpoint::FILE_NAME).exists() {
+        return Err(Error::exists(dir));
+    }
+    std::fs::create_dir_all(dir).map_err(|cause| Error::config(Error::writing(dir, cause)))?;
+    Ok(Some(dir.clone()))
+}
+
+fn open_trace(path: &Path, plan: &Plan, rules: &Rules) -> Result<(TraceWriter, Sender<Entry>)> {
+    if plan.resume.is_some() {
+        return Err(Error::config(
+            "a trace must start with the run, so a resumed run cannot have one",
+        ));
+    }
+    rules.require_traceable()?;
+    TraceWriter::create(path, plan.overwrite, rules)
+}
+
+fn directory(mesh: &Mesh, shard_of: &[u32], shards: usize) -> Directory {
+    let mut cells = vec![0; shards];
+    let mut places = vec![Place::NOWHERE; mesh.ids()];
+    for node in mesh.present() {
+        let shard = shard_of[node as usize];
+        places[node as usize] = Place { shard, cell: cells[shard as usize] };
+        cells[shard as usize] += 1;
+    }
+    places.into()
+}
+
+fn cadence(rules: &Rules, cost: Cost, shards: usize) -> Cadence {
+    let config = &rules.config;
+    let every = config
+        .snapshots
+        .every
+        .count()
+        .unwrap_or_else(|| cost.snapshot_spacing(config.training.budget()));
+    let snapshot_bytes =
+        rules.nodes * (rules.model.len() * size_of::<f32>() + size_of::<crate::node::Report>());
+    let snapshots = match config.runtime.engine {
+        Engine::Simulator if config.training.has_target() => 0,
+        Engine::Actors if config.training.has_target() => 2,
+        _ => (UNEVALUATED_BYTES / snapshot_bytes).max(2),
+    };
+    Cadence { every: (every > 0).then_some(every), unevaluated: snapshots * shards }
+}
+
+fn found(mesh: &Mesh, rules: &Arc<Rules>, directory: &Directory, shards: usize) -> Vec<Population> {
+    let mesh = Arc::new(mesh.clone());
+    let population = |shard: u32| {
+        let (mesh, rules, directory) = (mesh.clone(), rules.clone(), directory.clone());
+        let residents =
+            (0..mesh.ids() as u32).filter(move |&node| directory[node as usize].shard == shard);
+        let nodes = residents.map(move |node| {
+            Node::new(node, mesh.neighbors(node), Learner::founding(node, &rules), &rules)
+        });
+        Population::Founding(Box::new(nodes))
+    };
+    (0..shards as u32).map(population).collect()
+}
+
+fn restore(
+    saved: Checkpoint,
+    rules: &Rules,
+    directory: &Directory,
+    shards: usize,
+) -> Result<(Vec<Population>, Past, Vec<Metrics>), String> {
+    if saved.data_fingerprint != rules.data.fingerprint {
+        let source = rules
+            .config
+            .data
+            .path
+            .as_ref()
+            .map_or_else(String::new, |path| format!(" ({})", path.display()));
+        return Err(format!(
+            "the data{source} has changed since this checkpoint was written; restore it, or start a new run"
+        ));
+    }
+    let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
+    for bytes in &saved.nodes {
+        let node: Node = postcard::from_bytes(bytes).map_err(checkpoint::damaged)?;
+        let home =
+            directory.get(node.id() as usize).and_then(|place| nodes.get_mut(place.shard as usize));
+        home.filter(|_| node.fits(rules))
+            .ok_or("the checkpoint is of another model or network")?
+            .push(node);
+    }
+    let timeline = saved.timeline.filter(|_| rules.config.runtime.engine == Engine::Simulator);
+    let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
+    let populations = nodes.into_iter().map(|nodes| match &timeline {
+        Some(bytes) => Ok(Population::Continued {
+            nodes,
+            timeline: postcard::from_bytes(bytes).map_err(checkpoint::damaged)?,
+        }),
+        None => Ok(Population::Restored { nodes, slot: saved.slot }),
+    });
+    let populations = populations.collect::<Result<_, String>>()?;
+    let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
+    let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
+    Ok((populations, Past { completed, begun, scheduled_through, seconds, waits }, history))
+}

@@ -1,0 +1,134 @@
+//! Who is in the network now, and who is whose neighbor.
+
+use std::collections::{BTreeSet, HashSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::MembershipConfig;
+use crate::node::Counts;
+use crate::protocol::NodeId;
+use crate::random::Stream;
+use crate::topology::{self, Graph};
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+enum Presence {
+    Expected,
+    Present,
+    Left,
+}
+
+/// Changes that are made together: joins, then edges, then leaves.
+#[derive(Default)]
+pub(super) struct Change {
+    /// Nodes of the configured graph, or the next unused id.
+    pub join: Vec<NodeId>,
+    pub connect: Vec<[NodeId; 2]>,
+    pub disconnect: Vec<[NodeId; 2]>,
+    pub leave: Vec<NodeId>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Mesh {
+    /// Also has the edges that expected nodes will bring. Ids are never reused.
+    planned: Graph,
+    presence: Vec<Presence>,
+    /// What the nodes that left had done.
+    pub departed: Vec<(NodeId, Counts)>,
+}
+
+impl Mesh {
+    pub fn new(planned: Graph, membership: &MembershipConfig) -> Result<Self> {
+        let mut presence = vec![Presence::Present; planned.nodes()];
+        membership
+            .changes
+            .iter()
+            .flat_map(|change| &change.join)
+            .for_each(|&node| presence[node as usize] = Presence::Expected);
+        let mesh = Self { planned, presence, departed: Vec::new() };
+        if membership.any() && mesh.components() > 1 {
+            return Err(Error::config(
+                "`membership.changes` starts the graph in several parts; let nodes join that the others do not need to reach each other",
+            ));
+        }
+        Ok(mesh)
+    }
+
+    /// One more than the largest id.
+    pub fn ids(&self) -> usize {
+        self.presence.len()
+    }
+
+    pub fn is_present(&self, node: NodeId) -> bool {
+        self.presence.get(node as usize) == Some(&Presence::Present)
+    }
+
+    pub fn present(&self) -> impl Iterator<Item = NodeId> {
+        (0..self.ids() as NodeId).filter(|&node| self.is_present(node))
+    }
+
+    pub fn neighbors(&self, node: NodeId) -> Vec<NodeId> {
+        self.planned.neighbors(node).iter().copied().filter(|&peer| self.is_present(peer)).collect()
+    }
+
+    /// The edges in use, over all ids.
+    pub fn graph(&self) -> Graph {
+        Graph::from_edges(self.ids(), self.planned.edges().filter(|&edge| self.is_in_use(edge)))
+    }
+
+    pub fn components(&self) -> usize {
+        self.graph().components().count - (self.ids() - self.present().count())
+    }
+
+    /// The mesh after `change`, or why it cannot be made.
+    pub fn changed(&self, change: &Change) -> Result<Self> {
+        let mut mesh = self.clone();
+        for &node in &change.join {
+            mesh.presence.resize(mesh.ids().max(node as usize + 1), Presence::Expected);
+            mesh.presence[node as usize] = Presence::Present;
+        }
+        let edges = || change.connect.iter().chain(&change.disconnect);
+        if let Some(absent) =
+            edges().flatten().chain(&change.leave).find(|&&node| !mesh.is_present(node))
+        {
+            return Err(absent_node(*absent));
+        }
+        if let Some([node, _]) = edges().find(|[a, b]| a == b) {
+            return Err(Error::config(format_args!("node {node} cannot be its own neighbor")));
+        }
+        change.leave.iter().for_each(|&node| mesh.presence[node as usize] = Presence::Left);
+        if mesh.present().next().is_none() {
+            return Err(Error::config("the last node cannot leave; stop the network instead"));
+        }
+        let cut: HashSet<_> =
+            change.disconnect.iter().flat_map(|&[a, b]| [(a, b), (b, a)]).collect();
+        let stays = |&(a, b): &(NodeId, NodeId)| {
+            !cut.contains(&(a, b))
+                && [a, b].iter().all(|&node| mesh.presence[node as usize] != Presence::Left)
+        };
+        let added = change.connect.iter().map(|&[a, b]| (a, b));
+        mesh.planned =
+            Graph::from_edges(mesh.ids(), self.planned.edges().chain(added).filter(stays));
+        Ok(mesh)
+    }
+
+    /// A change that moves about `fraction` of the edges and keeps every degree.
+    pub fn rewiring(&self, fraction: f64, draws: &mut Stream) -> Change {
+        let graph = self.graph();
+        let edges = |graph: &Graph| graph.edges().map(|(a, b)| [a, b]).collect::<BTreeSet<_>>();
+        let (before, after) = (edges(&graph), edges(&topology::rewire(&graph, fraction, draws)));
+        Change {
+            connect: after.difference(&before).copied().collect(),
+            disconnect: before.difference(&after).copied().collect(),
+            ..Change::default()
+        }
+    }
+
+    fn is_in_use(&self, (a, b): (NodeId, NodeId)) -> bool {
+        self.is_present(a) && self.is_present(b)
+    }
+}
+
+pub(super) fn absent_node(node: NodeId) -> Error {
+    Error::config(format_args!("node {node} is not in the network"))
+}

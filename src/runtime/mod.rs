@@ -1,0 +1,22 @@
+//! A running network: node actors on their threads, the supervisor over them, and the handle to it.
+
+mod actor;
+mod board;
+mod builder;
+mod checkpoint;
+mod crew;
+mod handle;
+mod launch;
+mod mesh;
+mod outcome;
+mod pending;
+mod recorder;
+mod supervisor;
+mod threads;
+
+pub use board::Incident;
+pub use builder::Builder;
+pub(crate) use checkpoint::FILE_NAME as CHECKPOINT_FILE;
+pub use handle::Network;
+pub use outcome::Outcome;
+pub use pending::Pending;

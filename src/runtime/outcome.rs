@@ -1,0 +1,61 @@
+//! What a finished run leaves.
+
+use std::sync::Arc;
+
+use crate::Config;
+use crate::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
+use crate::model::TrainedModel;
+use crate::node::Rules;
+use crate::topology::Graph;
+
+/// The result of a run. Clones share it.
+#[derive(Clone)]
+pub struct Outcome(pub(crate) Arc<Results>);
+
+pub(crate) struct Results {
+    pub summary: Summary,
+    pub history: Vec<Metrics>,
+    pub last: Snapshot,
+    pub rules: Arc<Rules>,
+    /// The edges at the end, over all node ids.
+    pub graph: Graph,
+    /// The configured graph, which has the nodes' names and positions.
+    pub configured: Graph,
+}
+
+impl Outcome {
+    /// The final figures.
+    pub fn summary(&self) -> &Summary {
+        &self.0.summary
+    }
+
+    /// The mean of the nodes' models.
+    pub fn model(&self) -> &TrainedModel {
+        &self.0.last.model
+    }
+
+    /// The figures of the snapshots, from the start to the end.
+    pub fn history(&self) -> &[Metrics] {
+        &self.0.history
+    }
+
+    /// The final figures of each node.
+    pub fn nodes(&self) -> &[NodeMetrics] {
+        &self.0.last.nodes
+    }
+
+    /// The settings, with those that were chosen from the data filled in.
+    pub fn config(&self) -> &Config {
+        &self.0.rules.config
+    }
+
+    pub(super) fn snapshot(&self) -> &Snapshot {
+        &self.0.last
+    }
+}
+
+impl std::fmt::Debug for Outcome {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Outcome").field("summary", self.summary()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,332 @@
+//! The supervisor actor. It starts the shards, collects snapshots, restarts failed nodes, changes
+//! the membership and ends the run. It never picks who wakes and never grants a lock.
+//!
+//! Training runs in legs. A leg ends when its tickets run out or the supervisor closes them; the
+//! shards then drain and come to rest, where whatever needs a consistent network is done.
+
+mod membership;
+mod requests;
+mod saving;
+mod snapshots;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, SpawnHandle};
+use crossbeam_channel::Sender;
+
+use super::board::{Board, Incident};
+use super::crew::{Crew, thread_lost};
+use super::mesh::Mesh;
+use super::outcome::{Outcome, Results};
+use super::recorder::Recorder;
+use crate::driver::{Mail, Part, Tiding};
+use crate::metrics::{Cost, Evaluator, StopReason, Summary};
+use crate::node::{Directory, Event, Rules, Waits};
+use crate::protocol::NodeId;
+use crate::topology::Graph;
+use crate::trace::Entry;
+use crate::{Error, Result};
+pub(super) use requests::{Reply, Request};
+
+/// How often a run is checked for progress.
+const WATCH_PERIOD: Duration = Duration::from_secs(2);
+
+/// A run is stuck when its nodes have each woken this often without one update among them.
+const FUTILE_WAKES: f64 = 100_000.0;
+
+/// What a supervisor starts with.
+pub(super) struct Charter {
+    pub rules: Arc<Rules>,
+    pub configured: Graph,
+    pub mesh: Mesh,
+    pub directory: Directory,
+    pub cost: Cost,
+    pub board: Arc<Board>,
+    pub journal: Option<Sender<Entry>>,
+    pub checkpoint_dir: Option<PathBuf>,
+    pub past: Past,
+    pub paused: bool,
+    /// Gets the result when the actor stops.
+    pub verdict: Sender<Result<Outcome>>,
+}
+
+/// What was done before the checkpoint that a run resumes from.
+#[derive(Default)]
+pub(super) struct Past {
+    pub completed: u64,
+    /// For a simulator saved in the middle of a leg: the updates begun.
+    pub begun: Option<u64>,
+    pub scheduled_through: u64,
+    pub seconds: f64,
+    pub waits: Waits,
+}
+
+pub(super) struct Supervisor {
+    charter: Charter,
+    crew: Crew,
+    recorder: Recorder,
+    /// The updates that each shard had completed when it came to rest, if it has.
+    resting: Vec<Option<u64>>,
+    completed: u64,
+    /// Training time before the current leg, and when that leg began.
+    seconds: f64,
+    leg_began: Option<Instant>,
+    deadline: Option<SpawnHandle>,
+    /// Requests that wait for the network to come to rest.
+    deferred: Vec<Request>,
+    ending: Option<Result<StopReason>>,
+    /// Parts of the next snapshot, by shard.
+    parts: Vec<Option<Part>>,
+    restarts: HashMap<NodeId, u32>,
+    /// The ticket count at the last sign of progress, and the slot then.
+    last_progress: (u64, u64),
+    first_leg: bool,
+}
+
+impl Supervisor {
+    pub fn new(charter: Charter, crew: Crew, recorder: Recorder) -> Self {
+        let shards = crew.gate.shards();
+        Self {
+            resting: vec![None; shards],
+            completed: charter.past.completed,
+            seconds: charter.past.seconds,
+            leg_began: None,
+            deadline: None,
+            deferred: Vec::new(),
+            ending: None,
+            parts: (0..shards).map(|_| None).collect(),
+            restarts: HashMap::new(),
+            last_progress: (u64::MAX, 0),
+            first_leg: true,
+            charter,
+            crew,
+            recorder,
+        }
+    }
+
+    fn seconds(&self) -> f64 {
+        self.seconds + self.leg_began.map_or(0.0, |began| began.elapsed().as_secs_f64())
+    }
+
+    fn is_at_rest(&self) -> bool {
+        self.resting.iter().all(Option::is_some)
+    }
+
+    /// Has [`Self::at_rest`] run: now, or once the shards have drained.
+    fn come_to_rest(&mut self, ctx: &mut Context<Self>) {
+        if !self.is_at_rest() {
+            self.crew.gate.close();
+        } else if let Err(error) = self.at_rest(ctx) {
+            self.abort(error, ctx);
+        }
+    }
+
+    /// Does what waited for a consistent network, then ends the run or starts the next leg.
+    fn at_rest(&mut self, ctx: &mut Context<Self>) -> Result<()> {
+        (self.seconds, self.leg_began) = (self.seconds(), None);
+        self.deadline.take().map(|deadline| ctx.cancel_future(deadline));
+        self.completed = self.charter.past.completed + self.resting.iter().flatten().sum::<u64>();
+        if let Some(begun) = self.charter.past.begun.take() {
+            // Averages are in flight, so this is no rest: the saved leg has to go on first.
+            self.open_leg(begun, ctx);
+            if self.charter.paused || self.ending.is_some() || !self.deferred.is_empty() {
+                self.crew.gate.close();
+            }
+            return Ok(());
+        }
+        if std::mem::take(&mut self.first_leg) && self.completed == 0 {
+            self.record_now()?;
+            // The first evaluation must not run into the training time of a short run.
+            self.recorder.call(|_| Ok(()))?;
+        }
+
+        let budget = self.charter.rules.config.training.budget();
+        if self.crew.gate.halted.load(Ordering::Acquire) {
+            self.ending.get_or_insert(Ok(StopReason::Target));
+        } else if budget.is_some_and(|budget| self.completed >= budget) {
+            self.ending.get_or_insert(Ok(StopReason::Updates));
+        } else if self.ending.is_none() {
+            self.make_scheduled_changes()?;
+        }
+        for request in std::mem::take(&mut self.deferred) {
+            self.serve_at_rest(request, ctx)?;
+        }
+        match self.ending.take() {
+            Some(reason) => {
+                let outcome = self.conclude(reason?)?;
+                let _ = self.charter.verdict.try_send(Ok(outcome));
+                ctx.stop();
+            }
+            None if self.charter.paused => {}
+            None => self.open_leg(self.completed, ctx),
+        }
+        Ok(())
+    }
+
+    fn open_leg(&mut self, begun: u64, ctx: &mut Context<Self>) {
+        let config = &self.charter.rules.config;
+        let next_change = config.membership.next_after(self.charter.past.scheduled_through);
+        let limit =
+            config.training.budget().into_iter().chain(next_change).min().unwrap_or(u64::MAX);
+        self.deadline = config.training.time_limit.map(|limit| {
+            let left = limit.0.saturating_sub(Duration::from_secs_f64(self.seconds));
+            ctx.run_later(left, |this, ctx| this.end(Ok(StopReason::TimeLimit), ctx))
+        });
+        self.resting.fill(None);
+        self.leg_began = Some(Instant::now());
+        self.crew.gate.open(begun, limit);
+    }
+
+    /// Ends the run after a drain. An error outranks any other reason.
+    fn end(&mut self, reason: Result<StopReason>, ctx: &mut Context<Self>) {
+        if self.ending.as_ref().is_none_or(|earlier| earlier.is_ok() && reason.is_err()) {
+            if reason.is_ok() && self.is_simulated() {
+                self.save_for_ending();
+            }
+            self.ending = Some(reason);
+        }
+        self.come_to_rest(ctx);
+    }
+
+    fn abort(&mut self, error: Error, ctx: &mut Context<Self>) {
+        let _ = self.charter.verdict.try_send(Err(error));
+        ctx.stop();
+    }
+
+    fn conclude(&mut self, stopped_by: StopReason) -> Result<Outcome> {
+        let gathered = self.gather(None)?;
+        if let Some(journal) = &self.charter.journal {
+            let _ = journal.send(Entry::End(gathered.reports.clone()));
+        }
+        let (last, history) = self.recorder.call(move |ledger| ledger.conclude(&gathered))?;
+        let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
+        // An interrupted simulator was saved before its drain, which a resumed run must not see.
+        let save = if interrupted {
+            !self.is_simulated()
+        } else {
+            self.charter.rules.config.checkpoint.every.is_some()
+        };
+        if save {
+            self.save_for_ending();
+        }
+        self.recorder.call(|_| Ok(()))?;
+
+        let Charter { rules, mesh, board, configured, .. } = &self.charter;
+        let graph = mesh.graph();
+        let incidents = board.incidents();
+        let summary = Summary {
+            nodes: mesh.present().count(),
+            edges: graph.edge_count(),
+            train_rows: rules.data.train_rows(),
+            features: rules.data.features,
+            metrics: last.metrics.clone(),
+            updates_per_second: (self.seconds > 0.0)
+                .then(|| last.metrics.updates as f64 / self.seconds),
+            threads: self.crew.gate.shards(),
+            stopped_by,
+            warnings: rules
+                .data
+                .warnings
+                .iter()
+                .cloned()
+                .chain(incidents.iter().map(Incident::to_string))
+                .collect(),
+        };
+        log::info!(
+            "stopped after {} updates in {:.3} s: {stopped_by:?}",
+            summary.metrics.updates,
+            self.seconds
+        );
+        Ok(Outcome(Arc::new(Results {
+            summary,
+            history,
+            last,
+            rules: rules.clone(),
+            graph,
+            configured: configured.clone(),
+        })))
+    }
+
+    fn tell(&self, node: NodeId, event: Event) {
+        if self.charter.mesh.is_present(node) {
+            self.crew.gate.send(
+                self.charter.directory[node as usize].shard as usize,
+                Mail::Tell(node, event),
+            );
+        }
+    }
+
+    fn restart(&mut self, node: NodeId, cause: String) {
+        let used = self.restarts.entry(node).or_default();
+        let restarted = *used < self.charter.rules.config.runtime.restarts;
+        *used += 1;
+        self.charter.board.post_incident(Incident::NodeFailed { node, cause, restarted });
+        if restarted {
+            self.tell(node, Event::Restart);
+        }
+    }
+
+    /// Fails a run that would otherwise spin for ever, such as one whose only nodes with data are lost.
+    fn watch(&mut self, ctx: &mut Context<Self>) {
+        let (rules, gate) = (&self.charter.rules, &self.crew.gate);
+        let (issued, slot) = (gate.tickets.issued(), gate.slot());
+        let idle_wakes =
+            slot.saturating_sub(self.last_progress.1) as f64 * rules.config.wake.mean();
+        if issued != self.last_progress.0 {
+            self.last_progress = (issued, slot);
+        } else if idle_wakes > FUTILE_WAKES
+            && rules.data.train.len() > 0
+            && slot < u64::MAX
+            && !self.is_at_rest()
+        {
+            self.end(
+                Err(Error::failed(
+                    "no node can make an update any more: none that is up has data or a neighbor",
+                )),
+                ctx,
+            );
+        }
+    }
+}
+
+impl Actor for Supervisor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        ctx.run_interval(WATCH_PERIOD, Self::watch);
+        self.schedule_snapshots(ctx);
+        self.schedule_checkpoint(ctx);
+    }
+}
+
+impl Message for Tiding {
+    type Result = ();
+}
+
+impl Handler<Tiding> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, tiding: Tiding, ctx: &mut Context<Self>) {
+        if !ctx.state().alive() {
+            return;
+        }
+        match tiding {
+            Tiding::AtRest { shard, completed } => {
+                self.resting[shard] = Some(completed);
+                if self.is_at_rest() {
+                    self.come_to_rest(ctx);
+                }
+            }
+            Tiding::Snapshot { shard, part } => self.collect(shard, part),
+            Tiding::Diverged(node) => {
+                self.end(Err(Evaluator(self.charter.rules.clone()).diverged(node)), ctx)
+            }
+            Tiding::Failed { node, cause } => self.restart(node, cause),
+            Tiding::Ended => self.abort(thread_lost(), ctx),
+        }
+    }
+}

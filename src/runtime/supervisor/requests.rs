@@ -1,0 +1,127 @@
+//! What handles ask of the supervisor.
+
+use actix::{ActorContext, Context, Handler, Message};
+use crossbeam_channel::Receiver;
+use futures_channel::oneshot;
+
+use super::Supervisor;
+use crate::metrics::{Precision, Snapshot, StopReason};
+use crate::model::TrainedModel;
+use crate::node::{Event, Sample};
+use crate::protocol::NodeId;
+use crate::runtime::mesh::{Change, absent_node};
+use crate::{Error, ErrorKind, Result};
+
+/// Dropping one tells the caller that the network has stopped.
+pub(crate) type Reply<T> = oneshot::Sender<Result<T>>;
+
+pub(in crate::runtime) enum Request {
+    Snapshot(Reply<Snapshot>),
+    /// One node's model, or the mean.
+    Model(Option<NodeId>, Reply<TrainedModel>),
+    Pause(Reply<()>),
+    Resume(Reply<()>),
+    /// Without a reply, a periodic one.
+    Checkpoint(Option<Reply<()>>),
+    /// The last periodic checkpoint is written, or has failed.
+    Saved,
+    Add {
+        neighbors: Vec<NodeId>,
+        rows: Vec<Sample>,
+        reply: Reply<NodeId>,
+    },
+    Change(Change, Reply<()>),
+    Feed(NodeId, Receiver<Sample>),
+    Stop,
+    /// The last handle is gone, so nobody wants a result.
+    Abandon,
+}
+
+impl Message for Request {
+    type Result = ();
+}
+
+impl Handler<Request> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, request: Request, ctx: &mut Context<Self>) {
+        if ctx.state().alive()
+            && let Err(error) = self.serve(request, ctx)
+        {
+            self.abort(error, ctx);
+        }
+    }
+}
+
+impl Supervisor {
+    pub(super) fn serve(&mut self, request: Request, ctx: &mut Context<Self>) -> Result<()> {
+        match request {
+            Request::Snapshot(reply) => {
+                let gathered = self.gather(None)?;
+                self.recorder.submit(move |ledger| {
+                    drop(reply.send(ledger.evaluator.snapshot(&gathered, Precision::Sampled)))
+                });
+            }
+            Request::Model(Some(node), reply) if !self.charter.mesh.is_present(node) => {
+                drop(reply.send(Err(absent_node(node))))
+            }
+            Request::Model(node, reply) => {
+                let reports = self.gather(node)?.reports;
+                self.recorder.submit(move |ledger| {
+                    let mean = ledger
+                        .evaluator
+                        .consensus(&reports)
+                        .map(|(_, mean, _)| ledger.evaluator.export(mean));
+                    let _ = reply.send(mean);
+                });
+            }
+            Request::Resume(reply) => {
+                if std::mem::take(&mut self.charter.paused) && self.is_at_rest() {
+                    self.come_to_rest(ctx);
+                }
+                let _ = reply.send(Ok(()));
+            }
+            // The simulator is saved with all that is in flight, since a drain would change its course.
+            Request::Checkpoint(reply) if self.is_simulated() => self.save_for(reply, ctx),
+            Request::Saved => self.schedule_checkpoint(ctx),
+            Request::Feed(node, queue) => self.tell(node, Event::Feed(queue)),
+            Request::Stop => self.end(Ok(StopReason::Requested), ctx),
+            Request::Abandon => {
+                return Err(Error::new(
+                    ErrorKind::Stopped,
+                    "every handle to the network was dropped",
+                ));
+            }
+            Request::Pause(_)
+            | Request::Checkpoint(_)
+            | Request::Add { .. }
+            | Request::Change(..) => {
+                self.charter.paused |= matches!(request, Request::Pause(_));
+                self.deferred.push(request);
+                self.come_to_rest(ctx);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn serve_at_rest(
+        &mut self,
+        request: Request,
+        ctx: &mut Context<Self>,
+    ) -> Result<()> {
+        match request {
+            Request::Pause(reply) => drop(reply.send(Ok(()))),
+            Request::Checkpoint(reply) => self.save_for(reply, ctx),
+            Request::Add { neighbors, rows, reply } => {
+                let node = self.charter.mesh.ids() as NodeId;
+                let connect = neighbors.iter().map(|&peer| [node, peer]).collect();
+                let changed =
+                    self.change(&Change { join: vec![node], connect, ..Change::default() }, rows)?;
+                let _ = reply.send(changed.map(|()| node));
+            }
+            Request::Change(change, reply) => drop(reply.send(self.change(&change, Vec::new())?)),
+            request => return self.serve(request, ctx),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,96 @@
+//! Takes checkpoints, and hands them to the recorder to be written.
+
+use actix::{AsyncContext, Context};
+
+use super::{Reply, Request, Supervisor};
+use crate::config::Engine;
+use crate::driver::Mail;
+use crate::runtime::Incident;
+use crate::runtime::checkpoint::Checkpoint;
+use crate::{Error, Result};
+
+impl Supervisor {
+    pub(super) fn is_simulated(&self) -> bool {
+        self.charter.rules.config.runtime.engine == Engine::Simulator
+    }
+
+    /// The period runs from the end of one write, so a slow disk cannot make checkpoints pile up.
+    pub(super) fn schedule_checkpoint(&self, ctx: &mut Context<Self>) {
+        if let Some(every) = self.charter.rules.config.checkpoint.every {
+            ctx.notify_later(Request::Checkpoint(None), every.0);
+        }
+    }
+
+    /// Saves for a caller, or without one, for the periodic schedule.
+    pub(super) fn save_for(&self, reply: Option<Reply<()>>, ctx: &mut Context<Self>) {
+        let (board, supervisor) = (self.charter.board.clone(), ctx.address());
+        self.save(move |saved| match reply {
+            Some(reply) => drop(reply.send(saved)),
+            None => {
+                saved
+                    .unwrap_or_else(|error| board.post_incident(Incident::CheckpointFailed(error)));
+                supervisor.do_send(Request::Saved);
+            }
+        });
+    }
+
+    pub(super) fn save_for_ending(&self) {
+        if self.charter.checkpoint_dir.is_some() {
+            let board = self.charter.board.clone();
+            self.save(move |saved| {
+                saved.unwrap_or_else(|error| board.post_incident(Incident::CheckpointFailed(error)))
+            });
+        }
+    }
+
+    fn save(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
+        let no_folder =
+            || Error::config("there is no folder for checkpoints; set `checkpoint.dir`");
+        let taken = self
+            .charter
+            .checkpoint_dir
+            .clone()
+            .ok_or_else(no_folder)
+            .and_then(|dir| Ok((dir, self.capture()?)));
+        match taken {
+            Ok((dir, mut checkpoint)) => self.recorder.submit(move |ledger| {
+                checkpoint.history = serde_json::to_string(&ledger.history).unwrap_or_default();
+                done(checkpoint.write(&dir));
+            }),
+            Err(error) => done(Err(error)),
+        }
+    }
+
+    fn capture(&self) -> Result<Checkpoint> {
+        // A good checkpoint must not be replaced by that of a run that has just diverged.
+        if let Some(Err(error)) = &self.ending {
+            return Err(error.clone());
+        }
+        let (rules, past) = (&self.charter.rules, &self.charter.past);
+        let mut checkpoint = Checkpoint {
+            config: rules.config.to_toml(),
+            data_fingerprint: rules.data.fingerprint,
+            mesh: self.charter.mesh.clone(),
+            nodes: Vec::new(),
+            timeline: None,
+            at_rest: past.begun.is_none(),
+            slot: 0,
+            completed: past.completed,
+            begun: past.completed,
+            scheduled_through: past.scheduled_through,
+            seconds: self.seconds(),
+            waits: past.waits.clone(),
+            history: String::new(),
+        };
+        for shard in self.crew.ask(|_, reply| Mail::Save(reply))? {
+            checkpoint.nodes.extend(shard.nodes);
+            checkpoint.timeline = self.is_simulated().then_some(shard.timeline);
+            checkpoint.at_rest &= shard.at_rest;
+            checkpoint.slot = checkpoint.slot.max(shard.slot);
+            checkpoint.completed += shard.completed;
+            checkpoint.begun += shard.completed + shard.leading;
+            checkpoint.waits.merge(&shard.waits);
+        }
+        Ok(checkpoint)
+    }
+}

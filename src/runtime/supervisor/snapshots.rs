@@ -1,0 +1,74 @@
+//! Gathers the shards' parts into snapshots, without stopping training.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use actix::{AsyncContext, Context};
+
+use super::Supervisor;
+use crate::Result;
+use crate::driver::{Mail, Part};
+use crate::metrics::Gathered;
+use crate::protocol::NodeId;
+
+impl Supervisor {
+    /// Asks for the reports of all nodes, or of one.
+    pub(super) fn gather(&self, only: Option<NodeId>) -> Result<Gathered> {
+        Ok(self.merge(self.crew.ask(|_, reply| Mail::Report(only, reply))?))
+    }
+
+    /// Takes a part that a shard sent unasked. A newer one replaces one that still waits for its fellows.
+    pub(super) fn collect(&mut self, shard: usize, part: Part) {
+        if self.parts[shard].replace(part).is_some() {
+            self.crew.gate.unevaluated.fetch_sub(1, Ordering::AcqRel);
+        }
+        if self.parts.iter().all(Option::is_some) {
+            let parts: Vec<_> = self.parts.iter_mut().filter_map(Option::take).collect();
+            let (count, gathered) = (parts.len(), self.merge(parts));
+            self.recorder.submit(move |ledger| ledger.record(&gathered, count));
+        }
+    }
+
+    pub(super) fn record_now(&self) -> Result<()> {
+        let gathered = self.gather(None)?;
+        self.recorder.submit(move |ledger| ledger.record(&gathered, 0));
+        Ok(())
+    }
+
+    /// A paced network may take hours to reach a count of updates, so it is also read by the clock.
+    pub(super) fn schedule_snapshots(&self, ctx: &mut Context<Self>) {
+        let config = &self.charter.rules.config;
+        if config.wake.slot.is_some()
+            && config.snapshots.every.count().is_none()
+            && !self.is_simulated()
+        {
+            ctx.run_interval(
+                Duration::from_secs_f64(self.charter.cost.snapshot_period()),
+                |this, ctx| {
+                    if !this.is_at_rest()
+                        && let Err(error) = this.record_now()
+                    {
+                        this.abort(error, ctx);
+                    }
+                },
+            );
+        }
+    }
+
+    fn merge(&self, parts: Vec<Part>) -> Gathered {
+        let mut gathered = Gathered {
+            reports: Vec::with_capacity(parts.iter().map(|part| part.reports.len()).sum()),
+            departed: self.charter.mesh.departed.clone(),
+            waits: self.charter.past.waits.clone(),
+            slot: 0,
+            seconds: self.seconds(),
+        };
+        for part in parts {
+            gathered.reports.extend(part.reports);
+            gathered.waits.merge(&part.waits);
+            gathered.slot = gathered.slot.max(part.slot);
+        }
+        gathered.reports.sort_by_key(|report| report.id);
+        gathered
+    }
+}

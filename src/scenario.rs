@@ -1,0 +1,74 @@
+//! Turns settings into what a run starts from: a checked graph, prepared data and the nodes' rules.
+
+use std::sync::Arc;
+
+use crate::Result;
+use crate::config::{Algorithm, Config, CountOr, ModelKind, PerNode};
+use crate::data::{self, Dataset, Want};
+use crate::node::{Hooks, Rules};
+use crate::topology::{self, Graph};
+
+/// Makes a dataset from something other than the files that `[data]` names.
+pub(crate) type Supply = Box<dyn FnOnce(&Config, &Want<'_>) -> Result<Dataset> + Send>;
+
+pub(crate) struct Scenario {
+    /// The configured graph, nodes that join later included.
+    pub graph: Graph,
+    pub rules: Arc<Rules>,
+    /// How the graph and the data were read.
+    pub notes: Vec<String>,
+}
+
+impl Scenario {
+    /// A scenario that can be trained on.
+    pub fn connected(config: &Config, supply: Option<Supply>, hooks: Hooks) -> Result<Self> {
+        Self::prepare(config, supply, hooks, Graph::require_connected)
+            .map_err(|error| config.locate(error))
+    }
+
+    /// A scenario to look at, whatever its graph.
+    pub fn any(config: &Config) -> Result<Self> {
+        Self::prepare(config, None, Hooks::default(), |_| Ok(()))
+            .map_err(|error| config.locate(error))
+    }
+
+    fn prepare(
+        config: &Config,
+        supply: Option<Supply>,
+        hooks: Hooks,
+        accept: fn(&Graph) -> Result<()>,
+    ) -> Result<Self> {
+        config.check()?;
+        let topology::Built { mut graph, mut notes } =
+            topology::build(&config.topology, config.seed)?;
+        accept(&graph)?;
+        config.check_nodes(graph.nodes())?;
+
+        let want = Want {
+            regression: config.model.is_regression(),
+            binary: config.model.kind == ModelKind::Logistic,
+            names: graph.names(),
+            ..Want::new(graph.nodes(), config.seed)
+        };
+        let data = match supply {
+            Some(supply) => supply(config, &want)?,
+            None => data::load(&config.data, &want)?,
+        };
+        notes.extend(data.notes.iter().cloned());
+
+        let mut config = config.clone();
+        config.training.updates =
+            Some(config.training.budget().map_or_else(CountOr::default, CountOr::Count));
+        config.sweep = None;
+        config.topology = config.topology.resolved();
+        config.data.kind = Some(config.data.kind());
+        if config.training.algorithm == Algorithm::Centralized {
+            // The baseline has no network, so nothing about one applies.
+            graph = Graph::from_edges(1, []);
+            config.wake.probability = PerNode::All(config.wake.mean());
+            (config.faults, config.membership) = Default::default();
+        }
+        let rules = Arc::new(Rules::new(config, &graph, data, hooks)?);
+        Ok(Self { graph, rules, notes })
+    }
+}

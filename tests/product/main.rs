@@ -1,0 +1,8 @@
+//! Tests of the product as its users meet it: the public API and the `meshgrad` command.
+//! They are one program, so that they are linked once.
+
+#[cfg(feature = "cli")]
+mod command;
+mod real_data;
+mod rig;
+mod training;

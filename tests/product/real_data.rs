@@ -1,0 +1,104 @@
+//! Training to known optima on public data. The optima are scikit-learn's, on all rows.
+
+use meshgrad::Metrics;
+
+use crate::rig::{real_file, run, whole_table};
+
+fn assert_near_optimum(overrides: &str, optimum: f64, tolerance: f64) -> Vec<meshgrad::Outcome> {
+    let outcomes = [1, 2].map(|threads| {
+        run(&format!("{overrides}; training.updates=2000000; runtime.threads={threads}"))
+    });
+    for outcome in &outcomes {
+        let excess = outcome.summary().metrics.objective.unwrap() / optimum - 1.0;
+        assert!((-1e-4..tolerance).contains(&excess), "{overrides}: {excess} above the optimum");
+    }
+    outcomes.into()
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_DATA"]
+fn heart_scale_reaches_its_logistic_and_svm_optima() {
+    let heart = whole_table("heart_scale");
+    assert_near_optimum(&format!("{heart}; model.kind=logistic; model.l2=0.01"), 0.369596, 0.01);
+    assert_near_optimum(&format!("{heart}; model.kind=svm; model.l2=0.01"), 0.354520, 0.01);
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_DATA"]
+fn housing_scale_reaches_the_lasso_optimum_with_its_zeros() {
+    for outcome in assert_near_optimum(
+        &format!("{}; model.kind=lasso; model.l1=0.3", whole_table("housing_scale")),
+        20.699111,
+        0.01,
+    ) {
+        let zeros: Vec<_> = (1..)
+            .zip(outcome.model().weight().unwrap())
+            .filter(|(_, weight)| *weight == 0.0)
+            .map(|(at, _)| at)
+            .collect();
+        assert_eq!(zeros, [1, 2, 3, 5, 7, 8, 9]);
+    }
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_DATA"]
+fn a9a_reaches_its_optimum() {
+    assert_near_optimum(
+        &format!("{}; model.kind=logistic; model.l2=1e-4", whole_table("a9a")),
+        0.324413,
+        0.02,
+    );
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_DATA"]
+fn notmnist_reaches_its_optimum() {
+    let [images, labels] = ["images-idx3", "labels-idx1"]
+        .map(|part| real_file("MESHGRAD_DATA", &format!("notmnist/t10k-{part}-ubyte.gz")));
+    let data = format!(
+        "data.path={}; data.labels={}; data.test_fraction=0; data.scale=max",
+        images.display(),
+        labels.display()
+    );
+    assert_near_optimum(&format!("{data}; model.l2=0.01"), 0.459871, 0.01);
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_FASHION"]
+fn the_shipped_fashion_mnist_config_is_close_to_the_linear_optimum() {
+    let mut config =
+        meshgrad::Config::load(concat!(env!("CARGO_MANIFEST_DIR"), "/configs/fashion-mnist.toml"))
+            .unwrap();
+    let files = [
+        ("path", "train-images-idx3"),
+        ("labels", "train-labels-idx1"),
+        ("test_path", "t10k-images-idx3"),
+        ("test_labels", "t10k-labels-idx1"),
+    ];
+    for (key, name) in files {
+        config
+            .set(&format!(
+                "data.{key}={}",
+                real_file("MESHGRAD_FASHION", &format!("{name}-ubyte.gz")).display()
+            ))
+            .unwrap();
+    }
+    let error =
+        meshgrad::Builder::from_config(config).run().unwrap().summary().metrics.test_error.unwrap();
+    assert!(error <= 0.165, "{error}");
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_DATA"]
+fn tables_train_from_a_path_a_target_and_a_model_kind() {
+    let train = |file: &str, target: &str, kind: &str| -> Metrics {
+        let path = real_file("MESHGRAD_DATA", &format!("tables/{file}"));
+        run(&format!("data.path={}; data.target={target}; model.kind={kind}", path.display()))
+            .summary()
+            .metrics
+            .clone()
+    };
+    assert!(train("penguins.csv", "species", "softmax").test_error.unwrap() < 0.05);
+    assert!(train("spambase_header.csv", "spam", "logistic").test_error.unwrap() < 0.10);
+    assert!(train("california_housing.csv", "median_house_value", "lasso").test_r2.unwrap() > 0.6);
+}
