@@ -27,7 +27,8 @@ pub(crate) enum TrainArrays {
     PerNode(Vec<Pair>),
 }
 
-/// Splits, scales and shares out arrays exactly as it would a file. Labels are whole numbers unless for regression.
+/// Splits, scales and shares out arrays exactly as it would a file. Labels are whole numbers unless
+/// for regression.
 pub(crate) fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Result<Dataset> {
     let part = |origin: String, node, pair| {
         let raw = raw(pair, want.regression).map_err(|error| error.at(&origin))?;

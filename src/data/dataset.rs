@@ -8,7 +8,8 @@ use xxhash_rust::xxh3::Xxh3;
 use super::{Rows, Schema, Summary, Synthetic, Table, Task};
 use crate::Result;
 
-/// Sends this worker's summary to the others and returns every worker's, its own included, in worker order.
+/// Sends this worker's summary to the others and returns every worker's, its own included, in
+/// worker order.
 pub(crate) type Agree<'a> = &'a dyn Fn(Summary) -> Result<Vec<Summary>>;
 
 /// What the rest of a run's settings ask of the data.
@@ -22,8 +23,8 @@ pub(crate) struct Want<'a> {
     /// The graph's node names, which a partition column or a `{node}` path is matched to.
     pub names: Option<&'a [String]>,
     pub seed: u64,
-    /// Which nodes live in this process; all when absent. With one file a node, only their files are opened.
-    /// Pooled and synthetic rows are the same in every process.
+    /// Which nodes live in this process; all when absent. With one file a node, only their files
+    /// are opened. Pooled and synthetic rows are the same in every process.
     pub hosted: Option<&'a [bool]>,
     /// Called once if each node has its own file or arrays, and otherwise never.
     pub agree: Option<Agree<'a>>,
@@ -45,7 +46,8 @@ impl Want<'_> {
     }
 }
 
-/// The size of the training rows, which step sizes and start values follow. Norms include the bias input.
+/// The size of the training rows, which step sizes and start values follow. Norms include the bias
+/// input.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Stats {
     pub mean_square_norm: f64,
@@ -92,8 +94,8 @@ fn square_norm(values: &[f32]) -> f64 {
 pub(crate) struct Dataset {
     pub features: usize,
     pub task: Task,
-    /// Stored once, each node's rows together. With fresh samples: a fixed sample of the nodes' mixture, for
-    /// evaluation only.
+    /// Stored once, each node's rows together. With fresh samples: a fixed sample of the nodes'
+    /// mixture, for evaluation only.
     pub train: Table,
     /// Each node's rows in `train`; empty when it has none here or draws fresh samples.
     pub shards: Vec<Range<u32>>,
@@ -155,7 +157,8 @@ impl Dataset {
         self.fresh.is_none().then(|| self.node_rows.iter().map(|&rows| rows as usize).sum())
     }
 
-    /// A node's rows of each class; empty for regression. With fresh samples: the counts expected in 1,000 draws.
+    /// A node's rows of each class; empty for regression. With fresh samples: the counts expected
+    /// in 1,000 draws.
     pub fn class_counts(&self, node: u32) -> Vec<u64> {
         let Task::Classes(classes) = self.task else { return Vec::new() };
         if let Some(synthetic) = &self.fresh {

@@ -3,7 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::limits::check_size;
-use super::raw::{Cells, Features, Matrix, Raw, Remarks, loose_name};
+use super::names::loose_name;
+use super::raw::{Cells, Features, Matrix, Raw, Remarks};
 use super::schema::{Column, Layout};
 use super::{Rows, Schema, SparseRows, Table, padded_width, some_of};
 use crate::{Error, Result};
@@ -168,7 +169,8 @@ impl<'a> Encoder<'a> {
         let mut places: Vec<_> = rows.iter().zip(self.table.len()..).collect();
         let mut blank = Vec::new();
         if let Rows::Dense(_) = self.table.rows {
-            // Reading in the file's order is far kinder to the cache when a table is held column by column.
+            // Reading in the file's order is far kinder to the cache when a table is held column by
+            // column.
             places.sort_unstable();
             blank.extend((0..self.schema.features).map(|feature| scale(feature, 0.0)));
         }
@@ -232,7 +234,8 @@ fn bind<'a>(
     wanted.iter().map(bind_one).collect()
 }
 
-/// Each row's class index or regression target, unless it is missing or of a class that the schema lacks.
+/// Each row's class index or regression target, unless it is missing or of a class that the schema
+/// lacks.
 pub(super) fn targets(schema: &Schema, raw: &Raw) -> Vec<Option<f32>> {
     match &raw.targets {
         Some(cells) if !schema.classes.is_empty() => {

@@ -57,11 +57,11 @@ pub(super) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
     prepare(config, want, parts, read_test, remarks)
 }
 
-/// The node, data file and label file of each file that this process reads.
-fn sources(
-    config: &DataConfig,
-    want: &Want,
-) -> Result<Vec<(Option<u32>, PathBuf, Option<PathBuf>)>> {
+/// A file's node, if it has one, its path and the path of its labels.
+type Source = (Option<u32>, PathBuf, Option<PathBuf>);
+
+/// The files that this process reads.
+fn sources(config: &DataConfig, want: &Want) -> Result<Vec<Source>> {
     if !config.file_per_node() {
         return Ok(config
             .path
@@ -82,7 +82,8 @@ fn sources(
             && (name.contains(['/', '\\']) || name == "..")
         {
             return Err(Error::config(format_args!(
-                "`data.path` cannot take the node name `{name}`, which is no file name; list the files in `data.paths`"
+                "`data.path` cannot take the node name `{name}`, which is no file name; list the \
+                 files in `data.paths`"
             )));
         }
         let fill = |pattern: &PathBuf| {

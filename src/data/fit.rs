@@ -1,18 +1,22 @@
-//! From a summary of the training rows to the schema: classes, levels, imputation, scaling and storage.
+//! From a summary of the training rows to the schema: classes, levels, imputation, scaling and
+//! storage.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use super::limits::{MAX_CLASSES, check_features};
-use super::raw::{Remarks, loose_name, sort_names};
+use super::names::{respelling, sort_names};
+use super::raw::Remarks;
 use super::schema::{Column, Layout, Scaling};
 use super::summary::{ColumnProfile, Form, Moments, Profile};
 use super::{Schema, Stats, some_of};
 use crate::config::{DataConfig, Scale, Storage};
 use crate::{Error, Result};
 
-/// One-hot encoding keeps this many of a column's most frequent values; rarer ones hold too few rows to learn from.
+/// One-hot encoding keeps this many of a column's most frequent values; rarer ones hold too few
+/// rows to learn from.
 const MAX_LEVELS: usize = 1000;
-/// A text column with more values than this is often dates, free text or numbers in an unknown spelling.
+/// A text column with more values than this is often dates, free text or numbers in an unknown
+/// spelling.
 const MANY_LEVELS: usize = 100;
 /// Fewer cells than this can all differ without being identifiers.
 const IDENTIFIER_CELLS: u64 = 10;
@@ -20,16 +24,16 @@ const IDENTIFIER_CELLS: u64 = 10;
 /// `ROWS_PER_CLASS` rows for each, or fractions among them.
 const MANY_CLASSES: usize = 100;
 const ROWS_PER_CLASS: u64 = 10;
-/// A dense kernel takes `LANES` features at a time and a sparse one takes one, with some set-up. So sparse rows win
-/// only if they are this wide, and at most one value in `LANES` is not zero.
+/// A dense kernel takes `LANES` features at a time and a sparse one takes one, with some set-up. So
+/// sparse rows win only if they are this wide, and at most one value in `LANES` is not zero.
 const SPARSE_FEATURES: usize = 512;
 
 /// A schema, with what follows from it for the training rows.
 pub(super) struct Fitted {
     pub schema: Schema,
     pub sparse: bool,
-    /// From the summary alone, so the same in every worker. The largest norm is an estimate unless all features
-    /// share one factor.
+    /// From the summary alone, so the same in every worker. The largest norm is an estimate unless
+    /// all features share one factor.
     pub stats: Stats,
 }
 
@@ -74,8 +78,8 @@ pub(super) fn fit(
     check_features(features.len())?;
     if features.is_empty() {
         return Err(Error::input(
-            "no features are left to train on; check `data.separator` and `data.ignore`, and that a column besides the \
-             target holds numbers or repeated values",
+            "no features are left to train on; check `data.separator` and `data.ignore`, and that \
+             a column besides the target holds numbers or repeated values",
         ));
     }
 
@@ -117,12 +121,13 @@ pub(super) fn fit(
 }
 
 fn classes(profile: &Profile, remarks: &mut Remarks) -> Result<Vec<String>> {
-    let mut classes: Vec<_> = profile.labels.iter().cloned().collect();
+    let mut classes: Vec<_> = profile.labels.keys().cloned().collect();
     sort_names(&mut classes);
     let (count, list) = (classes.len(), some_of(&classes));
     if count < 2 {
         return Err(Error::input(format_args!(
-            "every row has the same label ({list}), so there is nothing to tell apart; check `data.target`"
+            "every row has the same label ({list}), so there is nothing to tell apart; check \
+             `data.target`"
         )));
     }
     let numbers: Option<Vec<f64>> = classes.iter().map(|class| class.parse().ok()).collect();
@@ -130,8 +135,8 @@ fn classes(profile: &Profile, remarks: &mut Remarks) -> Result<Vec<String>> {
     let rare = count as u64 * ROWS_PER_CLASS > profile.rows;
     if numbers.is_some() && count > MANY_CLASSES && (rare || fractions) {
         return Err(Error::input(format_args!(
-            "the target takes {count} different numbers, which look like measurements rather than classes; use \
-             `model.kind = \"lasso\"` for regression, or check `data.target`"
+            "the target takes {count} different numbers, which look like measurements rather than \
+             classes; use `model.kind = \"lasso\"` for regression, or check `data.target`"
         )));
     }
     if count > MAX_CLASSES {
@@ -140,17 +145,16 @@ fn classes(profile: &Profile, remarks: &mut Remarks) -> Result<Vec<String>> {
         )));
     }
     if fractions || (rare && count > MANY_CLASSES) {
-        remarks.warn(format!("the target's {count} values ({list}) are each a class; check `data.target` and `model.kind`"));
+        remarks.warn(format!(
+            "the target's {count} values ({list}) are each a class; check `model.kind`"
+        ));
     }
-    warn_of_respellings("the target", &classes, remarks);
+    warn_of_respellings("the target", &profile.labels, remarks);
     Ok(classes)
 }
 
-fn warn_of_respellings(holder: &str, names: &[String], remarks: &mut Remarks) {
-    let mut seen = HashMap::new();
-    if let Some((first, second)) =
-        names.iter().find_map(|name| Some((seen.insert(loose_name(name), name)?, name)))
-    {
+fn warn_of_respellings(holder: &str, counts: &BTreeMap<String, u64>, remarks: &mut Remarks) {
+    if let Some((first, second)) = respelling(counts) {
         remarks.warn(format!(
             "{holder} holds both `{first}` and `{second}`, which count as different values"
         ));
@@ -168,8 +172,8 @@ fn fit_column(
     let name = column.name.clone();
     if column.identifier || column.rarely_repeats(IDENTIFIER_CELLS) {
         remarks.warn(format!(
-            "column `{name}` looks like an ID, since its text hardly ever repeats, and is left out; list it in \
-             `data.ignore` to silence this"
+            "column `{name}` looks like an ID, since its text hardly ever repeats, and is left \
+             out; list it in `data.ignore` to silence this"
         ));
         return None;
     }
@@ -193,8 +197,8 @@ fn fit_column(
         .expect("the most frequent level is kept");
     if by_count.len() > MANY_LEVELS {
         remarks.warn(format!(
-            "column `{name}` holds {} different texts, such as `{}`, and becomes {} one-hot features; if it is an ID, a \
-             date or free text, list it in `data.ignore`",
+            "column `{name}` holds {} different texts, such as `{}`, and becomes {} one-hot \
+             features; if it is an ID, a date or free text, list it in `data.ignore`",
             by_count.len(),
             levels[fill],
             levels.len()
@@ -202,7 +206,7 @@ fn fit_column(
     } else {
         remarks.note(format!("column `{name}` is one-hot encoded: {}", some_of(&levels)));
     }
-    warn_of_respellings(&format!("column `{name}`"), &levels, remarks);
+    warn_of_respellings(&format!("column `{name}`"), &column.levels, remarks);
     let missing = rows.saturating_sub(column.levels.values().sum());
     features.extend(levels.iter().enumerate().map(|(index, level)| {
         let ones = (column.levels[level] + if index == fill { missing } else { 0 }) as f64;
@@ -246,8 +250,9 @@ pub(super) fn pays_to_be_sparse(features: usize, nonzeros_per_row: usize) -> boo
     features >= SPARSE_FEATURES && nonzeros_per_row <= features / super::LANES
 }
 
-/// One-hot features stay 0 or 1 under `standard`: dividing a rare level by its tiny deviation would make its rows
-/// huge. A feature that never varies gets the factor 0, since no weight can be learned for it.
+/// One-hot features stay 0 or 1 under `standard`: dividing a rare level by its tiny deviation would
+/// make its rows huge. A feature that never varies gets the factor 0, since no weight can be
+/// learned for it.
 fn scaling(kind: Scale, centered: bool, features: &[Feature], rows: u64) -> Scaling {
     let inverse = |size: f64| if size.recip().is_finite() { size.recip() } else { 0.0 };
     let each = |value: &dyn Fn(&Feature) -> f64| features.iter().map(value).collect::<Vec<_>>();

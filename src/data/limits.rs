@@ -17,7 +17,8 @@ const MAX_VALUES: u64 = 1 << 32;
 pub(super) fn check_size(rows: usize, width: usize, remedy: &str) -> Result<()> {
     if rows > MAX_ROWS || (rows as u64).saturating_mul(width as u64) > MAX_VALUES {
         return Err(Error::input(format_args!(
-            "{rows} rows of {width} values are over the limit of {MAX_VALUES} values (16 GiB); {remedy}"
+            "{rows} rows of {width} values are over the limit of {MAX_VALUES} values (16 GiB); \
+             {remedy}"
         )));
     }
     Ok(())
@@ -26,7 +27,8 @@ pub(super) fn check_size(rows: usize, width: usize, remedy: &str) -> Result<()> 
 pub(super) fn check_features(features: usize) -> Result<()> {
     if features > MAX_FEATURES {
         return Err(Error::input(format_args!(
-            "{features} features are over the limit of {MAX_FEATURES}; select or hash the features first"
+            "{features} features are over the limit of {MAX_FEATURES}; select or hash the features \
+             first"
         )));
     }
     Ok(())

@@ -6,6 +6,7 @@ mod encode;
 mod files;
 mod fit;
 pub(crate) mod limits;
+mod names;
 mod partition;
 mod prepare;
 mod raw;
@@ -18,8 +19,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Display;
-
 pub(crate) use arrays::{Arrays, TrainArrays, from_arrays};
 pub(crate) use dataset::{Dataset, Stats, Want};
 pub(crate) use files::Unseen;
@@ -28,6 +27,7 @@ pub(crate) use summary::Summary;
 pub(crate) use synthetic::Synthetic;
 pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, Task, padded_width};
 
+use self::names::some_of;
 use crate::Result;
 use crate::config::{DataConfig, DataKind};
 
@@ -42,15 +42,4 @@ pub(crate) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
 /// No rows, for nodes that are fed by streams or by a user's sampler.
 pub(crate) fn empty(features: usize, task: Task, nodes: usize) -> Dataset {
     Dataset::new(Schema::plain(features, task), Table::zeros(0, features), vec![0; nodes], None)
-}
-
-/// The first few items, for a message.
-fn some_of<T: Display>(items: impl IntoIterator<Item = T>) -> String {
-    const SHOWN: usize = 12;
-    let mut items = items.into_iter();
-    let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();
-    match items.count() {
-        0 => shown.join(", "),
-        more => format!("{} and {more} more", shown.join(", ")),
-    }
 }

@@ -4,13 +4,15 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 use rand_distr::{Exp1, Gamma};
 
-use super::raw::{Coded, Remarks, sort_names};
+use super::names::sort_names;
+use super::raw::{Coded, Remarks};
 use super::{Task, Want, some_of};
 use crate::config::{DataConfig, Partition};
 use crate::random::{Purpose, Stream, stream};
 use crate::{Error, Result};
 
-/// For a Dirichlet partition, regression targets are cut into this many quantiles that stand in for classes.
+/// For a Dirichlet partition, regression targets are cut into this many quantiles that stand in for
+/// classes.
 const TARGET_BANDS: usize = 10;
 
 /// The rows to share out, and what is known of them.
@@ -91,8 +93,9 @@ pub(super) fn share(
     Ok((owned.into_iter().map(|(_, row)| row).collect(), counts))
 }
 
-/// The holder of each of `items` items in a row, where each holder takes a run in proportion to its weight.
-/// Rounding the running total, not each share, keeps every share within one of exact and loses no item.
+/// The holder of each of `items` items in a row, where each holder takes a run in proportion to its
+/// weight. Rounding the running total, not each share, keeps every share within one of exact and
+/// loses no item.
 fn deal(items: usize, weights: &[f64]) -> impl Iterator<Item = u32> {
     let total: f64 = weights.iter().sum();
     let (mut running, mut dealt) = (0.0, 0);
@@ -143,7 +146,8 @@ fn homes(sites: &Coded, want: &Want, remarks: &mut Remarks) -> Result<Vec<u32>> 
     sort_names(&mut sorted);
     if sorted.len() > want.nodes {
         return Err(Error::config(format_args!(
-            "`data.column` holds {count} different values, but there are {} nodes; use a graph of {count} nodes",
+            "`data.column` holds {count} different values, but there are {} nodes; use a graph of \
+             {count} nodes",
             want.nodes,
             count = sorted.len()
         )));

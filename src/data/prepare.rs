@@ -210,7 +210,7 @@ fn whole_test<'a>(
         None => "no target".to_owned(),
     };
     if lost * 2 >= raw.rows {
-        let remedy = "give it the same target column or labels, in `data.test_labels` if they are in another file";
+        let remedy = "give it the same target column, or its labels in `data.test_labels`";
         return Err(Error::input(format_args!(
             "{origin}: {lost} of {} test rows have {cause}; {remedy}",
             raw.rows

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::collections::HashMap;
 
 use super::SparseRows;
+use super::names::{loose_name, number_name};
 use super::schema::{Reading, Shape};
 use crate::{Error, Result};
 
@@ -115,7 +116,8 @@ impl Cells {
         }
     }
 
-    /// The values as names. Numbers get their shortest spelling, so that `+1` and `1.0` are one name.
+    /// The values as names. Numbers get their shortest spelling, so that `+1` and `1.0` are one
+    /// name.
     pub fn coded(&self) -> Cow<'_, Coded> {
         match self {
             Self::Names(coded) => Cow::Borrowed(coded),
@@ -142,7 +144,8 @@ impl<S: AsRef<str>> FromIterator<Option<S>> for Coded {
 }
 
 impl Coded {
-    /// Where each of `self.names` is among `known`: as written, or else in another letter case or spelling of a number.
+    /// Where each of `self.names` is among `known`: as written, or else in another letter case or
+    /// spelling of a number.
     pub fn positions_in(&self, known: &[String]) -> Vec<Option<u32>> {
         let exact: HashMap<&str, u32> = known.iter().map(String::as_str).zip(0..).collect();
         let mut loose = HashMap::new();
@@ -156,30 +159,6 @@ impl Coded {
             exact.get(name.as_str()).copied().or_else(|| *loose.get(&loose_name(name))?)
         };
         self.names.iter().map(find).collect()
-    }
-}
-
-fn number_name(value: f64) -> String {
-    // Adding zero turns -0 into 0.
-    (value + 0.0).to_string()
-}
-
-/// A name with what people vary freely taken out: letter case, word separators and the spelling of a number.
-pub(super) fn loose_name(name: &str) -> String {
-    name.parse().map(number_name).unwrap_or_else(|_| {
-        let words = name
-            .split(|mark: char| mark.is_whitespace() || mark == '_')
-            .filter(|word| !word.is_empty());
-        words.collect::<Vec<_>>().join(" ").to_lowercase()
-    })
-}
-
-/// Sorts by value if every name is a number, and otherwise as text.
-pub(super) fn sort_names(names: &mut [String]) {
-    names.sort_unstable();
-    let number = |name: &str| name.parse::<f64>().ok().filter(|number| number.is_finite());
-    if names.iter().all(|name| number(name).is_some()) {
-        names.sort_by(|a, b| number(a).partial_cmp(&number(b)).expect("the numbers are finite"));
     }
 }
 

@@ -1,13 +1,16 @@
-//! What was learned about the training data, and is needed to prepare any other row in the same way.
+//! What was learned about the training data, and is needed to prepare any other row in the same
+//! way.
 
 use ndarray::ArrayView1;
 use serde::{Deserialize, Serialize};
 
 use super::Task;
+use super::limits::MAX_FEATURES;
 use crate::config::Scale;
 use crate::{Error, Result};
 
-/// The preprocessing of a model's inputs and the meaning of its outputs. It is stored with the model, as JSON.
+/// The preprocessing of a model's inputs and the meaning of its outputs. It is stored with the
+/// model, as JSON.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Schema {
     pub(super) features: usize,
@@ -62,7 +65,8 @@ pub(super) struct Reading {
     pub missing: Option<Vec<String>>,
 }
 
-/// Feature `i` becomes `(value - center[i]) * factor[i]`. A list of one number applies to every feature.
+/// Feature `i` becomes `(value - center[i]) * factor[i]`. A list of one number applies to every
+/// feature.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(super) struct Scaling {
     pub kind: Scale,
@@ -153,8 +157,7 @@ impl Schema {
 
     /// Refuses a schema whose parts do not fit together. Call it on one that was read from a file.
     pub fn check(&self) -> Result<()> {
-        let fits =
-            |list: &[f64]| list.len() == 1 || (list.len() == self.features && !list.is_empty());
+        let fits = |list: &[f64]| list.len() == 1 || list.len() == self.features;
         let layout_fits = match &self.layout {
             Layout::Numbers | Layout::Indexed { .. } => true,
             Layout::Image { shape, resize } => {
@@ -167,12 +170,19 @@ impl Schema {
                         .is_none_or(|side| side > 0 && (side, side) == (shape.height, shape.width))
             }
             Layout::Table { columns, .. } => {
-                let filled = |column: &Column| !matches!(column, Column::Text { levels, fill, .. } if *fill >= levels.len());
+                let filled = |column: &Column| match column {
+                    Column::Text { levels, fill, .. } => *fill < levels.len(),
+                    Column::Number { .. } => true,
+                };
                 columns.iter().map(Column::width).sum::<usize>() == self.features
                     && columns.iter().all(filled)
             }
         };
-        if layout_fits && fits(&self.scaling.center) && fits(&self.scaling.factor) {
+        if (1..=MAX_FEATURES).contains(&self.features)
+            && layout_fits
+            && fits(&self.scaling.center)
+            && fits(&self.scaling.factor)
+        {
             return Ok(());
         }
         Err(Error::input(
@@ -180,7 +190,8 @@ impl Schema {
         ))
     }
 
-    /// Scales one row of numbers in the data's own units, with any text columns already one-hot encoded.
+    /// Scales one row of numbers in the data's own units, with any text columns already one-hot
+    /// encoded.
     pub fn encode(&self, raw: ArrayView1<f32>, out: &mut [f32]) -> Result<()> {
         if raw.len() != self.features {
             let (found, wanted) = (raw.len(), self.features);
@@ -192,15 +203,16 @@ impl Schema {
             *out = self.scaling.apply(feature, value.into());
             if !out.is_finite() {
                 return Err(Error::input(format_args!(
-                    "the feature at index {feature} is {value:e}; it must be finite, also after scaling"
+                    "the feature at index {feature} is {value:e}; it must be finite, also after \
+                     scaling"
                 )));
             }
         }
         Ok(())
     }
 
-    /// The class index of a numeric label, or a regression target unchanged. Classes that have text names are given
-    /// by their index.
+    /// The class index of a numeric label, or a regression target unchanged. Classes that have text
+    /// names are given by their index.
     pub fn encode_target(&self, raw: f32) -> Result<f32> {
         if !raw.is_finite() {
             return Err(Error::input(format_args!("the target is {raw}; it must be finite")));

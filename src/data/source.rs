@@ -100,15 +100,16 @@ pub(super) fn unpack(decoder: impl Read, limit: u64) -> Result<Vec<u8>> {
     })?;
     if bytes.len() as u64 > limit {
         return Err(Error::input(format_args!(
-            "it unpacks to more than {} MiB, the limit for a compressed file of its size; unpack it yourself if it is \
-             sound",
+            "it unpacks to more than {} MiB, the limit for a compressed file of its size; unpack \
+             it yourself if it is sound",
             limit >> 20
         )));
     }
     Ok(bytes)
 }
 
-/// Decodes UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark. The error names no file.
+/// Decodes UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark. The error names no
+/// file.
 pub(crate) fn decode_text(bytes: impl Into<Vec<u8>>) -> Result<Text> {
     let bytes = bytes.into();
     let mut notes = Vec::new();
@@ -127,9 +128,18 @@ pub(crate) fn decode_text(bytes: impl Into<Vec<u8>>) -> Result<Text> {
             Err(invalid) => {
                 let valid = &invalid.as_bytes()[..invalid.utf8_error().valid_up_to()];
                 let line = 1 + valid.iter().filter(|&&byte| byte == b'\n').count();
-                if marked.is_some() {
+                // Legacy text is hardly ever valid UTF-8 by chance, so a file that mostly is has
+                // been damaged.
+                let chunks = || invalid.as_bytes().utf8_chunks();
+                let sound = chunks()
+                    .flat_map(|chunk| chunk.valid().chars())
+                    .filter(|mark| !mark.is_ascii())
+                    .count();
+                if marked.is_some()
+                    || sound >= chunks().filter(|chunk| !chunk.invalid().is_empty()).count()
+                {
                     return Err(Error::input(format_args!(
-                        "line {line} is not UTF-8 like the rest; save it again"
+                        "line {line} is not UTF-8 like the rest; correct it"
                     )));
                 }
                 notes.push(format!("read as Windows-1252, because line {line} is not UTF-8"));
@@ -139,10 +149,12 @@ pub(crate) fn decode_text(bytes: impl Into<Vec<u8>>) -> Result<Text> {
     };
     // DOS ended files with Ctrl-Z, and some writers pad them with zeros.
     text.truncate(text.trim_end_matches(['\x1a', '\0']).len());
-    if text.contains('\0') {
-        return Err(Error::input(
-            "this is not text in UTF-8, UTF-16 or Windows-1252, nor a known binary format",
-        ));
+    if let Some((before, _)) = text.split_once('\0') {
+        return Err(Error::input(format_args!(
+            "line {} holds a zero byte, so this is damaged text or a binary format that meshgrad \
+             does not read",
+            1 + before.matches('\n').count()
+        )));
     }
     // Marks also turn up in the middle of files that were joined end to end.
     if text.contains('\u{feff}') {
@@ -191,6 +203,12 @@ pub(super) mod tests {
         for form in forms {
             assert_eq!(decode_text(form).unwrap().text, plain);
         }
+    }
+
+    #[test]
+    fn one_stray_byte_does_not_turn_utf8_into_another_encoding() {
+        let error = decode_text(*b"caf\xc3\xa9\ncaf\xe9\n").unwrap_err();
+        assert!(error.to_string().starts_with("line 2 is not UTF-8"));
     }
 
     #[test]

@@ -1,16 +1,18 @@
-//! Counts and moments of raw rows: enough to fit a schema, and all that workers tell each other about their data.
+//! Counts and moments of raw rows: enough to fit a schema, and all that workers tell each other
+//! about their data.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use super::raw::{Cells, Features, Matrix, Raw, loose_name};
+use super::names::loose_name;
+use super::raw::{Cells, Coded, Features, Matrix, Raw};
 use super::schema::{Reading, Shape};
 use super::{SparseRows, some_of};
 use crate::{Error, Result};
 
-/// From this many cells on, one file alone shows that a text column is an identifier. Its values, which would
-/// amount to rows, then stay out of the summary.
+/// From this many cells on, one file alone shows that a text column is an identifier. Its values,
+/// which would amount to rows, then stay out of the summary.
 const CONCLUSIVE_CELLS: u64 = 100;
 
 /// What one worker knows about its rows.
@@ -34,8 +36,8 @@ pub(super) struct Profile {
     /// Of numeric rows; not kept for tables.
     pub nonzeros: u64,
     pub max_square_norm: f64,
-    /// The class names, those of held-out rows too.
-    pub labels: BTreeSet<String>,
+    /// Rows of each class, held-out rows too.
+    pub labels: BTreeMap<String, u64>,
     pub target_sum: f64,
 }
 
@@ -151,7 +153,7 @@ impl Profile {
             moments: Vec::new(),
             nonzeros: 0,
             max_square_norm: 0.0,
-            labels: BTreeSet::new(),
+            labels: BTreeMap::new(),
             target_sum: 0.0,
         };
         let rows = train.iter().map(|&row| row as usize);
@@ -168,7 +170,7 @@ impl Profile {
             }
         }
         match &raw.targets {
-            Some(Cells::Names(coded)) => profile.labels.extend(coded.names.iter().cloned()),
+            Some(Cells::Names(coded)) => profile.labels = count_names(coded, 0..raw.rows),
             Some(Cells::Numbers(targets)) => {
                 profile.target_sum = rows.map(|row| targets[row]).sum()
             }
@@ -236,15 +238,7 @@ impl Profile {
                 self.moments.push(sums.moments(count));
             }
             Cells::Names(coded) => {
-                let mut counts = vec![0; coded.names.len()];
-                rows.filter_map(|row| coded.codes[row]).for_each(|code| counts[code as usize] += 1);
-                column.levels = coded
-                    .names
-                    .iter()
-                    .cloned()
-                    .zip(counts)
-                    .filter(|&(_, count)| count > 0)
-                    .collect();
+                column.levels = count_names(coded, rows);
                 if column.rarely_repeats(CONCLUSIVE_CELLS) {
                     (column.identifier, column.levels) = (true, BTreeMap::new());
                 }
@@ -301,10 +295,20 @@ impl Profile {
         self.rows += other.rows;
         self.nonzeros += other.nonzeros;
         self.max_square_norm = self.max_square_norm.max(other.max_square_norm);
-        self.labels.append(&mut other.labels);
+        add_counts(&mut self.labels, other.labels);
         self.target_sum += other.target_sum;
         Ok(())
     }
+}
+
+fn count_names(coded: &Coded, rows: impl Iterator<Item = usize>) -> BTreeMap<String, u64> {
+    let mut counts = vec![0; coded.names.len()];
+    rows.filter_map(|row| coded.codes[row]).for_each(|code| counts[code as usize] += 1);
+    coded.names.iter().cloned().zip(counts).filter(|&(_, count)| count > 0).collect()
+}
+
+fn add_counts(ours: &mut BTreeMap<String, u64>, theirs: BTreeMap<String, u64>) {
+    theirs.into_iter().for_each(|(name, count)| *ours.entry(name).or_default() += count);
 }
 
 /// Merges levels by column name, and returns the other table's moments in our order of columns.
@@ -325,10 +329,7 @@ fn merge_columns(
         let (other, other_moments) =
             theirs.remove(&loose_name(&name)).ok_or(format!("it has no column `{name}`"))?;
         column.identifier |= other.identifier;
-        other
-            .levels
-            .into_iter()
-            .for_each(|(level, count)| *column.levels.entry(level).or_default() += count);
+        add_counts(&mut column.levels, other.levels);
         if column.is_text() && moments.count + other_moments.count > 0 {
             return Err(format!(
                 "`{name}` holds text in one and numbers in the other; list it in `data.categorical`"
@@ -345,7 +346,8 @@ fn merge_columns(
 }
 
 impl Summary {
-    /// Adds the rows of another file or worker. The same summaries in the same order give the same bits.
+    /// Adds the rows of another file or worker. The same summaries in the same order give the same
+    /// bits.
     pub(super) fn merge(&mut self, other: Self) -> Result<()> {
         self.node_rows.extend(other.node_rows);
         match (&mut self.profile, other.profile) {
@@ -366,7 +368,8 @@ impl Summary {
             return Ok(());
         }
         Err(Error::input(
-            "another worker's summary of its data is malformed; run the same version and config everywhere",
+            "another worker's summary of its data is malformed; run the same version and config \
+             everywhere",
         ))
     }
 }

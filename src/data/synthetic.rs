@@ -1,4 +1,5 @@
-//! The built-in task: Gaussian classes that each node sees in its own mix and through its own offset.
+//! The built-in task: Gaussian classes that each node sees in its own mix and through its own
+//! offset.
 
 use rand::RngExt;
 use rand_distr::StandardNormal;
@@ -11,8 +12,8 @@ use crate::{Error, Result};
 
 /// The paper's class count.
 const DEFAULT_CLASSES: usize = 10;
-/// The length of a class center, in standard deviations of the noise. Ten classes at this distance overlap enough
-/// that about one row in five is misclassified, however many features there are.
+/// The length of a class center, in standard deviations of the noise. Ten classes at this distance
+/// overlap enough that about one row in five is misclassified, however many features there are.
 const CENTER_LENGTH: f32 = 2.5;
 /// A node adds this to each feature, with signs of its own: a sensor bias of half the noise.
 const NODE_OFFSET: f32 = 0.5;
@@ -26,7 +27,8 @@ const FEATURES_PER_WEIGHT: usize = 5;
 const TARGET_NOISE: f32 = 0.5;
 /// This many rows measure an error rate to about 0.004.
 const SAMPLE_ROWS: usize = 10_000;
-/// Very wide rows get a smaller sample, of about this many values but no fewer than `MIN_SAMPLE_ROWS` rows.
+/// Very wide rows get a smaller sample, of about this many values but no fewer than
+/// `MIN_SAMPLE_ROWS` rows.
 const SAMPLE_VALUES: usize = 1 << 23;
 const MIN_SAMPLE_ROWS: usize = 100;
 
@@ -58,7 +60,8 @@ impl Synthetic {
         Self { features, task, truth, key: rng.random() }
     }
 
-    /// 64 bits that are fixed for a node. Word 0 picks its targets, and the later ones its features' offsets.
+    /// 64 bits that are fixed for a node. Word 0 picks its targets, and the later ones its
+    /// features' offsets.
     #[inline]
     fn traits(&self, node: u32, word: usize) -> u64 {
         xxhash_rust::xxh3::xxh3_64_with_seed(
@@ -92,7 +95,8 @@ impl Synthetic {
         (first + rng.random_range(0..count as u32) as usize) % classes
     }
 
-    /// Fills `features` with a sample from a node's distribution and returns its target. Any node id will do.
+    /// Fills `features` with a sample from a node's distribution and returns its target. Any node
+    /// id will do.
     pub fn draw(&self, node: u32, rng: &mut Stream, features: &mut [f32]) -> f32 {
         let features = &mut features[..self.features];
         for (word, block) in features.chunks_mut(u64::BITS as usize).enumerate() {
@@ -151,7 +155,8 @@ impl Synthetic {
         }
     }
 
-    /// Draws `rows` rows. Before each, `source` names its node, and may switch to that node's stream.
+    /// Draws `rows` rows. Before each, `source` names its node, and may switch to that node's
+    /// stream.
     fn table(
         &self,
         rows: usize,

@@ -7,7 +7,8 @@ use super::number::{Missing, excerpt};
 use super::sheet::{Sheet, SheetColumn};
 use super::typing::{Expect, Typist};
 use crate::config::{ColumnRef, Partition};
-use crate::data::raw::{Cells, Features, Matrix, Raw, Remarks, loose_name};
+use crate::data::names::loose_name;
+use crate::data::raw::{Cells, Features, Matrix, Raw, Remarks};
 use crate::data::schema::{Column, Reading};
 use crate::data::some_of;
 use crate::{Error, Result};
@@ -90,12 +91,13 @@ fn usual_target(sheet: &Sheet, taken: &HashSet<usize>, remarks: &mut Remarks) ->
 
 /// Reads a training table. It has a target column unless the targets are `elsewhere`.
 pub(super) fn for_training(
-    sheet: Sheet,
+    mut sheet: Sheet,
     request: &Request,
     elsewhere: bool,
     remarks: &mut Remarks,
 ) -> Result<Raw> {
     let config = request.config;
+    sheet.trim(0);
     let find_all = |key, wanted: &[ColumnRef]| {
         wanted.iter().map(|one| find(&sheet, key, one)).collect::<Result<HashSet<_>>>()
     };
@@ -136,15 +138,17 @@ pub(super) fn for_training(
         missing: config.missing.clone(),
     };
 
+    let first = sheet.columns.iter().position(|column| !column.is_blank());
     let mut columns = Vec::new();
     for (index, column) in sheet.columns.into_iter().enumerate() {
-        if ignored.contains(&index) || Some(index) == target {
+        if ignored.contains(&index) || Some(index) == target || (sheet.header && column.is_blank())
+        {
             continue;
         }
         let mut cells = typist.cells(&column, expect(index), remarks)?;
         if categorical.contains(&index) {
             cells = Cells::Names(cells.coded().into_owned());
-        } else if sheet.header && index == 0 && is_row_index(&column, &cells) {
+        } else if sheet.header && Some(index) == first && is_row_index(&column, &cells) {
             remarks
                 .warn("the unnamed first column looks like an ID or row number, and is left out");
             continue;
@@ -178,7 +182,7 @@ fn is_row_index(column: &SheetColumn, cells: &Cells) -> bool {
 fn looks_like_id(column: &SheetColumn, cells: &Cells) -> bool {
     let name = loose_name(&column.heading);
     let last_word = name.rsplit([' ', '.', '-']).find(|word| !word.is_empty()).unwrap_or_default();
-    let named = ["id", "uid", "key", "index"].contains(&last_word)
+    let named = ["id", "uid"].contains(&last_word)
         || column.heading.ends_with("Id")
         || column.heading.ends_with("ID");
     let counts = |values: &[f64]| {
@@ -203,14 +207,17 @@ fn note_missing(columns: &[(String, Cells)], remarks: &mut Remarks) {
     }
 }
 
-/// Reads the columns that a model was trained on: by name if both tables have a header, and otherwise by position.
+/// Reads the columns that a model was trained on: by name if both tables have a header, and
+/// otherwise by position.
 pub(super) fn like_training(
-    sheet: Sheet,
+    mut sheet: Sheet,
     request: &Request,
     wanted: &[Column],
     reading: &Reading,
     remarks: &mut Remarks,
 ) -> Result<Raw> {
+    // An empty last column may be a value that every row lacks.
+    sheet.trim(reading.names.len());
     let names: Vec<&str> = if sheet.header && reading.header {
         sheet.columns.iter().map(|column| column.name.as_str()).collect()
     } else {
@@ -220,8 +227,8 @@ pub(super) fn like_training(
             [all().collect(), untargeted, wanted.iter().map(Column::name).collect()];
         orders.into_iter().find(|names| names.len() == sheet.columns.len()).ok_or_else(|| {
             Error::input(format_args!(
-                "there are {} columns and no names to match them by; give the {} of the training table ({}), with or \
-                 without its target",
+                "there are {} columns and no names to match them by; give the {} of the training \
+                 table ({}), with or without its target",
                 sheet.columns.len(),
                 reading.names.len(),
                 some_of(all())
@@ -261,13 +268,15 @@ pub(super) fn like_training(
     Ok(Raw::new(sheet.lines.len(), Features::Table { columns, reading: reading.clone() }, targets))
 }
 
-/// Reads a table for a model whose `width` features have no names: they come in order, perhaps with a target.
+/// Reads a table for a model whose `width` features have no names: they come in order, perhaps with
+/// a target.
 pub(super) fn as_matrix(
     mut sheet: Sheet,
     request: &Request,
     width: usize,
     remarks: &mut Remarks,
 ) -> Result<Raw> {
+    sheet.trim(0);
     let (rows, found) = (sheet.lines.len(), sheet.columns.len());
     if found != width && found != width + 1 {
         return Err(Error::input(format_args!(
@@ -301,16 +310,17 @@ pub(super) fn as_matrix(
 }
 
 /// Reads a file of targets: its one column, or else the usual one.
-pub(super) fn targets(sheet: &Sheet, request: &Request, remarks: &mut Remarks) -> Result<Cells> {
+pub(super) fn targets(mut sheet: Sheet, request: &Request, remarks: &mut Remarks) -> Result<Cells> {
+    sheet.trim(0);
     let index = if sheet.columns.len() == 1 {
         Some(0)
     } else {
-        usual_target(sheet, &HashSet::new(), remarks)
+        usual_target(&sheet, &HashSet::new(), remarks)
     };
     let column =
         &sheet.columns[index.ok_or_else(|| Error::input("there are no targets in the file"))?];
     let typist = Typist::new(
-        sheet,
+        &sheet,
         Missing(request.config.missing.as_deref()),
         request.config.decimal,
         None,

@@ -68,11 +68,13 @@ pub(in crate::data) mod tests {
         assert!(parse(idx(0x08, &[u32::MAX, 0], &[])).unwrap_err().to_string().contains("no rows"));
     }
 
+    type Encode = fn(i8) -> Vec<u8>;
+
     proptest! {
         #![proptest_config(seeded(50))]
         #[test]
         fn every_element_type_is_read_back(values in prop::collection::vec(any::<i8>(), 6)) {
-            let encoders: [(u8, fn(i8) -> Vec<u8>); 5] = [
+            let encoders: [(u8, Encode); 5] = [
                 (0x09, |value| value.to_be_bytes().into()),
                 (0x0b, |value| i16::from(value).to_be_bytes().into()),
                 (0x0c, |value| i32::from(value).to_be_bytes().into()),

@@ -40,7 +40,8 @@ pub(super) fn from_folder(
     from_entries(archive::walk(root)?.into_iter().map(read), request, remarks)
 }
 
-/// The images as rows, in the order of their paths, and the test images if they have a folder of their own.
+/// The images as rows, in the order of their paths, and the test images if they have a folder of
+/// their own.
 pub(super) fn from_entries(
     entries: impl IntoIterator<Item = Entry>,
     request: &Request,
@@ -64,8 +65,8 @@ pub(super) fn from_entries(
     unreadable.sort_unstable();
     if pictures.is_empty() {
         return Err(Error::input(format_args!(
-            "there is no PNG, JPEG or BMP image among the {} files; name one data file, or one a node as in \
-             `data.path = \"sites/{{node}}.csv\"`",
+            "there is no PNG, JPEG or BMP image among the {} files; name one data file, or one a \
+             node as in `data.path = \"sites/{{node}}.csv\"`",
             unreadable.len()
         )));
     }

@@ -82,8 +82,8 @@ fn check_label(label: Option<&str>, unlabelled: bool) -> Result<()> {
     match label {
         None if !unlabelled => Err(Error::input("the row has no label; start it with one")),
         Some(label) if label.contains(',') => Err(Error::input(format_args!(
-            "{} gives the row several labels, but multi-label data is not supported; keep one label a row (and write \
-             fractions with a point)",
+            "{} gives the row several labels, but multi-label data is not supported; keep one \
+             label a row (and write fractions with a point)",
             excerpt(label)
         ))),
         _ => Ok(()),
@@ -98,7 +98,8 @@ fn pair(token: &str) -> Result<(u32, f32)> {
     let index = index.parse::<u128>().map_err(|_| malformed())?;
     if index > MAX_FEATURES as u128 {
         return Err(Error::input(format_args!(
-            "index {index} is over the limit of {MAX_FEATURES} features; renumber or hash the features"
+            "index {index} is over the limit of {MAX_FEATURES} features; renumber or hash the \
+             features"
         )));
     }
     Ok((index as u32, in_range(value.parse().map_err(|_| malformed())?)? as f32))
@@ -116,7 +117,8 @@ fn targets(labels: &[(usize, Option<&str>)]) -> Result<Option<Cells>> {
     let number = |label: &str| {
         let cause = || {
             format!(
-                "the label {} is not a number like the others; correct it, or start a comment with #",
+                "the label {} is not a number like the others; correct it, or start a comment with \
+                 #",
                 excerpt(label)
             )
         };

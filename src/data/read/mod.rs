@@ -102,9 +102,10 @@ pub(super) fn read(
             None => Content::Rows(images::from_folder(path, &request, remarks)?.into()),
         };
         let (mut raw, mut test) = rows(content, labels.is_some(), &request, remarks)?;
-        if let Some(side) =
-            request.config.resize.filter(|_| request.schema.is_none() || raw.shape.is_some())
-        {
+        // Flat rows that already have the model's width were resized before they were saved.
+        let ready = raw.shape.is_none()
+            && request.schema.is_some_and(|schema| schema.features() == raw.features.width());
+        if let Some(side) = request.config.resize.filter(|_| !ready) {
             [Some(&mut raw), test.as_mut()]
                 .into_iter()
                 .flatten()
@@ -274,7 +275,7 @@ fn read_targets(
     let config =
         DataConfig { header, missing: request.config.missing.clone(), ..DataConfig::default() };
     let sheet = sheet(&text, &Request { config: &config, schema: None }, &mut Remarks::default())?;
-    columns::targets(&sheet, request, remarks)
+    columns::targets(sheet, request, remarks)
 }
 
 /// Stands in for the image reader in a build without it.
@@ -284,7 +285,8 @@ mod images {
 
     fn absent() -> Error {
         Error::input(
-            "images and tar archives need meshgrad's `images` feature; build with it, or name a data file",
+            "images and tar archives need meshgrad's `images` feature; build with it, or name a \
+             data file",
         )
     }
 

@@ -28,7 +28,8 @@ pub(super) fn parse(bytes: Vec<u8>) -> Result<Tensor> {
         .get(..length)
         .and_then(|header| str::from_utf8(header).ok())
         .ok_or_else(damaged)?;
-    // The header is a Python dict with three known keys, so a general parser would add only ways to fail.
+    // The header is a Python dict with three known keys, so a general parser would add only ways to
+    // fail.
     let header = header.replace('"', "'").replace(' ', "");
     let value = |key: &str| {
         header.split_once(&format!("'{key}':")).map(|(_, value)| value).ok_or_else(damaged)
@@ -39,7 +40,8 @@ pub(super) fn parse(bytes: Vec<u8>) -> Result<Tensor> {
         .map(|(descr, _)| descr);
     let element = descr.and_then(element).ok_or_else(|| {
         Error::input(format_args!(
-            "arrays of type {} are not supported; convert with `.astype(float)`, or `.astype(str)` for labels",
+            "arrays of type {} are not supported; convert with `.astype(float)`, or `.astype(str)` \
+             for labels",
             descr.map_or("record", |descr| if descr == "|O" { "object (pickled)" } else { descr })
         ))
     })?;
@@ -125,7 +127,8 @@ pub(super) fn from_archive(
         (Some(train), test) => Ok((train, test)),
         (None, Some(only)) => Ok((only, None)),
         (None, None) => Err(Error::input(format_args!(
-            "none of the arrays ({listing}) is named like features; save them with `numpy.savez(file, x=..., y=...)`"
+            "none of the arrays ({listing}) is named like features; save them with \
+             `numpy.savez(file, x=..., y=...)`"
         ))),
     }
 }
@@ -171,13 +174,15 @@ pub(in crate::data) mod tests {
         );
     }
 
+    type Encode = fn(i8) -> Vec<u8>;
+
     proptest! {
         #![proptest_config(seeded(50))]
         #[test]
         fn every_type_and_order_is_read_back(values in prop::collection::vec(any::<i8>(), 24), fortran_order: bool) {
             let array = ndarray::Array3::from_shape_vec((2, 3, 4), values).unwrap();
             let stored = if fortran_order { array.t() } else { array.view() };
-            let encoders: [(&str, fn(i8) -> Vec<u8>); 5] = [
+            let encoders: [(&str, Encode); 5] = [
                 ("|i1", |value| value.to_le_bytes().into()),
                 ("<i8", |value| i64::from(value).to_le_bytes().into()),
                 ("<f2", |value| half::f16::from(value).to_le_bytes().into()),

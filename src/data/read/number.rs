@@ -1,5 +1,6 @@
 //! Numbers and missing values as people and spreadsheets write them.
 
+use crate::data::names::plain_mark;
 use crate::{Error, Result};
 
 /// What stands for a missing value in any column, in any letter case.
@@ -74,20 +75,12 @@ fn parse_dressed(cell: &str, decimal: char) -> Option<f64> {
     format!("{sign}{whole}.{fraction}e{exponent}").parse().ok().filter(|_| plain)
 }
 
-/// Typographic minus signs and full-width forms, as ASCII.
-fn plain_mark(mark: char) -> char {
-    match mark {
-        '\u{2212}' | '\u{2013}' => '-',
-        '\u{ff01}'..='\u{ff5e}' => char::from((mark as u32 - 0xfee0) as u8),
-        _ => mark,
-    }
-}
-
 fn bare(cell: &str) -> &str {
     cell.trim_matches(|mark: char| mark.is_whitespace() || CURRENCIES.contains(&mark))
 }
 
-/// The digits of a whole number whose groups, if it has any, are thousands (or the Indian lakhs and crores).
+/// The digits of a whole number whose groups, if it has any, are thousands (or the Indian lakhs and
+/// crores).
 fn ungroup(whole: &str, other_mark: char) -> Option<String> {
     let groups: Vec<_> =
         whole.split(|mark| mark == other_mark || GROUPING.contains(&mark)).collect();

@@ -1,19 +1,24 @@
-//! Works out from a table's first rows what separates its cells, where it starts and whether it has a header.
+//! Works out from a table's first rows what separates its cells, where it starts and whether it has
+//! a header.
 
 use std::collections::{BTreeMap, HashSet};
 
 use super::number::{Missing, parse_either};
 use super::records::{BLANKS, Record, Records, WHOLE_LINE};
-use crate::data::raw::{Remarks, loose_name};
+use crate::data::names::loose_name;
+use crate::data::raw::Remarks;
 use crate::{Error, Result};
 
 /// In order of preference: a comma is the likeliest of them to be part of a value.
 const SEPARATORS: [u8; 4] = [b'\t', b';', b'|', b','];
 /// The rows that are looked at: far more than any title block has.
 const SAMPLE_ROWS: usize = 500;
-/// Wide tables are judged from fewer rows, of about this many cells in all, but at least `MIN_SAMPLE_ROWS`.
+/// Wide tables are judged from fewer rows, of about this many cells in all, but at least
+/// `MIN_SAMPLE_ROWS`.
 const SAMPLE_CELLS: usize = 50_000;
 const MIN_SAMPLE_ROWS: usize = 20;
+/// Numbers in a thousand cells that show a split on blanks to be right.
+const MOSTLY_NUMBERS: usize = 700;
 /// A run of column names such as 2019, 2020, 2021 starts in this range.
 const YEARS: std::ops::Range<f64> = 1900.0..2100.0;
 
@@ -109,13 +114,14 @@ fn choose_separator<'a>(text: &'a str, line: usize, hints: &Hints) -> Sample<'a>
         likely.into_iter().chain(SEPARATORS).map(|separator| Sample::new(text, line, separator));
     let rank = |sample: &Sample| (sample.agreeing, sample.numbers());
     let marked = samples.filter(Sample::is_plausible).rev().max_by_key(rank);
-    // Blanks also occur inside values, so they win over a mark only by leaving almost nothing but numbers.
+    // Blanks also occur inside values, so they must do clearly better than a mark.
     let blanks =
         Some(Sample::new(text, line, BLANKS)).filter(Sample::is_plausible).filter(|blanks| {
             match &marked {
                 Some(marked) => {
+                    let least = if blanks.agreeing > marked.agreeing { 0 } else { MOSTLY_NUMBERS };
                     blanks.agreeing >= marked.agreeing
-                        && blanks.numbers() > marked.numbers().max(700)
+                        && blanks.numbers() > marked.numbers().max(least)
                 }
                 None => true,
             }
@@ -173,7 +179,8 @@ impl<'a> Judge<'a> {
         numbers > texts
     }
 
-    /// Whether the value in this column of row `index` also occurs in a later row that is no copy of it.
+    /// Whether the value in this column of row `index` also occurs in a later row that is no copy
+    /// of it.
     fn recurs(&self, index: usize, column: usize) -> bool {
         let row = &self.sample.rows[index].cells;
         self.sample.rows[index + 1..]
@@ -200,7 +207,8 @@ impl<'a> Judge<'a> {
         (0..rows.len().min(last + 1)).find(|&index| self.is_full(&rows[index]) && holds_name(index))
     }
 
-    /// Whether the row's numbers count up by one as column names do: years, or the 0, 1, 2 that pandas writes.
+    /// Whether the row's numbers count up by one as column names do: years, or the 0, 1, 2 that
+    /// pandas writes.
     fn counts_columns(&self, index: usize) -> bool {
         let numbers =
             |row: &Record| row.filled().filter_map(|cell| cell.parse().ok()).collect::<Vec<f64>>();
@@ -265,8 +273,8 @@ impl<'a> Judge<'a> {
                 Ok(Some([String::new()].into_iter().chain(names).collect()))
             }
             _ => Err(Error::input(format_args!(
-                "line {} looks like a header of {cells} names, but the rows have {width} cells; correct it, or pass \
-                 over it with `data.skip_lines`",
+                "line {} looks like a header of {cells} names, but the rows have {width} cells; \
+                 correct it, or pass over it with `data.skip_lines`",
                 row.line
             ))),
         }

@@ -1,7 +1,8 @@
 //! Splits delimited text into rows of cells.
 //!
-//! The `csv` crate never fails: an unclosed quote silently swallows the rows after it. It also knows neither runs of
-//! blanks as a separator nor a blank before an opening quote, which people's files have.
+//! The `csv` crate never fails: an unclosed quote silently swallows the rows after it. It also
+//! knows neither runs of blanks as a separator nor a blank before an opening quote, which people's
+//! files have.
 
 use std::borrow::Cow;
 

@@ -32,7 +32,8 @@ impl Resizer {
         }
     }
 
-    /// Appends the resized form of each image in `pixels` to a new list, passing each value through `round`.
+    /// Appends the resized form of each image in `pixels` to a new list, passing each value through
+    /// `round`.
     pub fn apply<T: Copy + Into<f32>>(&self, pixels: &[T], round: impl Fn(f32) -> T) -> Vec<T> {
         let Shape { width, channels, .. } = self.from;
         let mut resized = Vec::with_capacity(pixels.len() / self.from.len() * self.to.len());

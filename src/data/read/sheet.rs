@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use super::number::{excerpt, parse_either};
 use super::outline::{Hints, Outline, outline};
 use super::records::{BLANKS, Record, Records, WHOLE_LINE};
-use crate::data::raw::{Remarks, loose_name};
+use crate::data::names::loose_name;
+use crate::data::raw::Remarks;
 use crate::data::some_of;
 use crate::{Error, Result};
 
@@ -42,6 +43,10 @@ impl SheetColumn {
             .map_err(|_| Error::input("a column holds over 4 GiB; split the file"))?;
         self.ends.push(end);
         Ok(())
+    }
+
+    pub fn is_blank(&self) -> bool {
+        self.heading.is_empty() && self.text.is_empty()
     }
 
     pub fn cell(&self, row: usize) -> &str {
@@ -107,7 +112,7 @@ impl Sheet {
             &outline,
             remarks,
         )?;
-        sheet.columns.retain(|column| !(column.heading.is_empty() && column.text.is_empty()));
+
         let separator = match outline.separator {
             WHOLE_LINE => "one a line".to_owned(),
             BLANKS => "separated by blanks".to_owned(),
@@ -115,11 +120,18 @@ impl Sheet {
             mark => format!("separated by `{}`", mark as char),
         };
         let (rows, columns, header) =
-            (sheet.lines.len(), sheet.columns.len(), if sheet.header { "a" } else { "no" });
+            (sheet.lines.len(), outline.least_width, if sheet.header { "a" } else { "no" });
         remarks.note(format!(
             "a table of {rows} rows and {columns} columns, {separator}, with {header} header"
         ));
         Ok(sheet)
+    }
+
+    /// Drops the empty columns that trailing separators make, but keeps at least `least` columns.
+    pub fn trim(&mut self, least: usize) {
+        let used =
+            self.columns.iter().rposition(|column| !column.is_blank()).map_or(0, |last| last + 1);
+        self.columns.truncate(used.max(least));
     }
 
     fn fill<'a>(
@@ -189,8 +201,8 @@ impl Sheet {
                 "quote any cell that holds the separator"
             };
             return Err(Error::input(format_args!(
-                "line {}, column {}: the row has {found} cells, but the table has {width} columns; {remedy}, or set \
-                 `data.separator` if it is not {:?}",
+                "line {}, column {}: the row has {found} cells, but the table has {width} columns; \
+                 {remedy}, or set `data.separator` if it is not {:?}",
                 record.line,
                 found.min(width) + 1,
                 outline.separator as char

@@ -1,4 +1,5 @@
-//! A binary array of any element type, as IDX and NumPy files hold, and its use as features or targets.
+//! A binary array of any element type, as IDX and NumPy files hold, and its use as features or
+//! targets.
 
 use super::number::in_range;
 use crate::data::limits::{check_features, check_size};
@@ -59,7 +60,8 @@ pub(super) struct Tensor {
 }
 
 impl Tensor {
-    /// Takes the elements from `start` on, provided that there are exactly as many as the header says.
+    /// Takes the elements from `start` on, provided that there are exactly as many as the header
+    /// says.
     pub fn new(
         mut bytes: Vec<u8>,
         start: usize,
@@ -73,8 +75,8 @@ impl Tensor {
         if promised != held as u128 {
             let state = if promised > held as u128 { "cut short" } else { "damaged" };
             return Err(Error::input(format_args!(
-                "the header promises an array of shape {shape:?}, which takes {promised} bytes, but {held} follow; the \
-                 file is {state}, so fetch or save it again"
+                "the header promises an array of shape {shape:?}, which takes {promised} bytes, \
+                 but {held} follow; the file is {state}, so fetch or save it again"
             )));
         }
         if held == 0 || shape.is_empty() {
@@ -164,7 +166,8 @@ impl Tensor {
                     Ok(class as f64)
                 }
                 _ => Err(Error::input(format_args!(
-                    "targets of shape {:?} are neither one a row nor one-hot; are features and labels swapped?",
+                    "targets of shape {:?} are neither one a row nor one-hot; are features and \
+                     labels swapped?",
                     self.shape
                 ))),
             }

@@ -7,7 +7,8 @@ use super::sheet::{Sheet, SheetColumn};
 use crate::data::raw::{Cells, Coded, Remarks};
 use crate::{Error, Result};
 
-/// A column with this many different numbers in it is no list of categories, even if most of its cells are text.
+/// A column with this many different numbers in it is no list of categories, even if most of its
+/// cells are text.
 const TELLING_NUMBERS: usize = 20;
 
 /// What a column is expected to hold.
@@ -16,7 +17,8 @@ pub(super) enum Expect {
     Numbers,
     /// Numbers if all are, so that `1` and `1.0` are one name, and otherwise text.
     Names,
-    /// Whichever most cells are. Some text among numbers is an error, not a reason to one-hot encode them.
+    /// Whichever most cells are. Some text among numbers is an error, not a reason to one-hot
+    /// encode them.
     Either,
 }
 
@@ -107,7 +109,8 @@ impl<'a> Typist<'a> {
                     "correct it, or set `data.header = true` if this line names the columns"
                 }
                 Expect::Either => {
-                    "correct it, list it in `data.missing`, or list the column in `data.categorical` or `data.ignore`"
+                    "correct it, list it in `data.missing`, or list the column in \
+                     `data.categorical` or `data.ignore`"
                 }
                 _ => "correct it, or list it in `data.missing`",
             };
@@ -140,12 +143,13 @@ impl<'a> Typist<'a> {
         let (place, cell) = (self.place(column, row), column.cell(row));
         match (self.separator, cell.contains(',')) {
             (Some(','), true) => remarks.warn(format!(
-                "{place}: the comma in `{cell}` is taken to group thousands; set `data.decimal` to be sure"
+                "{place}: the comma in `{cell}` is taken to group thousands; set `data.decimal` to \
+                 be sure"
             )),
             (Some(';'), _) | (_, true) => {
                 return Err(Error::input(format_args!(
-                    "{place}: `{cell}` is ambiguous, as its mark may start a fraction or group thousands; set \
-                     `data.decimal` to \".\" or \",\""
+                    "{place}: `{cell}` is ambiguous, as its mark may start a fraction or group \
+                     thousands; set `data.decimal` to \".\" or \",\""
                 )));
             }
             _ => {}

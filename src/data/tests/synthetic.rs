@@ -10,7 +10,8 @@ fn generate(settings: &str, want: Want) -> Dataset {
     Folder::new().load_for(settings, &want).unwrap()
 }
 
-/// The test error of the rule that takes the nearest class mean of `train`, weighing classes by their frequency.
+/// The test error of the rule that takes the nearest class mean of `train`, weighing classes by
+/// their frequency.
 fn nearest_mean_error(train: &[Vec<f32>], test: &Table) -> f64 {
     let features = test.features();
     let (mut sums, mut counts) = (vec![Array1::<f32>::zeros(features); 10], [0.0_f32; 10]);

@@ -115,6 +115,7 @@ fn headers_of_numbers_and_tables_of_text_are_told_from_data() {
     let count = |text: &str| file(text).load(AS_IS).unwrap().train.len();
     assert_eq!(count("0,1,2\n0.5,0.25,1\n0.1,0.75,0\n"), 2);
     assert_eq!(count("2019,2020,kind\n5,9,a\n7,3,b\n"), 2);
+    assert_eq!(count("x y\n0 0\n236,25 1\n"), 2);
     assert_eq!(count("0,1,2\n5,3,1\n1,1,0\n"), 3);
     assert_eq!(count("cap,kind\nflat,a\nbell,b\nflat,b\n"), 3);
     assert_eq!(count("flat,a\nbell,b\nflat,b\n"), 3);
@@ -177,6 +178,7 @@ fn unseen_rows_are_matched_by_name_or_else_by_position() {
             "{text}"
         );
     }
+    assert_eq!(rows(&read(",south,9,b\n").unwrap().table), [[1.1875, 0.0, 1.0, 9.0, 1.0]]);
     let unseen = read("kind,mass,site,depth\nb,,east,1\nc,2,north,1\n,2,north,1\n").unwrap();
     assert_eq!(rows(&unseen.table)[0], [1.1875, 0.0, 0.0, 1.0, 1.0]);
     assert_eq!((unseen.labelled, unseen.known), (true, vec![true, false, false]));
