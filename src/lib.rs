@@ -16,6 +16,7 @@
 //! gets predictions and changes the graph while training goes on.
 #![allow(dead_code)]
 
+mod baseline;
 mod config;
 mod data;
 mod driver;

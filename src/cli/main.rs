@@ -1,5 +1,6 @@
 //! The `meshgrad` command. This file alone decides exit statuses; the rest uses only the public API.
 
+mod bench;
 mod failure;
 mod init;
 mod inspect;
@@ -39,6 +40,8 @@ enum Command {
     Resume(run::ResumeArguments),
     /// Print a trained model's prediction for each row of a file, as CSV
     Predict(predict::Arguments),
+    /// Time both engines against a sequential loop on this machine
+    Bench(bench::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -52,6 +55,7 @@ fn main() -> ExitCode {
         Command::Run(arguments) => run::run(&arguments),
         Command::Resume(arguments) => run::resume(&arguments),
         Command::Predict(arguments) => predict::predict(&arguments),
+        Command::Bench(arguments) => bench::bench(&arguments),
     };
     let Err(failure) = done else { return ExitCode::SUCCESS };
     let status = match &failure {

@@ -79,7 +79,8 @@ pub(crate) struct TrainingConfig {
     pub batch_size: usize,
     pub step_size: Option<f64>,
     pub schedule: Schedule,
-    pub decay_steps: f64,
+    /// Chosen from the size of the network when absent.
+    pub decay_steps: Option<f64>,
     pub momentum: f64,
     pub weighting: Weighting,
     /// Whether a node that wakes less often takes longer steps.
@@ -102,7 +103,7 @@ impl Default for TrainingConfig {
             batch_size: 1,
             step_size: None,
             schedule: Schedule::default(),
-            decay_steps: 800.0,
+            decay_steps: None,
             momentum: 0.0,
             weighting: Weighting::default(),
             rate_correction: true,
@@ -135,7 +136,7 @@ impl TrainingConfig {
             self.batch_size,
             format_args!("1 to {LARGEST_BATCH}"),
         )?;
-        require_positive("training.decay_steps", self.decay_steps)?;
+        self.decay_steps.map_or(Ok(()), |steps| require_positive("training.decay_steps", steps))?;
         require(
             (0.0..1.0).contains(&self.momentum),
             "training.momentum",

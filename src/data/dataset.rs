@@ -53,6 +53,8 @@ pub(crate) struct Stats {
     pub mean_square_norm: f64,
     pub max_square_norm: f64,
     pub target_mean: f64,
+    /// The root mean square of the targets.
+    pub target_size: f64,
 }
 
 impl Stats {
@@ -60,7 +62,12 @@ impl Stats {
     pub fn of(table: &Table) -> Self {
         if table.len() == 0 {
             let norm = table.features() as f64 + 1.0;
-            return Self { mean_square_norm: norm, max_square_norm: norm, target_mean: 0.0 };
+            return Self {
+                mean_square_norm: norm,
+                max_square_norm: norm,
+                target_mean: 0.0,
+                target_size: 1.0,
+            };
         }
         let (mut sum, mut max) = (0.0, 0.0_f64);
         for row in 0..table.len() {
@@ -73,7 +80,8 @@ impl Stats {
         }
         let rows = table.len() as f64;
         let target_mean = table.targets.iter().map(|&target| f64::from(target)).sum::<f64>() / rows;
-        Self { mean_square_norm: sum / rows, max_square_norm: max, target_mean }
+        let target_size = (square_norm(&table.targets) / rows).sqrt();
+        Self { mean_square_norm: sum / rows, max_square_norm: max, target_mean, target_size }
     }
 }
 

@@ -292,5 +292,7 @@ fn stats(profile: &Profile, features: &[Feature], scaling: &Scaling) -> Stats {
         // A typical row with the worst single value.
         _ => mean_square_norm + worst_square,
     };
-    Stats { mean_square_norm, max_square_norm, target_mean: profile.target_sum / rows }
+    let (target_mean, target_size) =
+        (profile.target_sum / rows, (profile.target_square_sum / rows).sqrt());
+    Stats { mean_square_norm, max_square_norm, target_mean, target_size }
 }

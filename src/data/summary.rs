@@ -39,6 +39,7 @@ pub(super) struct Profile {
     /// Rows of each class, held-out rows too.
     pub labels: BTreeMap<String, u64>,
     pub target_sum: f64,
+    pub target_square_sum: f64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -155,6 +156,7 @@ impl Profile {
             max_square_norm: 0.0,
             labels: BTreeMap::new(),
             target_sum: 0.0,
+            target_square_sum: 0.0,
         };
         let rows = train.iter().map(|&row| row as usize);
         match &raw.features {
@@ -172,7 +174,8 @@ impl Profile {
         match &raw.targets {
             Some(Cells::Names(coded)) => profile.labels = count_names(coded, 0..raw.rows),
             Some(Cells::Numbers(targets)) => {
-                profile.target_sum = rows.map(|row| targets[row]).sum()
+                profile.target_sum = rows.clone().map(|row| targets[row]).sum();
+                profile.target_square_sum = rows.map(|row| targets[row].powi(2)).sum();
             }
             None => {}
         }
@@ -297,6 +300,7 @@ impl Profile {
         self.max_square_norm = self.max_square_norm.max(other.max_square_norm);
         add_counts(&mut self.labels, other.labels);
         self.target_sum += other.target_sum;
+        self.target_square_sum += other.target_square_sum;
         Ok(())
     }
 }

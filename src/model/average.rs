@@ -110,6 +110,16 @@ pub(crate) fn axpy(into: &mut [f32], scale: f32, from: &[f32]) {
     })
 }
 
+/// `into += scale * (plus - minus)`. Subtracting first loses nothing when the two are close.
+pub(crate) fn add_difference(into: &mut [f32], scale: f32, plus: &[f32], minus: &[f32]) {
+    assert!(into.len() == plus.len() && into.len() == minus.len());
+    dispatch!(Kernel::best(), |_simd| {
+        for ((into, plus), minus) in into.iter_mut().zip(plus).zip(minus) {
+            *into += scale * (plus - minus);
+        }
+    })
+}
+
 /// The mean of at least one vector, summed in `f64`, and each one's Euclidean distance from it.
 pub(crate) fn consensus(values: &[Params]) -> (Params, Vec<f32>) {
     let mut sums = vec![0.0; values[0].len()];

@@ -2,11 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use ndarray::{Array, Array1, Array2, Dimension};
 use safetensors::{Dtype, SafeTensors};
@@ -134,17 +130,4 @@ pub(super) fn damaged(cause: impl Display) -> Error {
     Error::input(format_args!(
         "not a meshgrad model, or a damaged one ({cause}); copy it again or train again"
     ))
-}
-
-/// Replaces the file at `path` in one step: a crash or a full disk leaves the old one.
-pub(super) fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    /// Keeps apart the threads that write one path at once.
-    static WRITES: AtomicU64 = AtomicU64::new(0);
-
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(format!(".{}-{}.tmp", std::process::id(), WRITES.fetch_add(1, Ordering::Relaxed)));
-    File::create(&draft)
-        .and_then(|mut file| file.write_all(bytes).and_then(|()| file.sync_all()))
-        .and_then(|()| fs::rename(&draft, path))
-        .inspect_err(|_| drop(fs::remove_file(&draft)))
 }

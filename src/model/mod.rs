@@ -25,7 +25,7 @@ pub mod workload;
 
 use std::sync::OnceLock;
 
-pub(crate) use average::{axpy, consensus};
+pub(crate) use average::{add_difference, axpy, consensus};
 pub(crate) use evaluate::Tally;
 use layer::Layer;
 use loss::Criterion;

@@ -39,7 +39,7 @@ impl Model {
             let gain = match self.task {
                 _ if depth < hidden => gain,
                 // Noise much larger than the targets would take long to unlearn.
-                Task::Regression => stats.target_mean.abs().min(1.0) / gain.powi(hidden as i32),
+                Task::Regression => stats.target_size.min(1.0) / gain.powi(hidden as i32),
                 Task::Classes(_) => 1.0,
             };
             // A uniform number within the square root of 3 has variance 1.
@@ -54,9 +54,7 @@ impl Model {
     /// layer must take an equal share of their size; otherwise no one step size suits them all.
     pub(super) fn hidden_gain(&self, stats: &Stats) -> f64 {
         match self.task {
-            Task::Regression => {
-                stats.target_mean.abs().max(1.0).powf((self.layers.len() as f64).recip())
-            }
+            Task::Regression => stats.target_size.max(1.0).powf((self.layers.len() as f64).recip()),
             Task::Classes(_) => 1.0,
         }
     }

@@ -8,6 +8,9 @@ use crate::data::Stats;
 /// further, but they also drift apart further, so the step stays as it is.
 pub(super) const REFERENCE_NODES: usize = 30;
 
+/// Gradient steps, over a network of up to that size, after which the step size has halved.
+const DECAY_STEPS: f64 = 24_000.0;
+
 /// The most that one step may move the outputs of its own row, per unit of slope. Beyond a thousand
 /// features, the square-root rule would mostly memorize single rows.
 const MAX_REACH: f64 = 32.0;
@@ -31,6 +34,11 @@ impl Model {
         let growth = (batch * crowd).min(crowd.sqrt() * batch.sqrt().min(MAX_BATCH_GROWTH));
         let step = self.step_of_reach(self.reach() * growth, stats, stats.mean_square_norm);
         step.min(self.stable_step(stats)) * (1.0 - momentum)
+    }
+
+    /// A node's own steps after which the default schedule has halved the step size.
+    pub fn default_decay_steps(&self) -> f64 {
+        DECAY_STEPS / self.nodes as f64
     }
 
     /// The largest step size that is still safe; never below [`Self::default_step`].

@@ -55,7 +55,7 @@ impl TrainedModel {
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
         let bytes = self.stored().to_bytes().map_err(|error| error.at(path.display()))?;
-        file::write_atomically(path, &bytes).map_err(|cause| Error::writing(path, cause))
+        crate::files::write_atomically(path, |out| out.write_all(&bytes))
     }
 
     /// The family of the model. A softmax over two classes counts as the logistic model it equals.

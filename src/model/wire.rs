@@ -21,7 +21,7 @@ pub enum Compression {
     /// Exact 32-bit floats.
     #[default]
     None,
-    /// 16-bit floats; values beyond ±65,504 saturate.
+    /// 16-bit floats, scaled by a shared power of two where some would not fit.
     F16,
     /// A byte a value, and a scale for every 64.
     Int8,
@@ -32,7 +32,7 @@ impl Model {
         let count = self.parameter_count();
         match compression {
             Compression::None => count * size_of::<f32>(),
-            Compression::F16 => count * size_of::<f16>(),
+            Compression::F16 => 1 + count * size_of::<f16>(),
             Compression::Int8 => count + count.div_ceil(BLOCK) * size_of::<f32>(),
         }
     }
@@ -60,8 +60,12 @@ impl Model {
         let values = match compression {
             Compression::None => f32_values(bytes),
             Compression::F16 => {
+                let (&exponent, bytes) = bytes.split_first()?;
                 let halves = bytes.as_chunks().0.iter().copied().map(f16::from_le_bytes);
-                halves.collect::<Vec<_>>().to_f32_vec()
+                let (mut values, scale) =
+                    (halves.collect::<Vec<_>>().to_f32_vec(), 2f32.powi(exponent.into()));
+                values.iter_mut().for_each(|value| *value *= scale);
+                values
             }
             Compression::Int8 => dequantize(bytes),
         };
@@ -90,21 +94,24 @@ pub(super) fn f32_values(bytes: &[u8]) -> Vec<f32> {
     bytes.as_chunks().0.iter().copied().map(f32::from_le_bytes).collect()
 }
 
+/// The exponent of a shared scale, then the values over that scale.
 fn f16_bytes(values: &mut [f32]) -> Vec<u8> {
-    let limit = f16::MAX.to_f32();
-    for value in values.iter_mut() {
-        *value = if value.is_finite() { value.clamp(-limit, limit) } else { *value };
-    }
+    let exponent = (largest_size(values) / f16::MAX.to_f32()).log2().ceil() as u8;
+    let scale = 0.5f32.powi(exponent.into());
+    values.iter_mut().for_each(|value| *value *= scale);
     let mut halves = vec![f16::ZERO; values.len()];
     halves.convert_from_f32_slice(values);
-    halves.iter().map(|half| half.to_le_bytes()).collect::<Vec<_>>().into_flattened()
+    [exponent].into_iter().chain(halves.iter().flat_map(|half| half.to_le_bytes())).collect()
+}
+
+/// Sizes order as their bits do, with infinity and NaN on top.
+fn largest_size(values: &[f32]) -> f32 {
+    f32::from_bits(values.iter().fold(0, |top, value| value.abs().to_bits().max(top)))
 }
 
 /// Appends a block's scale and codes.
 fn quantize(block: &[f32], bytes: &mut Vec<u8>) {
-    // Sizes order as their bits do, with infinity and NaN on top.
-    let largest = f32::from_bits(block.iter().fold(0, |top, value| value.abs().to_bits().max(top)));
-    let scale = (largest / TOP_CODE).clamp(f32::MIN_POSITIVE, f32::INFINITY);
+    let scale = (largest_size(block) / TOP_CODE).clamp(f32::MIN_POSITIVE, f32::INFINITY);
     bytes.extend(scale.to_le_bytes());
     // Adding 1.5 * 2^23 rounds to a whole number and leaves it in the low bits.
     bytes.extend(block.iter().map(|value| (value / scale + 12_582_912.0).to_bits() as u8));

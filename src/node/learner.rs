@@ -15,7 +15,7 @@ use super::correction::Correction;
 use super::source::Source;
 use super::{Batch, Parcel, Payload, Rules, Sample, Sampler};
 use crate::config::Algorithm;
-use crate::model::{Compression, Loss, Params, Step, Weights, axpy};
+use crate::model::{Compression, Loss, Params, Step, Weights, add_difference, axpy};
 use crate::protocol::NodeId;
 
 /// Why a gradient step was not taken.
@@ -295,8 +295,7 @@ impl Learner {
             correction.learn(pull, &granted, &mean);
         }
         let mut value = self.value(rules);
-        axpy(value.make_mut(), -1.0, &granted);
-        axpy(value.make_mut(), 1.0, &mean);
+        add_difference(value.make_mut(), 1.0, &mean, &granted);
         self.weights.set(value);
     }
 

@@ -42,6 +42,7 @@ pub(crate) struct Rules {
     /// The size of one parameter vector on the wire.
     pub payload_bytes: u64,
     stable_step: f64,
+    decay_steps: f64,
     mean_rows: f64,
     mean_wake: f64,
 }
@@ -59,6 +60,9 @@ impl Rules {
         let exchange = Exchange::of(training.algorithm);
         let average_probability =
             if exchange == Exchange::Never { 0.0 } else { training.average_probability };
+        let averaging_nodes = if exchange == Exchange::Never { 1 } else { graph.nodes() };
+        let model = model.shared_by(averaging_nodes);
+        let decay_steps = *training.decay_steps.get_or_insert(model.default_decay_steps());
         let has_rows = data.train.len() > 0;
         if has_rows {
             training.step_size.get_or_insert(model.default_step(
@@ -68,7 +72,7 @@ impl Rules {
             ));
         }
         if training.algorithm == Algorithm::Corrected && training.gain.is_none() {
-            training.gain = Some(correction::default_gain(graph));
+            training.gain = Some(correction::default_gain(graph, training));
         }
         Ok(Self {
             payload_bytes: model.encoded_len(training.compression) as u64,
@@ -80,6 +84,7 @@ impl Rules {
             model: Arc::new(model),
             average_probability,
             pooled_sites,
+            decay_steps,
             exchange,
             config,
             data,
@@ -122,8 +127,8 @@ impl Rules {
         let first = training.step_size.unwrap_or_else(default);
         match training.schedule {
             Schedule::Constant => first,
-            Schedule::InverseSqrt => first / (1.0 + age / training.decay_steps).sqrt(),
-            Schedule::Inverse => first * training.decay_steps / (training.decay_steps + age),
+            Schedule::InverseSqrt => first / (1.0 + age / self.decay_steps).sqrt(),
+            Schedule::Inverse => first * self.decay_steps / (self.decay_steps + age),
         }
     }
 

@@ -150,7 +150,7 @@ impl Source {
             }
             _ => (1.0, 1.0),
         };
-        Stats { mean_square_norm, max_square_norm, target_mean: 0.0 }
+        Stats { mean_square_norm, max_square_norm, target_mean: 0.0, target_size: 1.0 }
     }
 
     /// The next batch, which is empty when the node has no data. Pushed samples come first, so
@@ -183,6 +183,10 @@ impl Source {
             batch
                 .rows
                 .extend((0..batch.size).map(|_| self.draws.random_range(self.stored.clone())));
+            // A copy of the stream tells which row the next step will begin with.
+            rules
+                .model
+                .prefetch(&rules.data.train, self.draws.clone().random_range(self.stored.clone()));
         }
         Ok((&rules.data.train, &batch.rows))
     }

@@ -34,7 +34,12 @@ fn the_bytes_are_little_endian_and_extremes_survive() {
     let model = Model::new(&config(ModelKind::Lasso), 1, Task::Regression, false).unwrap();
     let encode = |values: [f32; 2], form| model.encode(&Params::copy_of(&values), form);
     assert_eq!(encode([1.0, -2.0], Compression::None), [0, 0, 0x80, 0x3f, 0, 0, 0, 0xc0]);
-    assert_eq!(encode([1.0, -1e9], Compression::F16), [0, 0x3c, 0xff, 0xfb]);
+    assert_eq!(encode([1.0, -2.0], Compression::F16), [0, 0, 0x3c, 0, 0xc0]);
+    let large = [3.0, -204_800.0];
+    assert_eq!(
+        model.decode(&encode(large, Compression::F16), Compression::F16).unwrap()[..2],
+        large
+    );
     assert_eq!(encode([-127.0, 2.6], Compression::Int8), [0, 0, 0x80, 0x3f, 0x81, 3]);
     for (form, _) in FORMS {
         assert_eq!(model.decode(&encode([0.0; 2], form), form).unwrap()[..2], [0.0; 2]);
