@@ -39,7 +39,7 @@ mod trace;
 pub use config::{Algorithm, Config, Engine, ModelKind, Schedule, Weighting};
 pub use error::{Error, ErrorKind, Result};
 pub use inspect::{Inspection, NodeData};
-pub use metrics::{Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary};
+pub use metrics::{Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary};
 #[doc(hidden)]
 pub use model::workload;
 pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};

@@ -6,6 +6,7 @@ use crate::Result;
 use crate::config::{Algorithm, Config, CountOr, ModelKind, PerNode};
 use crate::data::{self, Dataset, Want};
 use crate::node::{Hooks, Rules};
+use crate::runtime::Peers;
 use crate::topology::{self, Graph};
 
 /// Makes a dataset from something other than the files that `[data]` names.
@@ -22,13 +23,23 @@ pub(crate) struct Scenario {
 impl Scenario {
     /// A scenario that can be trained on.
     pub fn connected(config: &Config, supply: Option<Supply>, hooks: Hooks) -> Result<Self> {
-        Self::prepare(config, supply, hooks, Graph::require_connected)
+        Self::shared(config, supply, hooks, None)
+    }
+
+    /// The same, for a worker that shares the network with `peers`.
+    pub fn shared(
+        config: &Config,
+        supply: Option<Supply>,
+        hooks: Hooks,
+        peers: Option<&dyn Peers>,
+    ) -> Result<Self> {
+        Self::prepare(config, supply, hooks, peers, Graph::require_connected)
             .map_err(|error| config.locate(error))
     }
 
     /// A scenario to look at, whatever its graph.
     pub fn any(config: &Config) -> Result<Self> {
-        Self::prepare(config, None, Hooks::default(), |_| Ok(()))
+        Self::prepare(config, None, Hooks::default(), None, |_| Ok(()))
             .map_err(|error| config.locate(error))
     }
 
@@ -36,6 +47,7 @@ impl Scenario {
         config: &Config,
         supply: Option<Supply>,
         hooks: Hooks,
+        peers: Option<&dyn Peers>,
         accept: fn(&Graph) -> Result<()>,
     ) -> Result<Self> {
         config.check()?;
@@ -44,7 +56,11 @@ impl Scenario {
         accept(&graph)?;
         config.check_nodes(graph.nodes())?;
 
+        let hosted = peers.map(|peers| peers.meet(config, &graph)).transpose()?;
+        let agree = peers.map(|peers| |own| peers.agree(own));
         let want = Want {
+            hosted: hosted.as_deref(),
+            agree: agree.as_ref().map(|agree| agree as _),
             regression: config.model.is_regression(),
             binary: config.model.kind == ModelKind::Logistic,
             names: graph.names(),

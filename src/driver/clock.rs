@@ -5,12 +5,13 @@
 
 use std::time::{Duration, Instant};
 
+use super::Gate;
 use crate::node::Rules;
 
 /// The window holds about this many wakes of a shard, so that threads rarely wait for each other...
 const WINDOW_WAKES: f64 = 8192.0;
 /// ...but no more than this many wakes of one node, which is nothing to a whole run.
-const WINDOW_WAKES_PER_NODE: f64 = 16.0;
+pub(crate) const WINDOW_WAKES_PER_NODE: f64 = 16.0;
 
 /// With faults, timeouts count slots, and a wider window would look like a silent peer.
 const LOCKSTEP_WINDOW: u64 = 2;
@@ -31,6 +32,8 @@ pub(super) struct Clock {
     pub lockstep: bool,
     /// Whether the slot clock waits for nodes that are behind, and so keeps their shares equal.
     pub waits_for_backlog: bool,
+    /// With other workers, the shortest timeout. Timeouts then run on through every pause.
+    abroad: Option<Duration>,
     tick: Duration,
     /// The tick that the wall clock showed at an instant.
     epoch: (u64, Instant),
@@ -38,10 +41,11 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    pub fn new(rules: &Rules, shards: usize, simulated: bool) -> Self {
+    pub fn new(rules: &Rules, gate: &Gate, simulated: bool) -> Self {
+        let (shards, abroad) = (gate.shards(), gate.border.as_ref().map(|to| to.shortest_timeout));
         let (wake, faulty) = (&rules.config.wake, rules.config.faults.any());
         let paced = wake.slot.is_some() && !simulated;
-        let lockstep = faulty && !paced;
+        let lockstep = faulty && !paced && abroad.is_none();
         let wakes_per_node =
             (WINDOW_WAKES * shards as f64 / rules.nodes as f64).min(WINDOW_WAKES_PER_NODE);
         let window =
@@ -51,9 +55,10 @@ impl Clock {
         Self {
             window,
             paced,
-            wall_ticks: paced,
+            wall_ticks: paced || abroad.is_some(),
             lockstep,
-            waits_for_backlog: !faulty,
+            waits_for_backlog: !faulty || abroad.is_some(),
+            abroad,
             tick,
             epoch: (0, born),
             born,
@@ -62,7 +67,9 @@ impl Clock {
 
     pub fn shortest_timeout(&self, shards: usize) -> u64 {
         match (self.wall_ticks, shards) {
-            (true, _) => SCHEDULING_DELAY.div_duration_f64(self.tick) as u64 + 2,
+            (true, _) => {
+                self.abroad.unwrap_or(SCHEDULING_DELAY).div_duration_f64(self.tick) as u64 + 2
+            }
             (false, 1) => 2,
             (false, _) => 2 * LOCKSTEP_WINDOW + 2,
         }
@@ -77,11 +84,22 @@ impl Clock {
         self.epoch.0 + (self.epoch.1.elapsed().as_nanos() / self.tick.as_nanos()) as u64
     }
 
+    /// The tick that timeouts follow, where they follow the wall clock.
+    pub fn timeout_tick(&self) -> u64 {
+        match self.abroad {
+            Some(_) => (self.born.elapsed().as_nanos() / self.tick.as_nanos()) as u64,
+            None => self.wall_tick(),
+        }
+    }
+
+    pub fn length_of(&self, ticks: u64) -> Duration {
+        let nanos = self.tick.as_nanos() * u128::from(ticks);
+        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+    }
+
     /// How long until the wall clock shows `tick`.
     pub fn until(&self, tick: u64) -> Duration {
-        let nanos = self.tick.as_nanos() * u128::from(tick.saturating_sub(self.epoch.0));
-        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
-            .saturating_sub(self.epoch.1.elapsed())
+        self.length_of(tick.saturating_sub(self.epoch.0)).saturating_sub(self.epoch.1.elapsed())
     }
 
     #[inline]

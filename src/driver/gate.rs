@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 
-use super::Mail;
+use super::{Border, Mail};
 use crate::node::TicketPool;
 
 pub(crate) struct Gate {
@@ -23,10 +23,16 @@ pub(crate) struct Gate {
     pub unevaluated: AtomicUsize,
     /// A snapshot has met a target, or was not finite.
     pub halted: AtomicBool,
+    /// Present when other workers host part of the network.
+    pub border: Option<Arc<Border>>,
 }
 
 impl Gate {
-    pub fn new(shards: usize, grain: u64) -> (Arc<Self>, Vec<Receiver<Mail>>) {
+    pub fn new(
+        shards: usize,
+        grain: u64,
+        border: Option<Border>,
+    ) -> (Arc<Self>, Vec<Receiver<Mail>>) {
         let (inboxes, receivers) = (0..shards).map(|_| crossbeam_channel::unbounded()).unzip();
         let gate = Self {
             tickets: Arc::new(TicketPool::new(shards, grain)),
@@ -36,12 +42,19 @@ impl Gate {
             unsettled: 0.into(),
             unevaluated: 0.into(),
             halted: false.into(),
+            border: border.map(Arc::new),
         };
         (Arc::new(gate), receivers)
     }
 
     pub fn shards(&self) -> usize {
         self.inboxes.len()
+    }
+
+    /// About how many updates the whole network has begun.
+    pub fn progress(&self) -> u64 {
+        let elsewhere = self.border.as_ref().map(|border| border.elsewhere.load(Ordering::Relaxed));
+        self.tickets.issued().saturating_add(elsewhere.unwrap_or(0))
     }
 
     /// Mail to a shard that has ended is dropped: the supervisor hears of its end otherwise.

@@ -4,6 +4,7 @@
 //! single shard that calls its nodes directly.
 
 mod agenda;
+mod border;
 mod clock;
 mod gate;
 mod injector;
@@ -16,6 +17,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::node::{Effects, Event, Node, Rules};
+pub(crate) use border::{Border, Export};
+pub(crate) use clock::WINDOW_WAKES_PER_NODE;
 pub(crate) use gate::Gate;
 pub(crate) use mail::{Mail, Part, Reshape, SavedShard, Tiding};
 pub(crate) use shard::{Cadence, Population, Posting, Shard, Timeline};

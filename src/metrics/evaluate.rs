@@ -13,7 +13,7 @@ use crate::{Error, ErrorKind, Result};
 
 /// What a snapshot looks at while training goes on: rows for the mean model, and nodes and rows
 /// for the nodes' own models. That puts an error within about 0.01 of its true value.
-pub(super) const SAMPLED_ROWS: usize = 2_000;
+pub(crate) const SAMPLED_ROWS: usize = 2_000;
 pub(super) const SAMPLED_NODES: usize = 16;
 pub(super) const SAMPLED_NODE_ROWS: usize = 250;
 
@@ -144,7 +144,7 @@ impl Evaluator {
     }
 
     /// The tally over evenly spaced training rows, and the mean loss under the run's weighting.
-    fn training_loss(&self, params: &[f32], most_rows: usize) -> (Tally, Option<f64>) {
+    pub fn training_loss(&self, params: &[f32], most_rows: usize) -> (Tally, Option<f64>) {
         let Rules { model, data, config, hooks, .. } = &*self.0;
         let stride = data.train.len().div_ceil(most_rows).max(1);
         let pooled =

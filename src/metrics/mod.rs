@@ -158,4 +158,27 @@ pub struct Summary {
     pub stopped_by: StopReason,
     /// What the user may want to correct, and incidents during the run.
     pub warnings: Vec<String>,
+    /// Present when the network was spread over several processes.
+    pub cluster: Option<WorkerSummary>,
+}
+
+/// How a run across several workers looked from one of them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct WorkerSummary {
+    /// This worker's index.
+    pub worker: u32,
+    /// The number of workers.
+    pub workers: u32,
+    /// The worker that is to write the results: the first of those that were present.
+    pub reporter: u32,
+    /// Workers that were absent at the end. Their nodes are left out of the mean model.
+    pub absent: Vec<u32>,
+    /// Messages that the workers published, heartbeats and snapshots included.
+    pub network_messages: u64,
+    /// The size of their payloads.
+    pub network_bytes: u64,
+    /// Messages that the workers received, found malformed and dropped.
+    pub malformed_messages: u64,
 }

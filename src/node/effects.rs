@@ -36,6 +36,8 @@ pub(crate) struct Effects {
     pub directory: Directory,
     /// Whether messages can be lost, repeated or reordered.
     pub lossy: bool,
+    /// The shards from this one on stand for other workers, to which messages can always be lost.
+    pub first_remote: Option<u32>,
     /// The shortest timeout that the driver's own delays will not trip, in ticks.
     pub shortest_timeout: u64,
     pub tickets: Tickets,
@@ -67,6 +69,7 @@ impl Effects {
             shard,
             directory,
             lossy: rules.config.faults.any(),
+            first_remote: None,
             shortest_timeout: 1,
             tickets: Tickets::new(pool),
             letters: Vec::new(),
@@ -88,6 +91,12 @@ impl Effects {
     #[inline]
     pub fn is_far(&self, node: NodeId) -> bool {
         self.directory[node as usize].shard != self.shard
+    }
+
+    /// Whether another worker hosts `node`.
+    #[inline]
+    pub fn is_remote(&self, node: NodeId) -> bool {
+        self.first_remote.is_some_and(|first| self.directory[node as usize].shard >= first)
     }
 
     #[inline]

@@ -36,6 +36,14 @@ pub(crate) enum Event {
     Neighbors(Vec<NodeId>),
     /// Another node has left.
     Departed(NodeId),
+    /// Before its first message: the least incarnation that no earlier process used for this node.
+    Incarnate(u32),
+    /// The worker of a neighbor has fallen silent, so there is no point in waiting out a lease.
+    Unreachable(NodeId),
+    /// The worker of a neighbor is heard again.
+    Reachable(NodeId),
+    /// This node's worker was away until the network's clock showed this slot.
+    Missed(u64),
     /// This node is about to leave.
     Retire,
     Report,

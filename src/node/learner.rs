@@ -121,6 +121,11 @@ impl Learner {
         self.age
     }
 
+    /// Skips ahead in the schedule, lest its longer steps outweigh those of nodes that went on.
+    pub fn age_to(&mut self, age: f64) {
+        self.age = self.age.max(age);
+    }
+
     pub fn rows(&self) -> u64 {
         self.source.rows() as u64
     }

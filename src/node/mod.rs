@@ -293,6 +293,19 @@ fn attend(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
             }
         }
         Event::Departed(peer) => protocol.forget(peer, site),
+        Event::Incarnate(incarnation) => protocol.begin_at(incarnation),
+        Event::Unreachable(_) | Event::Reachable(_) if site.body.down => {}
+        Event::Unreachable(peer) => {
+            protocol.suspect(peer, site);
+            protocol.probe(peer, site);
+        }
+        Event::Reachable(peer) => protocol.probe(peer, site),
+        // Rounds wait for each other, so slots say little about their steps.
+        Event::Missed(_) if site.body.rounds.is_some() => {}
+        Event::Missed(slot) => {
+            let steps = site.rules.config.wake.mean() * (1.0 - site.rules.average_probability);
+            site.body.learner.age_to(slot as f64 * steps);
+        }
         Event::Retire => {
             forget_volatile(protocol, site);
             site.body.down = true;

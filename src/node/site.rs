@@ -104,8 +104,8 @@ impl Store<Parcel> for Site<'_> {
 
 impl Wire<Parcel> for Site<'_> {
     #[inline]
-    fn is_lossy(&self, _peer: NodeId) -> bool {
-        self.effects.lossy
+    fn is_lossy(&self, peer: NodeId) -> bool {
+        self.effects.lossy || self.effects.is_remote(peer)
     }
 
     #[inline]

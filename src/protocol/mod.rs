@@ -209,6 +209,12 @@ impl<V: Clone> Protocol<V> {
         self.lock.forget(peer, site);
     }
 
+    /// Raises the incarnation of a node that has sent nothing yet.
+    pub fn begin_at(&mut self, incarnation: u32) {
+        debug_assert!(self.links.open.is_empty(), "open links would keep the old incarnation");
+        self.links.incarnation = self.links.incarnation.max(incarnation);
+    }
+
     /// Loses all but the version and the priority clock, and begins a new incarnation.
     pub fn crash(&mut self, site: &mut impl Store<V>) {
         self.lock.crash(site);

@@ -39,6 +39,18 @@ pub enum Incident {
     },
     /// A checkpoint could not be written. The previous one is intact.
     CheckpointFailed(Error),
+    /// Another worker left, fell silent or never came. Training goes on without its nodes.
+    #[non_exhaustive]
+    WorkerAbsent {
+        /// Its index.
+        worker: u32,
+    },
+    /// A worker that was absent takes part now.
+    #[non_exhaustive]
+    WorkerJoined {
+        /// Its index.
+        worker: u32,
+    },
 }
 
 impl fmt::Display for Incident {
@@ -54,6 +66,8 @@ impl fmt::Display for Incident {
                 write!(f, "the graph has split into {components} parts, which train apart")
             }
             Self::CheckpointFailed(error) => write!(f, "a checkpoint was skipped: {error}"),
+            Self::WorkerAbsent { worker } => write!(f, "training goes on without worker {worker}"),
+            Self::WorkerJoined { worker } => write!(f, "worker {worker} has joined the run"),
         }
     }
 }

@@ -11,12 +11,12 @@ use ndarray::ArrayView1;
 use super::board::{Board, Incident};
 use super::crew::thread_lost;
 use super::launch::Launched;
-use super::mesh::{Change, absent_node};
+use super::mesh::{Change, require_hosted};
 use super::supervisor::{Reply, Request};
 use super::{Builder, Outcome, Pending};
 use crate::metrics::Snapshot;
 use crate::model::TrainedModel;
-use crate::node::{Place, Sample};
+use crate::node::Sample;
 use crate::{Config, Error, ErrorKind, Result};
 
 /// A running network. Clones share it, and dropping the last one ends all its threads.
@@ -55,7 +55,7 @@ impl Network {
 
     /// About how many updates are done, and how many will end the run. Cheap enough to poll.
     pub fn progress(&self) -> (u64, Option<u64>) {
-        (self.0.launched.gate.tickets.issued(), self.config().training.budget())
+        (self.0.launched.gate.progress(), self.config().training.budget())
     }
 
     /// Whether the run has ended, so that [`wait`](Self::wait) would answer at once.
@@ -157,10 +157,10 @@ impl Network {
 
     fn queue(&self, node: u32) -> Result<Sender<Sample>> {
         let mut queues = self.0.queues.lock().unwrap_or_else(PoisonError::into_inner);
-        if self.0.board.directory().get(node as usize).is_none_or(|&place| place == Place::NOWHERE)
+        if let Err(absent) = require_hosted(node, &self.0.board.directory(), &self.0.launched.gate)
         {
             queues.remove(&node);
-            return Err(absent_node(node));
+            return Err(absent);
         }
         if self.is_finished() {
             return Err(stopped());

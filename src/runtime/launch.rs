@@ -12,12 +12,14 @@ use super::crew::{Crew, thread_lost};
 use super::mesh::Mesh;
 use super::recorder::Recorder;
 use super::supervisor::{Charter, Past, Supervisor};
-use super::{Network, Outcome, threads};
+use super::{Entrance, Network, Outcome, Peers, Premises, threads};
 use crate::config::Engine;
 use crate::driver::{Cadence, Gate, Population, Posting, Tiding};
 use crate::metrics::{Cost, Evaluator, Metrics};
+use crate::model::Params;
 use crate::node::{Directory, Hooks, Learner, Node, Place, Rules};
 use crate::scenario::{Scenario, Supply};
+use crate::topology::Graph;
 use crate::trace::{Entry, TraceWriter};
 use crate::{Config, Error, Result};
 
@@ -36,6 +38,8 @@ pub(super) struct Plan {
     /// Stands in for `checkpoint.dir` without becoming part of the resolved config.
     pub checkpoint_dir: Option<PathBuf>,
     pub resume: Option<Checkpoint>,
+    /// The other workers, if this process hosts only a share of the nodes.
+    pub peers: Option<Arc<dyn Peers>>,
     pub overwrite: bool,
     pub paused: bool,
 }
@@ -52,7 +56,9 @@ pub(super) fn launch(plan: Plan) -> Result<Network> {
     let (ready, launched) = crossbeam_channel::bounded(1);
     let posts = Finale(board.clone());
     let thread = crate::thread::spawn("super", move || {
+        let peers = plan.peers.clone();
         let result = System::new().block_on(supervise(plan, &posts.0, &ready));
+        peers.iter().for_each(|peers| peers.leave(result.as_ref().err()));
         // If the launch failed, the caller is still waiting to hear of it.
         if let Err(error) = &result {
             let _ = ready.try_send(Err(error.clone()));
@@ -82,8 +88,9 @@ async fn supervise(
     board: &Arc<Board>,
     ready: &Sender<Result<Launched>>,
 ) -> Result<Outcome> {
+    let peers = plan.peers.take();
     let Scenario { graph, rules, notes } =
-        Scenario::connected(&plan.config, plan.supply.take(), plan.hooks.clone())?;
+        Scenario::shared(&plan.config, plan.supply.take(), plan.hooks.clone(), peers.as_deref())?;
     notes.iter().for_each(|note| log::info!("{note}"));
     rules.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     let checkpoint_dir = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
@@ -94,8 +101,15 @@ async fn supervise(
     };
 
     let cost = Cost::of(&rules, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
-    let (shard_of, shards) = threads::divide(&mesh.graph(), &rules, cost);
-    let directory = directory(&mesh, &shard_of, shards);
+    let enter =
+        |peers: &dyn Peers| peers.enter(&rules, plan.resume.is_some(), checkpoint_dir.as_deref());
+    let entrance = peers.as_deref().map(enter).transpose()?;
+    let (shard_of, shards) = match &entrance {
+        Some(entrance) => divide_share(&graph, entrance, &rules, cost),
+        None => threads::divide(&mesh.graph(), &rules, cost),
+    };
+    let head_start = entrance.and_then(|entrance| entrance.head_start);
+    let directory = directory(&mesh, &shard_of);
     log::info!("{} nodes and {} edges on {shards} threads", graph.nodes(), graph.edge_count());
     let (trace, journal) = match &plan.trace {
         Some(path) => {
@@ -110,11 +124,15 @@ async fn supervise(
             restore(saved, &rules, &directory, shards)
                 .map_err(|cause| Error::reading(&file, cause))?
         }
-        None => (found(&mesh, &rules, &directory, shards), Past::default(), Vec::new()),
+        None => (found(&mesh, &rules, &directory, shards, head_start), Past::default(), Vec::new()),
     };
 
-    let cadence = cadence(&rules, cost, shards);
-    let (gate, inboxes) = Gate::new(shards, cadence.every.map_or(u64::MAX, |every| every / 8));
+    let mut cadence = cadence(&rules, cost, shards);
+    // A worker's own count says little about when the whole network is due for a snapshot.
+    cadence.every.take_if(|_| peers.is_some());
+    let border = peers.as_ref().map(|peers| peers.border(shards));
+    let (gate, inboxes) =
+        Gate::new(shards, cadence.every.map_or(u64::MAX, |every| every / 8), border);
     let context = Context::<Supervisor>::new();
     let supervisor = context.address();
     let messenger = || {
@@ -138,7 +156,22 @@ async fn supervise(
         };
         crew.spawn(posting, messenger())?;
     }
-    let recorder = Recorder::start(Evaluator(rules.clone()), history, board.clone(), gate.clone())?;
+    let recorder = Recorder::start(
+        Evaluator(rules.clone()),
+        history,
+        board.clone(),
+        gate.clone(),
+        peers.clone(),
+    )?;
+    if let Some(peers) = &peers {
+        let supervisor = supervisor.clone();
+        peers.begin(Premises {
+            gate: gate.clone(),
+            directory: directory.clone(),
+            past_updates: past.completed,
+            supervisor: Box::new(move |news| supervisor.do_send(news)),
+        })?;
+    }
 
     board.post_directory(directory.clone());
     let _ = ready.send(Ok(Launched { supervisor, rules: rules.clone(), gate }));
@@ -153,6 +186,7 @@ async fn supervise(
         board,
         journal,
         checkpoint_dir,
+        peers,
         past,
         paused,
         verdict,
@@ -191,8 +225,27 @@ fn open_trace(path: &Path, plan: &Plan, rules: &Rules) -> Result<(TraceWriter, S
     TraceWriter::create(path, plan.overwrite, rules)
 }
 
-fn directory(mesh: &Mesh, shard_of: &[u32], shards: usize) -> Directory {
-    let mut cells = vec![0; shards];
+/// Divides a worker's share among its threads. Other workers' nodes get the shards after those.
+fn divide_share(
+    graph: &Graph,
+    entrance: &Entrance,
+    rules: &Rules,
+    cost: Cost,
+) -> (Vec<u32>, usize) {
+    let Entrance { placement, worker, .. } = entrance;
+    let hosted: Vec<_> = (0..)
+        .zip(placement.iter())
+        .filter(|(_, host)| *host == worker)
+        .map(|(node, _)| node)
+        .collect();
+    let (threads, shards) = threads::divide(&graph.among(&hosted), rules, cost);
+    let mut shard_of: Vec<_> = placement.iter().map(|host| shards as u32 + host).collect();
+    hosted.iter().zip(threads).for_each(|(&node, thread)| shard_of[node as usize] = thread);
+    (shard_of, shards)
+}
+
+fn directory(mesh: &Mesh, shard_of: &[u32]) -> Directory {
+    let mut cells = vec![0; shard_of.iter().max().map_or(0, |&last| last as usize + 1)];
     let mut places = vec![Place::NOWHERE; mesh.ids()];
     for node in mesh.present() {
         let shard = shard_of[node as usize];
@@ -219,14 +272,27 @@ fn cadence(rules: &Rules, cost: Cost, shards: usize) -> Cadence {
     Cadence { every: (every > 0).then_some(every), unevaluated: snapshots * shards }
 }
 
-fn found(mesh: &Mesh, rules: &Arc<Rules>, directory: &Directory, shards: usize) -> Vec<Population> {
+fn found(
+    mesh: &Mesh,
+    rules: &Arc<Rules>,
+    directory: &Directory,
+    shards: usize,
+    head_start: Option<(Params, f64)>,
+) -> Vec<Population> {
     let mesh = Arc::new(mesh.clone());
     let population = |shard: u32| {
         let (mesh, rules, directory) = (mesh.clone(), rules.clone(), directory.clone());
         let residents =
             (0..mesh.ids() as u32).filter(move |&node| directory[node as usize].shard == shard);
+        let head_start = head_start.clone();
         let nodes = residents.map(move |node| {
-            Node::new(node, mesh.neighbors(node), Learner::founding(node, &rules), &rules)
+            let learner = match &head_start {
+                Some((params, age)) => {
+                    Learner::joining(node, &[(params, *age)], Vec::new(), &rules)
+                }
+                None => Learner::founding(node, &rules),
+            };
+            Node::new(node, mesh.neighbors(node), learner, &rules)
         });
         Population::Founding(Box::new(nodes))
     };

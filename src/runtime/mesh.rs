@@ -5,7 +5,8 @@ use std::collections::{BTreeSet, HashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::config::MembershipConfig;
-use crate::node::Counts;
+use crate::driver::Gate;
+use crate::node::{Counts, Place};
 use crate::protocol::NodeId;
 use crate::random::Stream;
 use crate::topology::{self, Graph};
@@ -126,6 +127,15 @@ impl Mesh {
 
     fn is_in_use(&self, (a, b): (NodeId, NodeId)) -> bool {
         self.is_present(a) && self.is_present(b)
+    }
+}
+
+/// Refuses a node that is not in this process.
+pub(super) fn require_hosted(node: NodeId, directory: &[Place], gate: &Gate) -> Result<()> {
+    let place = directory.get(node as usize).filter(|&&place| place != Place::NOWHERE);
+    match (place.ok_or_else(|| absent_node(node))?.shard as usize).checked_sub(gate.shards()) {
+        Some(worker) => Err(Error::config(format_args!("node {node} lives on worker {worker}"))),
+        None => Ok(()),
     }
 }
 

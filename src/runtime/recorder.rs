@@ -7,6 +7,7 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
 
+use super::Peers;
 use super::board::Board;
 use super::crew::thread_lost;
 use crate::Result;
@@ -33,6 +34,7 @@ pub(super) struct Ledger {
     stride: u64,
     board: Arc<Board>,
     gate: Arc<Gate>,
+    peers: Option<Arc<dyn Peers>>,
 }
 
 impl Recorder {
@@ -41,9 +43,10 @@ impl Recorder {
         history: Vec<Metrics>,
         board: Arc<Board>,
         gate: Arc<Gate>,
+        peers: Option<Arc<dyn Peers>>,
     ) -> Result<Self> {
         let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
-        let mut ledger = Ledger { evaluator, history, recorded: 0, stride: 1, board, gate };
+        let mut ledger = Ledger { evaluator, history, recorded: 0, stride: 1, board, gate, peers };
         let thread = crate::thread::spawn("record", move || {
             queue.into_iter().for_each(|job| job(&mut ledger))
         })?;
@@ -76,14 +79,21 @@ impl Drop for Recorder {
 }
 
 impl Ledger {
+    /// Evaluates the whole network, of which other workers may hold a part.
+    pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
+        match &self.peers {
+            Some(peers) => peers.snapshot(gathered, precision),
+            None => self.evaluator.snapshot(gathered, precision),
+        }
+    }
+
     /// Evaluates a snapshot made of `parts` that shards sent unasked, and stops the run if it
     /// meets a target or is not finite. In that case the last evaluation gives the error.
     pub fn record(&mut self, gathered: &Gathered, parts: usize) {
         let config = &self.evaluator.0.config;
         let exact = config.training.has_target() || config.snapshots.every.count().is_some();
-        let snapshot = self
-            .evaluator
-            .snapshot(gathered, if exact { Precision::Full } else { Precision::Sampled });
+        let snapshot =
+            self.snapshot(gathered, if exact { Precision::Full } else { Precision::Sampled });
         if snapshot.as_ref().map_or(true, |snapshot| self.meets_target(&snapshot.metrics)) {
             self.gate.halted.store(true, Ordering::Release);
             self.gate.close();
@@ -99,7 +109,7 @@ impl Ledger {
 
     /// The last snapshot, and the history that ends with it.
     pub fn conclude(&mut self, gathered: &Gathered) -> Result<(Snapshot, Vec<Metrics>)> {
-        let last = self.evaluator.snapshot(gathered, Precision::Final)?;
+        let last = self.snapshot(gathered, Precision::Final)?;
         self.board.post_snapshot(&last);
         self.history.retain(|row| row.updates < last.metrics.updates);
         self.history.push(last.metrics.clone());

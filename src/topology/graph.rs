@@ -153,7 +153,7 @@ impl Graph {
     }
 
     /// The edges and positions among `members`, which are renumbered in the order given.
-    pub(super) fn among(&self, members: &[u32]) -> Self {
+    pub(crate) fn among(&self, members: &[u32]) -> Self {
         let mut renumbered = vec![None; self.nodes()];
         for (new, &old) in members.iter().enumerate() {
             renumbered[old as usize] = Some(new as u32);

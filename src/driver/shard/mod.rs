@@ -1,5 +1,6 @@
 //! One thread's event loop: it wakes its nodes slot by slot and carries their letters.
 
+mod abroad;
 mod drain;
 mod orders;
 mod post;
@@ -21,6 +22,7 @@ use crate::node::{Directory, Effects, Event, Letter, Node, Rules, Status};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 use crate::trace::{Entry, Journal};
+use abroad::Abroad;
 use drain::Phase;
 
 /// Mail opened in a row before the shard's own nodes get a turn.
@@ -85,10 +87,11 @@ pub(crate) struct Shard<C> {
     cadence: Cadence,
     gate: Arc<Gate>,
     inbox: Receiver<Mail>,
-    /// Letters being delivered, and letters for each other shard.
+    /// Letters being delivered, and letters for each other shard and then each worker.
     wave: Vec<Letter>,
     outboxes: Vec<Vec<Letter>>,
     has_outgoing: bool,
+    abroad: Abroad,
     /// A request to save that came in the middle of a drain.
     pending_save: Option<Sender<SavedShard>>,
     journal: Option<Sender<Entry>>,
@@ -102,6 +105,7 @@ impl<C: Cells> Shard<C> {
         shard.announce_rest();
         let mut idle_turns = 0;
         let mut waiting_mail = None;
+        let border = shard.gate.border.clone();
         loop {
             shard.read_wall_clock();
             let mut busy = false;
@@ -116,6 +120,9 @@ impl<C: Cells> Shard<C> {
             busy |= shard.follow_gate();
             busy |= shard.fire_due();
             shard.send_outgoing();
+            if let Some(border) = &border {
+                shard.export(border);
+            }
             shard.snapshot_if_due();
             idle_turns = if busy { 0 } else { idle_turns + 1 };
             if !busy {
@@ -136,10 +143,12 @@ impl<C: Cells> Shard<C> {
             journal,
             supervisor,
         } = posting;
-        let clock = Clock::new(&rules, gate.shards(), C::SIMULATED);
+        let clock = Clock::new(&rules, &gate, C::SIMULATED);
         let mut effects =
             Effects::new(index as u32, directory.clone(), gate.tickets.clone(), &rules);
         effects.shortest_timeout = clock.shortest_timeout(gate.shards());
+        effects.first_remote = gate.border.is_some().then_some(gate.shards() as u32);
+        let workers = gate.border.as_ref().map_or(0, |border| border.workers);
         effects.journal = journal.is_some().then(Journal::default);
         let timeline = Timeline {
             slot: 0,
@@ -165,7 +174,8 @@ impl<C: Cells> Shard<C> {
             injector,
             cadence,
             wave: Vec::new(),
-            outboxes: vec![Vec::new(); gate.shards()],
+            outboxes: vec![Vec::new(); gate.shards() + workers],
+            abroad: Abroad::default(),
             has_outgoing: false,
             pending_save: None,
             gate,
@@ -174,6 +184,9 @@ impl<C: Cells> Shard<C> {
             supervisor,
         };
         shard.populate(population);
+        if shard.gate.border.is_some() {
+            shard.gate.publish(index, shard.timeline.slot);
+        }
         shard
     }
 

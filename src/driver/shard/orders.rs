@@ -67,6 +67,8 @@ impl<C: Cells> Shard<C> {
             None => self.tell_all(|| Event::Report),
         }
         self.cells.run();
+        // Other workers can change a node that is at rest, and a trace must not end before that.
+        self.send_journal(1);
         let mut effects = self.effects();
         Part {
             reports: std::mem::take(&mut effects.reports),
@@ -77,12 +79,13 @@ impl<C: Cells> Shard<C> {
 
     pub(super) fn save(&mut self, reply: &Sender<SavedShard>) {
         self.tell_all(|| Event::Save);
+        let missed = self.gate.border.as_ref().map(|border| border.missed.load(Ordering::Relaxed));
         let mut effects = self.effects();
         let _ = reply.send(SavedShard {
             nodes: std::mem::take(&mut effects.saved),
             timeline: postcard::to_stdvec(&self.timeline).expect("a timeline serializes"),
             at_rest: self.phase == Phase::AtRest,
-            slot: self.timeline.slot,
+            slot: self.timeline.slot + missed.unwrap_or(0),
             completed: effects.completed,
             leading: effects.census.leading.into(),
             waits: effects.waits.clone(),

@@ -99,9 +99,8 @@ impl<C: Cells> Shard<C> {
             self.send_journal(if self.has_outgoing { 1 } else { JOURNAL_BATCH });
         }
         if std::mem::take(&mut self.has_outgoing) {
-            for (shard, outbox) in
-                self.outboxes.iter_mut().enumerate().filter(|(_, outbox)| !outbox.is_empty())
-            {
+            let local = self.outboxes.iter_mut().take(self.gate.shards()).enumerate();
+            for (shard, outbox) in local.filter(|(_, outbox)| !outbox.is_empty()) {
                 self.gate.send(shard, Mail::Letters(std::mem::take(outbox)));
             }
         }

@@ -17,13 +17,14 @@ const SPINS: u32 = 100;
 const YIELDS: u32 = 2_000;
 
 /// Other threads' clocks advance without sending mail, so a thread that waits for one looks this often.
-const POLL: Duration = Duration::from_micros(500);
+pub(super) const POLL: Duration = Duration::from_micros(500);
 
 impl<C: Cells> Shard<C> {
     /// Fires one group of due events, and returns whether anything moved.
     #[inline]
     pub(super) fn fire_due(&mut self) -> bool {
-        if self.phase == Phase::AtRest || self.awaits_evaluation() {
+        // Other workers go on while this one rests, so its timers must too.
+        if (self.phase == Phase::AtRest && self.gate.border.is_none()) || self.awaits_evaluation() {
             return false;
         }
         if self.timeline.agenda.next().is_some() && self.fire_agenda() {
@@ -68,15 +69,23 @@ impl<C: Cells> Shard<C> {
         let next =
             timeline.wheel.next(timeline.slot).into_iter().chain(timer).min().unwrap_or(u64::MAX);
         // In lockstep a letter may arrive at any time and must find this shard's clock close by.
-        self.gate.publish(self.index, if clock.lockstep { timeline.slot } else { next });
+        // Other workers, too, are told the slot itself, since they may take it up as their own.
+        let stepwise = clock.lockstep || self.gate.border.is_some();
+        self.gate.publish(self.index, if stepwise { timeline.slot } else { next });
         if clock.waits_for_backlog && self.habitat.effects.borrow().census.behind > 0 {
             return false;
         }
         if next > self.allowed {
             self.allowed = self.gate.slowest_but(self.index).saturating_add(clock.window);
         }
-        let reachable =
+        let mut reachable =
             next.min(self.allowed).min(if clock.paced { clock.wall_tick() } else { u64::MAX });
+        if let Some(border) = &self.gate.border {
+            reachable = reachable.min(border.limit.load(Ordering::Relaxed));
+            if (timeline.slot..u64::MAX).contains(&reachable) {
+                self.gate.publish(self.index, reachable);
+            }
+        }
         if reachable <= timeline.slot || reachable == u64::MAX {
             return false;
         }
@@ -99,7 +108,7 @@ impl<C: Cells> Shard<C> {
     #[inline]
     pub(super) fn read_wall_clock(&self) {
         if self.clock.wall_ticks {
-            self.effects().now = self.clock.wall_tick();
+            self.effects().now = self.clock.timeout_tick();
         }
     }
 
@@ -124,6 +133,9 @@ impl<C: Cells> Shard<C> {
 
     /// Waits a little, or for as long as nothing can happen, and returns any mail that ended the wait.
     pub(super) fn idle(&self, turns: u32) -> Option<Mail> {
+        if self.gate.border.is_some() {
+            return self.await_mail();
+        }
         if self.phase == Phase::AtRest {
             return self.inbox.recv().ok();
         }

@@ -23,6 +23,7 @@ use super::crew::{Crew, thread_lost};
 use super::mesh::Mesh;
 use super::outcome::{Outcome, Results};
 use super::recorder::Recorder;
+use super::{News, Peers};
 use crate::driver::{Mail, Part, Tiding};
 use crate::metrics::{Cost, Evaluator, StopReason, Summary};
 use crate::node::{Directory, Event, Rules, Waits};
@@ -48,6 +49,7 @@ pub(super) struct Charter {
     pub board: Arc<Board>,
     pub journal: Option<Sender<Entry>>,
     pub checkpoint_dir: Option<PathBuf>,
+    pub peers: Option<Arc<dyn Peers>>,
     pub past: Past,
     pub paused: bool,
     /// Gets the result when the actor stops.
@@ -138,7 +140,8 @@ impl Supervisor {
             }
             return Ok(());
         }
-        if std::mem::take(&mut self.first_leg) && self.completed == 0 {
+        let records = || self.charter.peers.as_ref().is_none_or(|peers| peers.snapshot_due());
+        if std::mem::take(&mut self.first_leg) && self.completed == 0 && records() {
             self.record_now()?;
             // The first evaluation must not run into the training time of a short run.
             self.recorder.call(|_| Ok(()))?;
@@ -183,6 +186,10 @@ impl Supervisor {
 
     /// Ends the run after a drain. An error outranks any other reason.
     fn end(&mut self, reason: Result<StopReason>, ctx: &mut Context<Self>) {
+        // Workers refuse parameters that are not finite, so a drain might have to wait out a lease.
+        if let (Err(error), Some(_)) = (&reason, &self.charter.peers) {
+            return self.abort(error.clone(), ctx);
+        }
         if self.ending.as_ref().is_none_or(|earlier| earlier.is_ok() && reason.is_err()) {
             if reason.is_ok() && self.is_simulated() {
                 self.save_for_ending();
@@ -198,6 +205,7 @@ impl Supervisor {
     }
 
     fn conclude(&mut self, stopped_by: StopReason) -> Result<Outcome> {
+        self.charter.peers.iter().for_each(|peers| peers.drain(stopped_by));
         let gathered = self.gather(None)?;
         if let Some(journal) = &self.charter.journal {
             let _ = journal.send(Entry::End(gathered.reports.clone()));
@@ -215,7 +223,7 @@ impl Supervisor {
         }
         self.recorder.call(|_| Ok(()))?;
 
-        let Charter { rules, mesh, board, configured, .. } = &self.charter;
+        let Charter { rules, mesh, board, configured, peers, .. } = &self.charter;
         let graph = mesh.graph();
         let incidents = board.incidents();
         let summary = Summary {
@@ -224,8 +232,9 @@ impl Supervisor {
             train_rows: rules.data.train_rows(),
             features: rules.data.features,
             metrics: last.metrics.clone(),
-            updates_per_second: (self.seconds > 0.0)
-                .then(|| last.metrics.updates as f64 / self.seconds),
+            updates_per_second: (last.metrics.seconds > 0.0)
+                .then(|| last.metrics.updates as f64 / last.metrics.seconds),
+            cluster: peers.as_ref().map(|peers| peers.summary()).transpose()?,
             threads: self.crew.gate.shards(),
             stopped_by,
             warnings: rules
@@ -300,6 +309,22 @@ impl Actor for Supervisor {
         ctx.run_interval(WATCH_PERIOD, Self::watch);
         self.schedule_snapshots(ctx);
         self.schedule_checkpoint(ctx);
+    }
+}
+
+impl Message for News {
+    type Result = ();
+}
+
+impl Handler<News> for Supervisor {
+    type Result = ();
+
+    fn handle(&mut self, news: News, ctx: &mut Context<Self>) {
+        match news {
+            News::End(reason) if ctx.state().alive() => self.end(reason, ctx),
+            News::End(_) => {}
+            News::Incident(incident) => self.charter.board.post_incident(incident),
+        }
     }
 }
 

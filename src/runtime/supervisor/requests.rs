@@ -9,7 +9,7 @@ use crate::metrics::{Precision, Snapshot, StopReason};
 use crate::model::TrainedModel;
 use crate::node::{Event, Sample};
 use crate::protocol::NodeId;
-use crate::runtime::mesh::{Change, absent_node};
+use crate::runtime::mesh::{Change, require_hosted};
 use crate::{Error, ErrorKind, Result};
 
 /// Dropping one tells the caller that the network has stopped.
@@ -37,6 +37,10 @@ pub(in crate::runtime) enum Request {
     Abandon,
 }
 
+fn fixed_graph() -> Error {
+    Error::config("the graph of a network that runs on several workers cannot be changed")
+}
+
 impl Message for Request {
     type Result = ();
 }
@@ -59,13 +63,21 @@ impl Supervisor {
             Request::Snapshot(reply) => {
                 let gathered = self.gather(None)?;
                 self.recorder.submit(move |ledger| {
-                    drop(reply.send(ledger.evaluator.snapshot(&gathered, Precision::Sampled)))
+                    drop(reply.send(ledger.snapshot(&gathered, Precision::Sampled)))
                 });
             }
-            Request::Model(Some(node), reply) if !self.charter.mesh.is_present(node) => {
-                drop(reply.send(Err(absent_node(node))))
+            Request::Add { reply, .. } if self.charter.peers.is_some() => {
+                drop(reply.send(Err(fixed_graph())))
+            }
+            Request::Change(_, reply) if self.charter.peers.is_some() => {
+                drop(reply.send(Err(fixed_graph())))
             }
             Request::Model(node, reply) => {
+                let hosted = |node| require_hosted(node, &self.charter.directory, &self.crew.gate);
+                if let Some(Err(absent)) = node.map(hosted) {
+                    let _ = reply.send(Err(absent));
+                    return Ok(());
+                }
                 let reports = self.gather(node)?.reports;
                 self.recorder.submit(move |ledger| {
                     let mean = ledger

@@ -11,6 +11,9 @@ use crate::driver::{Mail, Part};
 use crate::metrics::Gathered;
 use crate::protocol::NodeId;
 
+/// How often a worker looks whether a snapshot of the whole network is due.
+const WORKER_POLL: Duration = Duration::from_millis(20);
+
 impl Supervisor {
     /// Asks for the reports of all nodes, or of one.
     pub(super) fn gather(&self, only: Option<NodeId>) -> Result<Gathered> {
@@ -38,7 +41,16 @@ impl Supervisor {
     /// A paced network may take hours to reach a count of updates, so it is also read by the clock.
     pub(super) fn schedule_snapshots(&self, ctx: &mut Context<Self>) {
         let config = &self.charter.rules.config;
-        if config.wake.slot.is_some()
+        if let Some(peers) = self.charter.peers.clone() {
+            ctx.run_interval(WORKER_POLL, move |this, ctx| {
+                if !this.is_at_rest()
+                    && peers.snapshot_due()
+                    && let Err(error) = this.record_now()
+                {
+                    this.abort(error, ctx);
+                }
+            });
+        } else if config.wake.slot.is_some()
             && config.snapshots.every.count().is_none()
             && !self.is_simulated()
         {

@@ -1,0 +1,40 @@
+//! Where a process's shards meet the other workers of its network.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use crossbeam_utils::CachePadded;
+
+use crate::node::Letter;
+
+/// What a shard hands to whoever carries messages between workers.
+pub(crate) enum Export {
+    /// Letters for the nodes of a worker, in the order sent.
+    Letters(usize, Vec<Letter>),
+    /// The slot clock has moved far enough for other workers to need to know.
+    Pulse,
+}
+
+/// In a directory, the nodes of worker `w` live on the shard numbered `local shards + w`.
+pub(crate) struct Border {
+    pub workers: usize,
+    pub export: Box<dyn Fn(Export) + Send + Sync>,
+    /// Slots between two pulses.
+    pub pulse: u64,
+    /// The least time after which a letter to another worker counts as lost.
+    pub shortest_timeout: Duration,
+    /// The last slot that the other workers' clocks, and the room on the way to them, allow.
+    pub limit: AtomicU64,
+    /// Slots that this worker missed, and by which the network's clock is ahead of its own.
+    pub missed: AtomicU64,
+    /// The updates that each shard has completed since it started.
+    pub completed: Vec<CachePadded<AtomicU64>>,
+    /// The updates that the other workers have told of.
+    pub elsewhere: AtomicU64,
+}
+
+impl Border {
+    pub fn completed(&self) -> u64 {
+        self.completed.iter().map(|count| count.load(Ordering::Relaxed)).sum()
+    }
+}

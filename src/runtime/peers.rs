@@ -1,0 +1,62 @@
+//! What the runtime needs of the other workers, when a network is spread over several processes.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Incident;
+use crate::driver::{Border, Gate};
+use crate::metrics::{Gathered, Precision, Snapshot, StopReason, WorkerSummary};
+use crate::model::Params;
+use crate::node::{Directory, Rules};
+use crate::topology::Graph;
+use crate::{Config, Error, Result, data};
+
+/// Something about the other workers that the supervisor must act on.
+pub(crate) enum News {
+    /// The run is over, for this worker at least.
+    End(Result<StopReason>),
+    Incident(Incident),
+}
+
+/// How a worker enters its network.
+pub(crate) struct Entrance {
+    /// The worker of each node, and which of them this is.
+    pub placement: Arc<[u32]>,
+    pub worker: u32,
+    /// For new nodes in a run that is under way: the parameters and the age to start from.
+    pub head_start: Option<(Params, f64)>,
+}
+
+/// A worker's shards, once they exist.
+pub(crate) struct Premises {
+    pub gate: Arc<Gate>,
+    pub directory: Directory,
+    /// The updates in the checkpoint that it resumes from.
+    pub past_updates: u64,
+    pub supervisor: Box<dyn Fn(News) + Send>,
+}
+
+/// The calls come in the order given, and may block for as long as live workers take to answer.
+pub(crate) trait Peers: Send + Sync {
+    /// Finds the others, and returns which nodes live here.
+    fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
+    /// Trades summaries of private rows.
+    fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
+    /// Makes sure that all run the same thing, and notes in `folder` how to come back.
+    fn enter(&self, rules: &Arc<Rules>, resumed: bool, folder: Option<&Path>) -> Result<Entrance>;
+    fn border(&self, shards: usize) -> Border;
+    /// Opens the border, and waits until training may begin.
+    fn begin(&self, premises: Premises) -> Result<()>;
+
+    /// Whether this worker should take a periodic snapshot now.
+    fn snapshot_due(&self) -> bool;
+    /// Evaluates the whole network, given this worker's part of it.
+    fn snapshot(&self, own: &Gathered, precision: Precision) -> Result<Snapshot>;
+
+    /// This worker is at rest for good: waits for those that end with it.
+    fn drain(&self, reason: StopReason);
+    /// This worker's figures, unless it ended because the others were out of reach.
+    fn summary(&self) -> Result<WorkerSummary>;
+    /// Says farewell, with the error that ended this worker if one did.
+    fn leave(&self, failure: Option<&Error>);
+}
