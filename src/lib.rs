@@ -48,3 +48,4 @@ pub use node::Sampler;
 pub use output::{ResultFolder, spreadsheet_text};
 pub use runtime::{Builder, Incident, Network, Outcome, Pending};
 pub use topology::GraphFigures;
+pub use trace::{Guarantee, Replay, Violation, replay};

@@ -5,6 +5,7 @@ mod failure;
 mod init;
 mod inspect;
 mod predict;
+mod replay;
 mod run;
 mod settings;
 mod text;
@@ -42,6 +43,8 @@ enum Command {
     Predict(predict::Arguments),
     /// Time both engines against a sequential loop on this machine
     Bench(bench::Arguments),
+    /// Redo a trace's updates one at a time, and compare the result bit for bit
+    Replay(replay::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -56,6 +59,7 @@ fn main() -> ExitCode {
         Command::Resume(arguments) => run::resume(&arguments),
         Command::Predict(arguments) => predict::predict(&arguments),
         Command::Bench(arguments) => bench::bench(&arguments),
+        Command::Replay(arguments) => replay::replay(&arguments),
     };
     let Err(failure) = done else { return ExitCode::SUCCESS };
     let status = match &failure {

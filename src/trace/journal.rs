@@ -1,5 +1,7 @@
 //! Updates as the nodes report them, in batches on their way to a trace file or a checker.
 
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
 use crate::node::Report;
 use crate::protocol::NodeId;
 
@@ -26,6 +28,32 @@ pub(crate) enum Op {
     Leave,
 }
 
+/// One update: what `node` did, and the version of each node that it read.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Update<'a> {
+    pub op: Op,
+    pub node: NodeId,
+    pub reads: &'a [(NodeId, u64)],
+}
+
+impl Update<'_> {
+    /// A hash of every field. A trace ends with the wrapping sum of these.
+    pub fn checksum(&self) -> u64 {
+        let (kind, detail) = match self.op {
+            Op::Gradient { stretch } => (0, stretch.to_bits().into()),
+            Op::Average => (1, 0),
+            Op::Lapse { leader } => (2, leader.into()),
+            Op::Late { granted } => (3, granted),
+            Op::Join => (4, 0),
+            Op::Leave => (5, 0),
+        };
+        let mix = |hash, (a, b): (NodeId, u64)| {
+            xxh3_64_with_seed([a.into(), b].map(u64::to_le_bytes).as_flattened(), hash)
+        };
+        self.reads.iter().copied().fold(mix(kind, (self.node, detail)), mix)
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Journal {
     /// Each update with its node and the end of its part of `reads`.
@@ -43,11 +71,12 @@ impl Journal {
         self.updates.len()
     }
 
-    /// Each update, its node, and the versions that it read.
-    pub fn iter(&self) -> impl Iterator<Item = (Op, NodeId, &[(NodeId, u64)])> {
+    pub fn iter(&self) -> impl Iterator<Item = Update<'_>> {
         let mut start = 0;
-        self.updates.iter().map(move |&(op, node, end)| {
-            (op, node, &self.reads[std::mem::replace(&mut start, end)..end])
+        self.updates.iter().map(move |&(op, node, end)| Update {
+            op,
+            node,
+            reads: &self.reads[std::mem::replace(&mut start, end)..end],
         })
     }
 }

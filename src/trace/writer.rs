@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Op};
+use super::{Entry, Op, Update};
 use crate::node::{Report, Rules};
 use crate::protocol::NodeId;
 use crate::{Error, Result};
@@ -32,7 +32,7 @@ pub(crate) struct Header {
     pub kernel: String,
 }
 
-/// How one node ended. The last line is `{"end": [...]}` with one of these a node.
+/// How one node ended. The last line is `{"end": [...], "checksum": ...}`, with one of these a node.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Ending {
     pub node: NodeId,
@@ -92,28 +92,26 @@ impl TraceWriter {
 
 fn write(mut out: impl Write, header: &Header, entries: &Receiver<Entry>) -> io::Result<()> {
     writeln!(out, "{}", serde_json::to_string(header)?)?;
+    let mut checksum = 0u64;
     for entry in entries {
         match entry {
             Entry::Updates(journal) => {
-                journal
-                    .iter()
-                    .try_for_each(|(op, node, reads)| write_update(&mut out, op, node, reads))?;
+                for update in journal.iter() {
+                    checksum = checksum.wrapping_add(update.checksum());
+                    write_update(&mut out, update)?;
+                }
             }
             Entry::End(reports) => {
                 let endings: Vec<_> = reports.iter().map(Ending::from).collect();
-                writeln!(out, "{{\"end\": {}}}", serde_json::to_string(&endings)?)?;
+                let endings = serde_json::to_string(&endings)?;
+                writeln!(out, "{{\"end\": {endings}, \"checksum\": \"{checksum:016x}\"}}")?;
             }
         }
     }
     out.flush()
 }
 
-fn write_update(
-    out: &mut impl Write,
-    op: Op,
-    node: NodeId,
-    reads: &[(NodeId, u64)],
-) -> io::Result<()> {
+fn write_update(out: &mut impl Write, Update { op, node, reads }: Update<'_>) -> io::Result<()> {
     let name = match op {
         Op::Gradient { .. } => "gradient",
         Op::Average => "average",

@@ -5,5 +5,7 @@ mod algorithms;
 #[cfg(feature = "cli")]
 mod command;
 mod real_data;
+#[cfg(feature = "cli")]
+mod replay;
 mod rig;
 mod training;
