@@ -37,6 +37,7 @@ mod topology;
 mod trace;
 
 pub use config::{Algorithm, Config, Engine, ModelKind, Schedule, Weighting};
+pub use data::Task;
 pub use error::{Error, ErrorKind, Result};
 pub use inspect::{Inspection, NodeData};
 pub use metrics::{Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary};
@@ -46,6 +47,6 @@ pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
 pub use node::Sampler;
 pub use output::{ResultFolder, spreadsheet_text};
-pub use runtime::{Builder, Incident, Network, Outcome, Pending};
+pub use runtime::{Builder, Incident, Network, Outcome, Pending, Topology};
 pub use topology::GraphFigures;
 pub use trace::{Guarantee, Replay, Violation, replay};

@@ -157,6 +157,11 @@ impl Config {
         self.membership.check_nodes(nodes)
     }
 
+    /// Whether `key` was written or set, as opposed to left to its default.
+    pub(crate) fn spells_out(&self, key: &str) -> bool {
+        self.origin.lines.contains_key(key) || self.origin.overridden.iter().any(|set| set == key)
+    }
+
     /// Adds the file and line of the key that `error` is about.
     pub(crate) fn locate(&self, error: Error) -> Error {
         self.origin.locate(error)

@@ -17,6 +17,8 @@ const SUGGESTION_LIKENESS: f64 = 0.8;
 pub(super) struct Origin {
     pub path: Option<PathBuf>,
     pub lines: BTreeMap<String, usize>,
+    /// Keys that were set afterwards.
+    pub overridden: Vec<String>,
 }
 
 impl Origin {
@@ -40,7 +42,7 @@ impl Origin {
 pub(super) fn parse(text: &str, path: Option<PathBuf>) -> Result<Config> {
     let line_of =
         |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
-    let mut origin = Origin { path, lines: BTreeMap::new() };
+    let mut origin = Origin { path, ..Origin::default() };
     if let Ok(table) = DeTable::parse(text) {
         index_keys(table.get_ref(), "", &mut |key, offset| {
             origin.lines.entry(key).or_insert_with(|| line_of(offset));
@@ -97,6 +99,7 @@ pub(super) fn with_value(config: &Config, key: &str, value: Value) -> Result<Con
     let changed: Config = root.try_into().map_err(|error| explain(error.message(), Some(key)))?;
     let mut origin = config.origin.clone();
     origin.lines.remove(key);
+    origin.overridden.push(key.into());
     Ok(Config { origin, ..changed })
 }
 

@@ -130,6 +130,7 @@ pub(super) fn require_positive(key: &str, value: f64) -> Result<()> {
 }
 
 pub(super) fn require_time(key: &str, span: Option<Span>) -> Result<()> {
+    require(span.is_none_or(|span| span.0 <= LONGEST), key, "over ten years", "a shorter time")?;
     require(
         span.is_none_or(|span| !span.0.is_zero()),
         key,

@@ -1,12 +1,14 @@
 //! Training data handed over in memory.
 
 use ndarray::{Array1, Array2};
+use rand::seq::SliceRandom;
 
-use super::limits::{check_features, check_size};
+use super::limits::{MAX_CLASSES, check_features, check_size};
 use super::prepare::{Part, ReadTest, prepare};
 use super::raw::{Cells, Features, Matrix, Raw, Remarks};
-use super::{Dataset, Want};
+use super::{Dataset, DenseRows, Rows, Schema, Table, Task, Want};
 use crate::config::DataConfig;
+use crate::random::{Purpose, stream};
 use crate::{Error, Result};
 
 /// Features, a row a sample, and one target a row.
@@ -54,16 +56,53 @@ pub(crate) fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Re
     prepare(config, want, parts, read_test, Remarks::default())
 }
 
+/// No training rows, for nodes that are fed by streams or by a user's sampler.
+pub(crate) fn empty(
+    features: usize,
+    task: Task,
+    nodes: usize,
+    test: Option<Pair>,
+) -> Result<Dataset> {
+    check_features(features).map_err(|error| Error::config(error.at("`streaming`")))?;
+    if matches!(task, Task::Classes(count) if !(2..=MAX_CLASSES).contains(&count)) {
+        return Err(Error::config(format_args!(
+            "`streaming` announces {task}; use 2 to {MAX_CLASSES}"
+        )));
+    }
+    let schema = Schema::plain(features, task);
+    let test =
+        test.map(|pair| shuffled_table(&schema, &pair).map_err(|error| error.at("the test data")));
+    let test = test.transpose()?;
+    Ok(Dataset::new(schema, Table::zeros(0, features), vec![0; nodes], test))
+}
+
+fn shuffled_table(schema: &Schema, (features, labels): &Pair) -> Result<Table> {
+    require_a_target_a_row(features.nrows(), labels.len())?;
+    check_size(labels.len(), schema.features(), "use fewer rows")?;
+    let mut order: Vec<_> = (0..labels.len()).collect();
+    order.shuffle(&mut stream(0, Purpose::Split, u64::MAX));
+    let mut rows = DenseRows::zeros(order.len(), schema.features());
+    let targets = order.iter().enumerate().map(|(place, &row)| {
+        (schema.encode(features.row(row), rows.row_mut(place)))
+            .and_then(|()| schema.encode_target(labels[row]))
+            .map_err(|error| error.at(format_args!("row {row}")))
+    });
+    let targets = targets.collect::<Result<_>>()?;
+    Ok(Table { rows: Rows::Dense(rows), targets })
+}
+
+pub(crate) fn require_a_target_a_row(rows: usize, targets: usize) -> Result<()> {
+    if rows == targets {
+        return Ok(());
+    }
+    Err(Error::input(format_args!("there are {rows} rows of features but {targets} targets")))
+}
+
 fn raw((features, targets): Pair, regression: bool) -> Result<Raw> {
     let (rows, width) = features.dim();
     check_features(width)?;
     check_size(rows, width, "use fewer rows")?;
-    if targets.len() != rows {
-        return Err(Error::input(format_args!(
-            "there are {rows} rows of features but {} targets",
-            targets.len()
-        )));
-    }
+    require_a_target_a_row(rows, targets.len())?;
     if let Some(((row, column), value)) =
         features.indexed_iter().find(|(_, value)| !value.is_finite())
     {

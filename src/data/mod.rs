@@ -19,13 +19,14 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use arrays::{Arrays, TrainArrays, from_arrays};
+pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays};
 pub(crate) use dataset::{Dataset, Stats, Want};
 pub(crate) use files::Unseen;
 pub(crate) use schema::Schema;
 pub(crate) use summary::Summary;
 pub(crate) use synthetic::Synthetic;
-pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, Task, padded_width};
+pub use table::Task;
+pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};
 
 use self::names::some_of;
 use crate::Result;
@@ -37,9 +38,4 @@ pub(crate) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
         DataKind::Synthetic => synthetic::generate(config, want),
         DataKind::File => files::load(config, want),
     }
-}
-
-/// No rows, for nodes that are fed by streams or by a user's sampler.
-pub(crate) fn empty(features: usize, task: Task, nodes: usize) -> Dataset {
-    Dataset::new(Schema::plain(features, task), Table::zeros(0, features), vec![0; nodes], None)
 }

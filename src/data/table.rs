@@ -13,11 +13,21 @@ pub(crate) const fn padded_width(features: usize) -> usize {
 
 /// What the targets mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Task {
+#[non_exhaustive]
+pub enum Task {
     /// Each target is a class index below this count.
     Classes(usize),
     /// Each target is a number in the data's own unit.
     Regression,
+}
+
+impl std::fmt::Display for Task {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Classes(count) => write!(f, "{count} classes"),
+            Self::Regression => f.write_str("a number as the target"),
+        }
+    }
 }
 
 /// Rows with one target each.

@@ -34,6 +34,13 @@ pub trait Loss: Send + Sync + 'static {
     fn evaluate(&self, outputs: ArrayView1<f32>, target: f32, slope: ArrayViewMut1<f32>) -> f32;
 }
 
+/// So that one factory can give nodes losses of different types.
+impl Loss for Box<dyn Loss> {
+    fn evaluate(&self, outputs: ArrayView1<f32>, target: f32, slope: ArrayViewMut1<f32>) -> f32 {
+        (**self).evaluate(outputs, target, slope)
+    }
+}
+
 /// Calls a user's loss on the first `count` floats of padded rows.
 pub(super) fn call(
     loss: &dyn Loss,

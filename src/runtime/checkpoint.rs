@@ -53,6 +53,12 @@ impl Checkpoint {
         })
     }
 
+    /// The checkpoint in `dir`, or `None` if there is certainly none.
+    pub fn find(dir: &Path) -> Result<Option<Self>> {
+        let absent = matches!(dir.join(FILE_NAME).try_exists(), Ok(false));
+        (!absent).then(|| Self::read(dir)).transpose()
+    }
+
     pub fn read(dir: &Path) -> Result<Self> {
         let path = dir.join(FILE_NAME);
         let bytes = std::fs::read(&path).map_err(|cause| {

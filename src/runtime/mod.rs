@@ -16,7 +16,7 @@ mod supervisor;
 mod threads;
 
 pub use board::Incident;
-pub use builder::Builder;
+pub use builder::{Builder, Topology};
 pub(crate) use checkpoint::FILE_NAME as CHECKPOINT_FILE;
 pub use handle::Network;
 pub use outcome::Outcome;

@@ -1,5 +1,9 @@
 //! Collects what a network needs, and starts it.
 
+mod inputs;
+mod settings;
+mod topology;
+
 use std::path::{Path, PathBuf};
 
 use crossbeam_channel::Sender;
@@ -8,19 +12,39 @@ use super::checkpoint::{self, Checkpoint};
 use super::launch::{Plan, launch};
 use super::{Network, Outcome};
 use crate::trace::Entry;
-use crate::{Config, Error, Result};
+use crate::{Config, Error, Result, Task};
+use inputs::Inputs;
+pub use topology::Topology;
 
 /// Sets up a [`Network`]. Settings are checked when it starts.
+///
+/// ```
+/// use meshgrad::ndarray::array;
+/// use meshgrad::{ModelKind, Network, Topology};
+///
+/// let outcome = Network::builder()
+///     .topology(Topology::line(2))
+///     .model(ModelKind::Logistic)
+///     .data(array![[1.0], [2.0], [8.0], [9.0]], array![0.0, 0.0, 1.0, 1.0])
+///     .test_data(array![[3.0], [7.0]], array![0.0, 1.0])
+///     .updates(2_000)
+///     .run()?;
+/// assert_eq!(outcome.summary().metrics.test_error, Some(0.0));
+/// # Ok::<(), meshgrad::Error>(())
+/// ```
 #[derive(Default)]
 #[must_use = "a builder does nothing until it is started"]
 pub struct Builder {
     plan: Plan,
+    inputs: Inputs,
+    /// Keys that were set by a call, which the defaults for streams must leave alone.
+    chosen: Vec<&'static str>,
 }
 
 impl Builder {
     /// Starts from a config.
     pub fn from_config(config: Config) -> Self {
-        Self { plan: Plan { config, ..Plan::default() } }
+        Self { plan: Plan { config, ..Plan::default() }, ..Self::default() }
     }
 
     /// Starts from the checkpoint in `dir`, with the settings stored in it. New checkpoints go there too.
@@ -38,6 +62,7 @@ impl Builder {
                 resume: Some(saved),
                 ..Plan::default()
             },
+            ..Self::default()
         })
     }
 
@@ -79,8 +104,24 @@ impl Builder {
     }
 
     /// Loads the graph and the data, which blocks, and starts training on threads of its own.
-    pub fn start(self) -> Result<Network> {
+    pub fn start(mut self) -> Result<Network> {
+        if let Some((_, task)) = self.inputs.stream {
+            self.suit_a_service(task == Task::Regression);
+        }
+        self.plan.supply = self.inputs.into_supply();
         launch(self.plan)
+    }
+
+    /// Like [`start`](Self::start), but keeps its checkpoints in `dir`, and goes on from the one
+    /// that is there, if any. This is how a service restarts without losing its model.
+    ///
+    /// A checkpoint is refused, and left as it is, if it is damaged or if the data, the graph or
+    /// another setting that shapes the saved state differs from this builder's.
+    pub fn start_or_resume(mut self, dir: impl Into<PathBuf>) -> Result<Network> {
+        let dir = dir.into();
+        self.plan.resume = Checkpoint::find(&dir)?;
+        self.plan.config.checkpoint.dir = None;
+        self.checkpoint_dir(dir).start()
     }
 
     /// Trains to the end, blocking this thread.
