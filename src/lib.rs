@@ -29,6 +29,8 @@ mod node;
 mod output;
 mod protocol;
 mod random;
+#[cfg(feature = "report")]
+mod report;
 mod runtime;
 mod scenario;
 mod simulator;
@@ -47,6 +49,8 @@ pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
 pub use node::Sampler;
 pub use output::{ResultFolder, spreadsheet_text};
+#[cfg(feature = "report")]
+pub use report::{notation, write_report};
 pub use runtime::{Builder, Incident, Network, Outcome, Pending, Topology};
 pub use topology::GraphFigures;
 pub use trace::{Guarantee, Replay, Violation, replay};

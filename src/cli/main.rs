@@ -6,6 +6,7 @@ mod init;
 mod inspect;
 mod predict;
 mod replay;
+mod report;
 mod run;
 mod settings;
 mod text;
@@ -41,6 +42,8 @@ enum Command {
     Resume(run::ResumeArguments),
     /// Print a trained model's prediction for each row of a file, as CSV
     Predict(predict::Arguments),
+    /// Write report.html and its plots again, from the folder of a run or a sweep
+    Report(report::Arguments),
     /// Time both engines against a sequential loop on this machine
     Bench(bench::Arguments),
     /// Redo a trace's updates one at a time, and compare the result bit for bit
@@ -58,6 +61,7 @@ fn main() -> ExitCode {
         Command::Run(arguments) => run::run(&arguments),
         Command::Resume(arguments) => run::resume(&arguments),
         Command::Predict(arguments) => predict::predict(&arguments),
+        Command::Report(arguments) => report::report(&arguments),
         Command::Bench(arguments) => bench::bench(&arguments),
         Command::Replay(arguments) => replay::replay(&arguments),
     };

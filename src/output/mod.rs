@@ -1,5 +1,7 @@
 //! The result folder of a run.
 
+#[cfg(feature = "report")]
+mod read;
 mod tables;
 
 use std::fs;
@@ -8,6 +10,8 @@ use std::path::{Path, PathBuf};
 use crate::files::write_atomically;
 use crate::runtime::CHECKPOINT_FILE;
 use crate::{Error, Outcome, Result, TrainedModel};
+#[cfg(feature = "report")]
+pub(crate) use read::RunFiles;
 pub use tables::spreadsheet_text;
 
 pub(crate) const SUMMARY: &str = "summary.json";
@@ -15,10 +19,22 @@ pub(crate) const CONFIG: &str = "config.toml";
 pub(crate) const METRICS: &str = "metrics.csv";
 pub(crate) const NODES: &str = "nodes.csv";
 pub(crate) const EDGES: &str = "edges.csv";
+pub(crate) const CLASSES: &str = "classes.csv";
 pub(crate) const REPORT: &str = "report.html";
+pub(crate) const PLOTS: &str = "plots";
 
-const FILES: [&str; 8] =
-    [SUMMARY, CONFIG, METRICS, NODES, EDGES, REPORT, TrainedModel::FILE_NAME, CHECKPOINT_FILE];
+const FILES: [&str; 10] = [
+    SUMMARY,
+    CONFIG,
+    METRICS,
+    NODES,
+    EDGES,
+    CLASSES,
+    REPORT,
+    PLOTS,
+    TrainedModel::FILE_NAME,
+    CHECKPOINT_FILE,
+];
 
 /// A folder for a run's results. Claim it before the run, so that a bad path costs no training.
 #[derive(Clone, Debug)]
@@ -50,7 +66,8 @@ impl ResultFolder {
         &self.0
     }
 
-    /// Writes the model, the resolved config, the tables and the summary, each atomically.
+    /// Writes the model, the resolved config, the tables and the summary, each atomically. With
+    /// the `report` feature, it also writes `report.html` and its plots.
     pub fn write(&self, outcome: &Outcome) -> Result<()> {
         let file = |name: &str| self.0.join(name);
         outcome.model().save(file(TrainedModel::FILE_NAME))?;
@@ -60,9 +77,19 @@ impl ResultFolder {
         write_atomically(&file(METRICS), |out| tables::metrics(outcome, out))?;
         write_atomically(&file(NODES), |out| tables::nodes(outcome, out))?;
         write_atomically(&file(EDGES), |out| tables::edges(outcome, out))?;
-        // The summary comes last, so a folder that has one is whole.
+        write_atomically(&file(CLASSES), |out| tables::classes(outcome, out))?;
+        // The summary follows all that a report is made from, so a folder that has one is whole.
         write_atomically(&file(SUMMARY), |out| {
             writeln!(out, "{}", serde_json::to_string_pretty(outcome.summary())?)
-        })
+        })?;
+        #[cfg(feature = "report")]
+        crate::report::write_run_report(&self.0)?;
+        Ok(())
     }
+}
+
+/// All of `items`, or `most` evenly spaced ones that include the first and the last.
+pub(crate) fn evenly_spaced<T>(items: &[T], most: usize) -> impl Iterator<Item = &T> + Clone {
+    let kept = items.len().min(most);
+    (0..kept).map(move |at| &items[at * (items.len() - 1) / (kept - 1).max(1)])
 }

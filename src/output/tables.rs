@@ -3,9 +3,31 @@
 use std::borrow::Cow;
 use std::io::{self, Write};
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
+use super::evenly_spaced;
 use crate::Outcome;
+
+/// `classes.csv` has a row for each class of each node, so a larger network gets a sample.
+const NODES_WITH_CLASSES: usize = 1000;
+
+/// The last columns of `nodes.csv`, which come from the graph.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Label {
+    pub name: Option<String>,
+    pub x: Option<f64>,
+    pub y: Option<f64>,
+}
+
+/// One row of `classes.csv`.
+#[cfg(feature = "report")]
+#[derive(Deserialize)]
+pub(crate) struct ClassRows {
+    pub node: u32,
+    pub class: u32,
+    pub name: String,
+    pub rows: u32,
+}
 
 /// Text as it should go into a CSV cell: with a leading apostrophe if a spreadsheet would
 /// otherwise run it as a formula. Numbers such as `-1` stay as they are.
@@ -29,14 +51,32 @@ pub(super) fn metrics(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> 
 }
 
 pub(super) fn nodes(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
-    #[derive(Serialize)]
-    struct Label<'a> {
-        name: Option<Cow<'a, str>>,
-    }
-    let names = outcome.0.configured.names().unwrap_or_default();
-    let label =
-        |node: u32| Label { name: names.get(node as usize).map(|name| spreadsheet_text(name)) };
-    write(outcome.nodes().iter().map(|node| (node, label(node.node))), out)
+    let graph = &outcome.0.configured;
+    let (names, positions) =
+        (graph.names().unwrap_or_default(), graph.positions().unwrap_or_default());
+    let label = |node: usize| Label {
+        name: names.get(node).map(|name| spreadsheet_text(name).into()),
+        x: positions.get(node).map(|position| position[0]),
+        y: positions.get(node).map(|position| position[1]),
+    };
+    write(outcome.nodes().iter().map(|node| (node, label(node.node as usize))), out)
+}
+
+pub(super) fn classes(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
+    let rules = &outcome.0.rules;
+    let counts = |node: u32| match rules.pooled_sites.filter(|_| rules.data.fresh.is_some()) {
+        // The centralized baseline draws from all sites, so no one site's mix is its own.
+        Some(_) => Vec::new(),
+        None => rules.data.class_counts(node),
+    };
+    let rows = evenly_spaced(outcome.nodes(), NODES_WITH_CLASSES).flat_map(|node| {
+        let held = counts(node.node).into_iter().enumerate().filter(|&(_, rows)| rows > 0);
+        held.map(|(class, rows)| {
+            (node.node, class, spreadsheet_text(&rules.schema.classes()[class]), rows)
+        })
+    });
+    writeln!(out, "node,class,name,rows")?;
+    write(rows, out)
 }
 
 pub(super) fn edges(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {

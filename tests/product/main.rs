@@ -7,5 +7,7 @@ mod command;
 mod real_data;
 #[cfg(feature = "cli")]
 mod replay;
+#[cfg(feature = "cli")]
+mod report;
 mod rig;
 mod training;

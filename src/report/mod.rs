@@ -1,0 +1,27 @@
+//! Reports: one self-contained page for a result folder, and each of its plots as an SVG file.
+
+mod measure;
+pub mod notation;
+mod page;
+mod plot;
+mod run;
+
+use std::path::{Path, PathBuf};
+
+use crate::output::{RunFiles, SUMMARY};
+use crate::{Error, Result};
+
+/// Writes `report.html` and `plots/` for the run or sweep in `dir`, from that folder's files alone.
+/// Returns the path of the page.
+pub fn write_report(dir: impl AsRef<Path>) -> Result<PathBuf> {
+    let dir = dir.as_ref();
+    if dir.join(SUMMARY).exists() {
+        return write_run_report(dir);
+    }
+    let cause = if dir.is_dir() { "holds no finished run and no sweep" } else { "no such folder" };
+    Err(Error::reading(dir, format_args!("{cause}; name the --out folder of `run` or `sweep`")))
+}
+
+pub(crate) fn write_run_report(dir: &Path) -> Result<PathBuf> {
+    run::page(&RunFiles::read(dir)?).write(dir)
+}

@@ -1,0 +1,14 @@
+//! Plots as SVG. Sizes suit one column of a paper, where the text comes out at about 8 points.
+
+mod axis;
+mod chart;
+mod color;
+mod heatmap;
+mod network;
+mod svg;
+
+pub(crate) use axis::Axis;
+pub(crate) use chart::{Chart, Point, Series, Style};
+pub(crate) use heatmap::heatmap;
+pub(crate) use network::{Dot, network};
+pub(crate) use svg::{Svg, escape};
