@@ -278,7 +278,7 @@ impl DataConfig {
             || self.path.iter().any(|path| path.to_string_lossy().contains(NODE_PLACEHOLDER))
     }
 
-    fn names_files(&self) -> bool {
+    pub(crate) fn names_files(&self) -> bool {
         self.path.is_some() || !self.paths.is_empty()
     }
 
