@@ -68,7 +68,7 @@ impl Error {
 
     /// An earlier result that is in the way of a new one.
     pub(crate) fn exists(path: &Path) -> Self {
-        Self::config("already holds a result; choose another path, or replace it with --force")
+        Self::config("already holds a result or a checkpoint; choose another path, or replace it with --force")
             .at(path.display())
     }
 

@@ -16,7 +16,11 @@ pub(crate) fn write_atomically(
         let mut out = BufWriter::new(file);
         write(&mut out)?;
         out.into_inner()?.sync_all()?;
-        fs::rename(&partial, path)
+        fs::rename(&partial, path)?;
+        // This makes the new name outlast a power cut, on the systems that can do it.
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+        let _ = File::open(folder.unwrap_or(Path::new("."))).and_then(|folder| folder.sync_all());
+        Ok(())
     });
     written.map_err(|cause| {
         // On a full disk this gives the space back. If it fails too, the first cause matters more.

@@ -14,18 +14,23 @@
 //!
 //! [`Builder::start`] gives a [`Network`] instead: a handle with which a service feeds samples,
 //! gets predictions and changes the graph while training goes on.
-#![allow(dead_code)]
 
 mod baseline;
+#[cfg(feature = "nats")]
+mod cluster;
 mod config;
 mod data;
 mod driver;
 mod error;
+#[cfg(feature = "report")]
+mod experiment;
 mod files;
 mod inspect;
 mod metrics;
 mod model;
 mod node;
+#[doc(hidden)]
+pub mod notation;
 mod output;
 mod protocol;
 mod random;
@@ -34,6 +39,7 @@ mod report;
 mod runtime;
 mod scenario;
 mod simulator;
+mod stress;
 mod thread;
 mod topology;
 mod trace;
@@ -41,6 +47,8 @@ mod trace;
 pub use config::{Algorithm, Config, Engine, ModelKind, Schedule, Weighting};
 pub use data::Task;
 pub use error::{Error, ErrorKind, Result};
+#[cfg(feature = "report")]
+pub use experiment::{Claim, Paper, Sweep, SweepOutcome};
 pub use inspect::{Inspection, NodeData};
 pub use metrics::{Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary};
 #[doc(hidden)]
@@ -50,7 +58,8 @@ pub use ndarray;
 pub use node::Sampler;
 pub use output::{ResultFolder, spreadsheet_text};
 #[cfg(feature = "report")]
-pub use report::{notation, write_report};
+pub use report::write_report;
 pub use runtime::{Builder, Incident, Network, Outcome, Pending, Topology};
+pub use stress::{Finding, Stress, StressReport};
 pub use topology::GraphFigures;
 pub use trace::{Guarantee, Replay, Violation, replay};

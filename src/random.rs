@@ -20,7 +20,7 @@ pub(crate) enum Purpose {
     Countdown = 10,
     Faults = 11,
     Membership = 12,
-    Evaluation = 13,
+    Stress = 13,
     Layout = 14,
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::Result;
-use crate::config::{Algorithm, Config, CountOr, ModelKind, PerNode};
+use crate::config::{Algorithm, Config, ModelKind, PerNode};
 use crate::data::{self, Dataset, Want};
 use crate::node::{Hooks, Rules};
 use crate::runtime::Peers;
@@ -72,12 +72,7 @@ impl Scenario {
         };
         notes.extend(data.notes.iter().cloned());
 
-        let mut config = config.clone();
-        config.training.updates =
-            Some(config.training.budget().map_or_else(CountOr::default, CountOr::Count));
-        config.sweep = None;
-        config.topology = config.topology.resolved();
-        config.data.kind = Some(config.data.kind());
+        let mut config = config.normalized();
         if config.training.algorithm == Algorithm::Centralized {
             // The baseline has no network, so nothing about one applies.
             graph = Graph::from_edges(1, []);

@@ -84,9 +84,6 @@ fn print_nodes(found: &Inspection) -> io::Result<()> {
             .collect()
     });
     let lines: Vec<Vec<String>> = [header].into_iter().chain(lines).collect();
-    let width =
-        |column: usize| lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0);
-
     let mut out = io::stdout().lock();
     writeln!(out)?;
     if !found.classes.is_empty() {
@@ -96,14 +93,7 @@ fn print_nodes(found: &Inspection) -> io::Result<()> {
             if found.train_rows.is_none() { ", in 1,000 draws" } else { "" }
         )?;
     }
-    for line in &lines {
-        let cells: Vec<_> = line
-            .iter()
-            .enumerate()
-            .map(|(column, cell)| format!("{cell:>0$}", width(column)))
-            .collect();
-        writeln!(out, "{}", cells.join("  "))?;
-    }
+    text::columns(&lines)?;
     match found.graph.nodes.saturating_sub(LISTED_NODES) {
         0 => Ok(()),
         more => writeln!(out, "and {} more nodes", count(more)),

@@ -5,10 +5,13 @@ mod failure;
 mod init;
 mod inspect;
 mod predict;
+mod progress;
 mod replay;
 mod report;
 mod run;
 mod settings;
+mod stress;
+mod sweep;
 mod text;
 
 use std::io::Write;
@@ -42,17 +45,25 @@ enum Command {
     Resume(run::ResumeArguments),
     /// Print a trained model's prediction for each row of a file, as CSV
     Predict(predict::Arguments),
-    /// Write report.html and its plots again, from the folder of a run or a sweep
-    Report(report::Arguments),
-    /// Time both engines against a sequential loop on this machine
-    Bench(bench::Arguments),
+    /// Check the conflict handling under worst-case contention, over many seeds
+    Stress(stress::Arguments),
     /// Redo a trace's updates one at a time, and compare the result bit for bit
     Replay(replay::Arguments),
+    /// Compare the settings in a config's `sweep` table, over several seeds
+    Sweep(sweep::SweepArguments),
+    /// Write report.html and its plots again, from the folder of a run or a sweep
+    Report(report::Arguments),
+    /// Run the source paper's experiments, and test each of its claims
+    Paper(sweep::PaperArguments),
+    /// Time both engines against a sequential loop on this machine
+    Bench(bench::Arguments),
 }
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("meshgrad=warn"))
+        // The client's own logs can quote what it sends, credentials included.
+        .filter_module("async_nats", log::LevelFilter::Off)
         .format(text::log_line)
         .init();
     let done = match arguments.command {
@@ -61,6 +72,9 @@ fn main() -> ExitCode {
         Command::Run(arguments) => run::run(&arguments),
         Command::Resume(arguments) => run::resume(&arguments),
         Command::Predict(arguments) => predict::predict(&arguments),
+        Command::Stress(arguments) => stress::stress(&arguments),
+        Command::Sweep(arguments) => sweep::sweep(&arguments),
+        Command::Paper(arguments) => sweep::paper(&arguments),
         Command::Report(arguments) => report::report(&arguments),
         Command::Bench(arguments) => bench::bench(&arguments),
         Command::Replay(arguments) => replay::replay(&arguments),

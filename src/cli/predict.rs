@@ -54,14 +54,21 @@ fn write(predictions: &Predictions, classes: &[String]) -> csv::Result<()> {
         .iter()
         .filter(|_| probabilities.is_some())
         .map(|class| format!("probability_{class}"));
-    out.write_record(["prediction".into()].into_iter().chain(columns))?;
-    for value in predictions.values().unwrap_or_default() {
-        out.write_record([value.to_string()])?;
-    }
-    for (row, label) in predictions.labels().unwrap_or_default().into_iter().enumerate() {
+    let files = predictions.files();
+    out.write_record(
+        ["prediction".into()].into_iter().chain(columns).chain(files.map(|_| "file".into())),
+    )?;
+    let values = predictions.values().unwrap_or_default().iter().map(f32::to_string);
+    let labels = predictions
+        .labels()
+        .unwrap_or_default()
+        .into_iter()
+        .map(|label| spreadsheet_text(label).into());
+    for (row, prediction) in values.chain(labels).enumerate() {
         let shares =
             probabilities.iter().flat_map(|all| all.row(row)).map(|share| format!("{share:.6}"));
-        out.write_record([spreadsheet_text(label).into()].into_iter().chain(shares))?;
+        let file = files.map(|files| spreadsheet_text(&files[row]).into());
+        out.write_record([prediction].into_iter().chain(shares).chain(file))?;
     }
     Ok(out.flush()?)
 }

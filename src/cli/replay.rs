@@ -31,12 +31,7 @@ pub fn replay(arguments: &Arguments) -> Done {
 }
 
 fn print(replay: &Replay) -> std::io::Result<()> {
-    let updates = format!(
-        "{} ({} gradient steps, {} averages), redone one at a time",
-        count(replay.updates),
-        count(replay.gradient_steps),
-        count(replay.averages)
-    );
+    let updates = text::updates(replay.gradient_steps, replay.averages) + ", redone one at a time";
     let faults = format!(
         "{} grants taken back, {} late commits, {} lost commits",
         count(replay.lapses),

@@ -278,6 +278,12 @@ impl DataConfig {
             || self.path.iter().any(|path| path.to_string_lossy().contains(NODE_PLACEHOLDER))
     }
 
+    /// How a message refers to the data.
+    pub(crate) fn source(&self) -> String {
+        let path = self.path.as_ref().or(self.paths.first());
+        path.map_or("the data".into(), |path| format!("the data ({})", path.display()))
+    }
+
     pub(crate) fn names_files(&self) -> bool {
         self.path.is_some() || !self.paths.is_empty()
     }

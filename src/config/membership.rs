@@ -43,6 +43,15 @@ impl MembershipConfig {
         self.rewire_every.is_some() || !self.changes.is_empty()
     }
 
+    /// Whether each node of the topology is there from the start.
+    pub fn founding(&self, nodes: usize) -> Vec<bool> {
+        let mut founding = vec![true; nodes];
+        for &node in self.changes.iter().flat_map(|change| &change.join) {
+            founding[node as usize] = false;
+        }
+        founding
+    }
+
     /// The first update count above `updates` at which something is due.
     pub fn next_after(&self, updates: u64) -> Option<u64> {
         let rewiring = self.rewire_every.map(|every| (updates / every + 1).saturating_mul(every));

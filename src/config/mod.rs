@@ -6,6 +6,7 @@ mod faults;
 mod membership;
 mod model;
 mod parse;
+mod terms;
 mod topology;
 mod training;
 mod values;
@@ -21,14 +22,17 @@ pub(crate) use data::{
 };
 pub use execution::Engine;
 pub(crate) use execution::{
-    CheckpointConfig, PerNode, ProtocolConfig, RuntimeConfig, SnapshotsConfig, StreamConfig,
-    WakeConfig,
+    CheckpointConfig, ClusterConfig, PerNode, ProtocolConfig, RuntimeConfig, SnapshotsConfig,
+    StreamConfig, WakeConfig,
 };
 pub(crate) use faults::{FaultsConfig, Moment};
 pub(crate) use membership::MembershipConfig;
 pub(crate) use model::ModelConfig;
 pub use model::ModelKind;
 use parse::Origin;
+pub(crate) use terms::Terms;
+#[cfg(feature = "report")]
+pub(crate) use terms::dotted;
 pub(crate) use topology::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
 pub(crate) use training::TrainingConfig;
 pub use training::{Algorithm, Schedule, Weighting};
@@ -58,6 +62,7 @@ pub struct Config {
     pub(crate) snapshots: SnapshotsConfig,
     pub(crate) stream: StreamConfig,
     pub(crate) checkpoint: CheckpointConfig,
+    pub(crate) cluster: ClusterConfig,
     /// Read by sweeps alone.
     pub(crate) sweep: Option<toml::Table>,
     #[serde(skip)]
@@ -80,6 +85,7 @@ impl Default for Config {
             snapshots: SnapshotsConfig::default(),
             stream: StreamConfig::default(),
             checkpoint: CheckpointConfig::default(),
+            cluster: ClusterConfig::default(),
             sweep: None,
             origin: Origin::default(),
         }
@@ -124,10 +130,20 @@ impl Config {
     }
 
     /// Overrides one dotted key. Paths are relative to the config file.
+    #[cfg(feature = "report")]
     pub(crate) fn set_value(&mut self, key: &str, value: toml::Value) -> Result<()> {
         *self = parse::with_value(self, key, value)?;
         self.rebase(&self.folder()?);
         Ok(())
+    }
+
+    /// The same settings, with those filled in whose default follows from other settings.
+    pub(crate) fn normalized(&self) -> Self {
+        let mut config = Self { topology: self.topology.resolved(), sweep: None, ..self.clone() };
+        config.training.updates =
+            Some(self.training.budget().map_or_else(CountOr::default, CountOr::Count));
+        config.data.kind = Some(self.data.kind());
+        config
     }
 
     /// Checks all that can be checked without the graph.
@@ -146,6 +162,7 @@ impl Config {
             self.membership.check(),
             self.stream.check(),
             self.checkpoint.check(),
+            self.cluster.check(),
         ];
         checks.into_iter().collect()
     }
@@ -157,9 +174,11 @@ impl Config {
         self.membership.check_nodes(nodes)
     }
 
-    /// Whether `key` was written or set, as opposed to left to its default.
+    /// Whether `key`, or any key in the table of that name, was written or set.
     pub(crate) fn spells_out(&self, key: &str) -> bool {
-        self.origin.lines.contains_key(key) || self.origin.overridden.iter().any(|set| set == key)
+        let Origin { lines, overridden, .. } = &self.origin;
+        lines.keys().any(|written| is_within(written, key))
+            || overridden.iter().any(|set| is_within(set, key) || is_within(key, set))
     }
 
     /// Adds the file and line of the key that `error` is about.
@@ -188,6 +207,11 @@ impl FromStr for Config {
         config.rebase(&working_folder()?);
         Ok(config)
     }
+}
+
+/// Whether a dotted `key` is `table` or lies in it.
+pub(crate) fn is_within(key: &str, table: &str) -> bool {
+    key.strip_prefix(table).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 
 fn working_folder() -> Result<std::path::PathBuf> {

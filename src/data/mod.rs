@@ -19,7 +19,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays};
+pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
 pub(crate) use dataset::{Dataset, Stats, Want};
 pub(crate) use files::Unseen;
 pub(crate) use schema::Schema;

@@ -137,12 +137,6 @@ impl Schema {
         if self.classes.is_empty() { Task::Regression } else { Task::Classes(self.classes.len()) }
     }
 
-    /// The target column's name, if the data was a table.
-    pub fn target(&self) -> Option<&str> {
-        let Layout::Table { reading, .. } = &self.layout else { return None };
-        reading.target.as_deref()
-    }
-
     /// Each feature's name, such as `mass` or `island=Dream`, if the data was a table.
     pub fn feature_names(&self) -> Option<Vec<String>> {
         let Layout::Table { columns, .. } = &self.layout else { return None };

@@ -8,7 +8,9 @@ use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 
 use super::{Border, Mail};
+use crate::Result;
 use crate::node::TicketPool;
+use crate::thread::thread_lost;
 
 pub(crate) struct Gate {
     pub tickets: Arc<TicketPool>,
@@ -64,6 +66,18 @@ impl Gate {
 
     pub fn broadcast(&self, mail: impl Fn() -> Mail) {
         (0..self.shards()).for_each(|shard| self.send(shard, mail()));
+    }
+
+    /// Asks every shard, and waits. Shards answer between two groups of updates, so not for long.
+    pub fn ask<T>(&self, mut question: impl FnMut(usize, Sender<T>) -> Mail) -> Result<Vec<T>> {
+        let answers: Vec<_> = (0..self.shards())
+            .map(|shard| {
+                let (reply, answer) = crossbeam_channel::bounded(1);
+                self.send(shard, question(shard, reply));
+                answer
+            })
+            .collect();
+        answers.iter().map(|answer| answer.recv().map_err(|_| thread_lost())).collect()
     }
 
     /// Lets shards at rest train from `begun` updates up to `limit`.

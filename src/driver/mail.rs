@@ -1,7 +1,6 @@
 //! What a shard is told, and what it tells the supervisor.
 
 use crossbeam_channel::Sender;
-use serde::{Deserialize, Serialize};
 
 use crate::node::{Directory, Event, Letter, Node, Report, Waits};
 use crate::protocol::NodeId;
@@ -31,7 +30,6 @@ pub(crate) struct Reshape {
 }
 
 /// One shard's part of a snapshot.
-#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Part {
     pub reports: Vec<Report>,
     pub waits: Waits,
@@ -40,7 +38,7 @@ pub(crate) struct Part {
 
 pub(crate) struct SavedShard {
     pub nodes: Vec<Vec<u8>>,
-    /// Its serialized [`super::Timeline`], with which a simulator goes on exactly where it was.
+    /// Its serialized timeline, with which a simulator goes on exactly where it was.
     pub timeline: Vec<u8>,
     pub at_rest: bool,
     pub slot: u64,

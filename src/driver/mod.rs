@@ -18,10 +18,11 @@ use std::sync::Arc;
 
 use crate::node::{Effects, Event, Node, Rules};
 pub(crate) use border::{Border, Export};
+#[cfg(feature = "nats")]
 pub(crate) use clock::WINDOW_WAKES_PER_NODE;
 pub(crate) use gate::Gate;
 pub(crate) use mail::{Mail, Part, Reshape, SavedShard, Tiding};
-pub(crate) use shard::{Cadence, Population, Posting, Shard, Timeline};
+pub(crate) use shard::{Cadence, Population, Posting, Shard};
 
 /// What the nodes of one shard have in common.
 pub(crate) struct Habitat {

@@ -3,10 +3,13 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Metrics, NodeMetrics, NodeState, Snapshot};
 use crate::config::Weighting;
 use crate::data::{Table, Task};
-use crate::model::{self, Params, Tally, TrainedModel};
+use crate::driver::Part;
+use crate::model::{self, Params, Survey, Tally, TrainedModel};
 use crate::node::{Counts, Report, Rules, Waits};
 use crate::protocol::NodeId;
 use crate::{Error, ErrorKind, Result};
@@ -21,6 +24,7 @@ pub(super) const SAMPLED_NODE_ROWS: usize = 250;
 const FINAL_NODE_WORK: f64 = 2e10;
 
 /// Everything that the shards reported at about one moment.
+#[derive(Default)]
 pub(crate) struct Gathered {
     /// Ascending.
     pub reports: Vec<Report>,
@@ -30,7 +34,7 @@ pub(crate) struct Gathered {
     pub seconds: f64,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Precision {
     Sampled,
     /// The mean model on all rows.
@@ -39,27 +43,74 @@ pub(crate) enum Precision {
     Final,
 }
 
+/// The mean of the models of some nodes.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Center {
+    pub params: Params,
+    pub nodes: usize,
+    /// Their mean place in the step schedule.
+    pub age: f64,
+}
+
+impl Gathered {
+    /// Joins the parts of a process's shards.
+    pub fn of(parts: Vec<Part>) -> Self {
+        let reports = Vec::with_capacity(parts.iter().map(|part| part.reports.len()).sum());
+        let mut all = Self { reports, ..Self::default() };
+        for part in parts {
+            all.reports.extend(part.reports);
+            all.waits.merge(&part.waits);
+            all.slot = all.slot.max(part.slot);
+        }
+        all.reports.sort_by_key(|report| report.id);
+        all
+    }
+}
+
+/// How some nodes stand against the mean model.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    pub nodes: Vec<NodeMetrics>,
+    lapses: u64,
+    waits: Waits,
+    slot: u64,
+}
+
+/// How the mean model does on the rows of one process.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Scores {
+    train: Tally,
+    test: Tally,
+    /// A weighted sum of mean losses, and the sum of its weights.
+    loss: (f64, f64),
+}
+
+/// A snapshot is made in steps, so that each can be spread over the workers of a network.
 pub(crate) struct Evaluator(pub Arc<Rules>);
 
 impl Evaluator {
-    /// The mean of the models of the nodes that are up, and each one's distance from it.
-    pub fn consensus<'a>(
-        &self,
-        reports: &'a [Report],
-    ) -> Result<(Vec<&'a Report>, Params, Vec<f32>)> {
-        let all_down = reports.iter().all(|report| report.down);
-        let up: Vec<_> = reports.iter().filter(|report| all_down || !report.down).collect();
-        let (mean, distances) =
-            model::consensus(&up.iter().map(|report| report.params.clone()).collect::<Vec<_>>());
-        if distances.iter().all(|distance| distance.is_finite()) {
-            return Ok((up, mean, distances));
+    pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
+        let mut mean = self.center(&gathered.reports)?.params;
+        let standing = self.standing(gathered, &mean, precision);
+        self.finish(&mut mean, precision, &|_, _| Vec::new());
+        let scores = self.scores(&mean, precision);
+        Ok(self.combine(mean, vec![standing], &[scores], gathered.seconds))
+    }
+
+    /// The mean of the nodes that are up.
+    pub fn center(&self, reports: &[Report]) -> Result<Center> {
+        let up = up(reports);
+        let params =
+            model::exact_mean(&up.iter().map(|report| (1.0, &report.params)).collect::<Vec<_>>());
+        if model::all_finite(&params) {
+            let age = up.iter().map(|report| report.age).sum::<f64>() / up.len() as f64;
+            return Ok(Center { params, nodes: up.len(), age });
         }
         let size = |report: &Report| {
             report.params.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0)
         };
-        Err(self.diverged(
-            up.iter().max_by(|a, b| size(a).total_cmp(&size(b))).map_or(0, |report| report.id),
-        ))
+        let largest = up.iter().max_by(|a, b| size(a).total_cmp(&size(b)));
+        Err(self.diverged(largest.map_or(0, |report| report.id)))
     }
 
     pub fn diverged(&self, node: NodeId) -> Error {
@@ -76,82 +127,129 @@ impl Evaluator {
         TrainedModel::new(self.0.model.clone(), params, self.0.schema.clone())
     }
 
-    pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
-        let Rules { model, data, config, hooks, .. } = &*self.0;
-        let (up, mut mean, distances) = self.consensus(&gathered.reports)?;
-        if precision == Precision::Final && hooks.loss.is_none() && data.train.len() > 0 {
-            model.prune(&mut mean, &data.train);
+    pub fn standing(&self, gathered: &Gathered, mean: &Params, precision: Precision) -> Standing {
+        let (data, up) = (&self.0.data, up(&gathered.reports));
+        let mut nodes: Vec<_> = gathered.reports.iter().map(describe).collect();
+        let position = |id| gathered.reports.partition_point(|report| report.id < id);
+        for report in &up {
+            nodes[position(report.id)].distance =
+                Some(model::distance(&report.params, mean).into());
         }
+        if let Some(test) = data.test.as_ref().filter(|_| data.task != Task::Regression) {
+            for (id, error) in self.node_errors(&up, test, precision) {
+                nodes[position(id)].test_error = Some(error);
+            }
+        }
+        let left = gathered.departed.iter();
+        nodes.extend(
+            left.clone()
+                .map(|(id, counts)| NodeMetrics { state: NodeState::Left, ..counted(*id, counts) }),
+        );
+        let counts =
+            gathered.reports.iter().map(|report| &report.counts).chain(left.map(|left| &left.1));
+        let lapses = counts.map(|counts| counts.lapses).sum();
+        Standing { nodes, lapses, waits: gathered.waits.clone(), slot: gathered.slot }
+    }
+
+    /// Gives the last mean its exact zeros. `elsewhere` surveys the rows that other workers hold.
+    pub fn finish(
+        &self,
+        mean: &mut Params,
+        precision: Precision,
+        elsewhere: &dyn Fn(Survey, &Params) -> Vec<Vec<f64>>,
+    ) {
+        let Rules { model, data, hooks, .. } = &*self.0;
+        let survey = |what, params: &Params| {
+            let mut sums = model.survey(what, params, &data.train);
+            for theirs in elsewhere(what, params) {
+                sums.iter_mut().zip(theirs).for_each(|(sum, theirs)| *sum += theirs);
+            }
+            sums
+        };
+        if precision == Precision::Final && hooks.loss.is_none() {
+            model.prune(mean, data.train_rows().unwrap_or(data.train.len()), &survey);
+        }
+    }
+
+    pub fn scores(&self, mean: &[f32], precision: Precision) -> Scores {
+        let Rules { model, data, .. } = &*self.0;
         let most_rows = if precision == Precision::Sampled { SAMPLED_ROWS } else { usize::MAX };
-        let classifies = data.task != Task::Regression;
-        let (train, loss) = self.training_loss(&mean, most_rows);
+        let stride = data.train.len().div_ceil(most_rows).max(1);
+        let train = model.evaluate(mean, &data.train, (0..data.train.len()).step_by(stride), None);
         let test = data
             .test
             .as_ref()
-            .map(|test| model.evaluate(&mean, test, 0..test.len().min(most_rows), None));
-        let errors = data
-            .test
-            .as_ref()
-            .filter(|_| classifies)
-            .map_or_else(Vec::new, |test| self.node_errors(&up, test, precision));
-
-        let mut nodes: Vec<_> = gathered.reports.iter().map(describe).collect();
-        let position = |id| gathered.reports.partition_point(|report| report.id < id);
-        up.iter().zip(&distances).for_each(|(report, &distance)| {
-            nodes[position(report.id)].distance = Some(distance.into())
-        });
-        errors.iter().for_each(|&(id, error)| nodes[position(id)].test_error = Some(error));
-        nodes.extend(
-            gathered
-                .departed
-                .iter()
-                .map(|(id, counts)| NodeMetrics { state: NodeState::Left, ..counted(*id, counts) }),
-        );
-        nodes.sort_by_key(|node| node.node);
-
-        let counts = || {
-            gathered
-                .reports
-                .iter()
-                .map(|report| &report.counts)
-                .chain(gathered.departed.iter().map(|left| &left.1))
-        };
-        let total = |count: fn(&Counts) -> u64| counts().map(count).sum::<u64>();
-        let metrics = Metrics {
-            updates: total(|counts| counts.gradient_steps + counts.averages),
-            gradient_steps: total(|counts| counts.gradient_steps),
-            averages: total(|counts| counts.averages),
-            conflicts: total(|counts| counts.conflicts),
-            messages: total(|counts| counts.messages),
-            bytes: total(|counts| counts.bytes),
-            lapses: total(|counts| counts.lapses),
-            crashes: total(|counts| counts.crashes),
-            seconds: gathered.seconds,
-            virtual_seconds: gathered.slot as f64 * config.wake.slot_length().as_secs_f64(),
-            consensus_distance: distances.iter().map(|&distance| f64::from(distance)).sum(),
-            objective: loss.map(|loss| loss + model.penalty(&mean)),
-            train_error: train.error().filter(|_| classifies),
-            test_error: test.and_then(|test| test.error()).filter(|_| classifies),
-            node_test_error: (!errors.is_empty())
-                .then(|| errors.iter().map(|error| error.1).sum::<f64>() / errors.len() as f64),
-            test_rmse: test.and_then(|test| test.rmse()).filter(|_| !classifies),
-            test_r2: test.and_then(|test| test.r_squared()).filter(|_| !classifies),
-            lock_wait_p50: gathered.waits.quantile(0.5),
-            lock_wait_p99: gathered.waits.quantile(0.99),
-            lock_wait_max: gathered.waits.quantile(1.0),
-        };
-        Ok(Snapshot { metrics, nodes: nodes.into(), model: self.export(mean) })
+            .map(|test| model.evaluate(mean, test, 0..test.len().min(most_rows), None));
+        Scores {
+            train,
+            test: test.unwrap_or_default(),
+            loss: self.loss(mean, train, stride).unwrap_or_default(),
+        }
     }
 
-    /// The tally over evenly spaced training rows, and the mean loss under the run's weighting.
-    pub fn training_loss(&self, params: &[f32], most_rows: usize) -> (Tally, Option<f64>) {
+    pub fn combine(
+        &self,
+        mean: Params,
+        standings: Vec<Standing>,
+        scores: &[Scores],
+        seconds: f64,
+    ) -> Snapshot {
+        let Rules { model, data, config, .. } = &*self.0;
+        let merged = standings.into_iter().reduce(|mut all, standing| {
+            all.nodes.extend(standing.nodes);
+            all.waits.merge(&standing.waits);
+            Standing {
+                lapses: all.lapses + standing.lapses,
+                slot: all.slot.max(standing.slot),
+                ..all
+            }
+        });
+        let Standing { mut nodes, lapses, waits, slot } = merged.unwrap_or_default();
+        nodes.sort_by_key(|node| node.node);
+        let train: Tally = scores.iter().map(|scores| scores.train).sum();
+        let test: Tally = scores.iter().map(|scores| scores.test).sum();
+        let mean_of = |(sum, weights): (f64, f64)| (weights > 0.0).then(|| sum / weights);
+        let add = |a: (f64, f64), b: (f64, f64)| (a.0 + b.0, a.1 + b.1);
+        let loss = mean_of(scores.iter().map(|scores| scores.loss).fold((0.0, 0.0), add));
+        let errors = nodes.iter().filter_map(|node| Some((node.test_error?, 1.0)));
+
+        let classifies = data.task != Task::Regression;
+        let total = |count: fn(&NodeMetrics) -> u64| nodes.iter().map(count).sum::<u64>();
+        let metrics = Metrics {
+            updates: total(|node| node.gradient_steps + node.averages),
+            gradient_steps: total(|node| node.gradient_steps),
+            averages: total(|node| node.averages),
+            conflicts: total(|node| node.conflicts),
+            messages: total(|node| node.messages),
+            bytes: total(|node| node.bytes),
+            crashes: total(|node| node.crashes),
+            lapses,
+            seconds,
+            virtual_seconds: slot as f64 * config.wake.slot_length().as_secs_f64(),
+            consensus_distance: nodes.iter().filter_map(|node| node.distance).sum(),
+            objective: loss.map(|loss| loss + model.penalty(&mean)),
+            train_error: train.error().filter(|_| classifies),
+            test_error: test.error().filter(|_| classifies),
+            node_test_error: mean_of(errors.fold((0.0, 0.0), add)),
+            test_rmse: test.rmse().filter(|_| !classifies),
+            test_r2: test.r_squared().filter(|_| !classifies),
+            lock_wait_p50: waits.quantile(0.5),
+            lock_wait_p99: waits.quantile(0.99),
+            lock_wait_max: waits.quantile(1.0),
+        };
+        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean) }
+    }
+
+    /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.
+    fn loss(&self, params: &[f32], pooled: Tally, stride: usize) -> Option<(f64, f64)> {
         let Rules { model, data, config, hooks, .. } = &*self.0;
-        let stride = data.train.len().div_ceil(most_rows).max(1);
-        let pooled =
-            model.evaluate(params, &data.train, (0..data.train.len()).step_by(stride), None);
         let by_nodes = config.training.weighting == Weighting::Nodes;
         if data.fresh.is_some() || !(by_nodes || hooks.loss.is_some()) {
-            return (pooled, pooled.mean_loss().filter(|_| hooks.loss.is_none()));
+            let rows = data.train.len() as f64;
+            return pooled
+                .mean_loss()
+                .filter(|_| hooks.loss.is_none())
+                .map(|loss| (rows * loss, rows));
         }
         // A user's loss that panics here costs only this figure.
         let weighted = catch_unwind(AssertUnwindSafe(|| {
@@ -164,9 +262,9 @@ impl Evaluator {
                     * model.evaluate(params, &data.train, rows, loss.as_deref()).mean_loss()?;
                 weights += weight;
             }
-            (weights > 0.0).then(|| sum / weights)
+            Some((sum, weights))
         }));
-        (pooled, weighted.ok().flatten())
+        weighted.ok().flatten()
     }
 
     /// The test errors of the own models of evenly spaced nodes.
@@ -193,6 +291,12 @@ impl Evaluator {
         });
         errors.collect()
     }
+}
+
+/// The nodes that make up the mean model.
+fn up(reports: &[Report]) -> Vec<&Report> {
+    let all_down = reports.iter().all(|report| report.down);
+    reports.iter().filter(|report| all_down || !report.down).collect()
 }
 
 fn describe(report: &Report) -> NodeMetrics {

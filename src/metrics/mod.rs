@@ -10,6 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::TrainedModel;
 pub(crate) use cost::Cost;
+#[cfg(feature = "nats")]
+pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
 
 /// A network's figures at one moment: one row of `metrics.csv`. What does not apply is `None`.

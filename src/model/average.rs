@@ -120,30 +120,29 @@ pub(crate) fn add_difference(into: &mut [f32], scale: f32, plus: &[f32], minus: 
     })
 }
 
-/// The mean of at least one vector, summed in `f64`, and each one's Euclidean distance from it.
-pub(crate) fn consensus(values: &[Params]) -> (Params, Vec<f32>) {
-    let mut sums = vec![0.0; values[0].len()];
-    let mut distances = Vec::with_capacity(values.len());
+/// The weighted mean of at least one vector, summed in `f64`.
+pub(crate) fn exact_mean(values: &[(f64, &Params)]) -> Params {
+    let mut sums = vec![0.0; values[0].1.len()];
+    let total: f64 = values.iter().map(|value| value.0).sum();
     dispatch!(Kernel::best(), |_simd| {
-        for value in values {
+        for (weight, value) in values {
             for (sum, &value) in sums.iter_mut().zip(value.iter()) {
-                *sum += f64::from(value);
+                *sum += weight * f64::from(value);
             }
         }
-        let mean = Params::build(sums.len(), |mean| {
-            for (mean, sum) in mean.iter_mut().zip(&sums) {
-                *mean = (sum / values.len() as f64) as f32;
-            }
-        });
-        for value in values {
-            distances.push(distance(value.as_chunks().0, mean.as_chunks().0));
-        }
-        (mean, distances)
+    });
+    Params::build(sums.len(), |mean| {
+        mean.iter_mut().zip(&sums).for_each(|(mean, sum)| *mean = (sum / total) as f32);
     })
 }
 
+/// The Euclidean distance between two vectors.
+pub(crate) fn distance(a: &[f32], b: &[f32]) -> f32 {
+    dispatch!(Kernel::best(), |_simd| distance_on(a.as_chunks().0, b.as_chunks().0))
+}
+
 #[inline(always)]
-fn distance(a: &[Line], b: &[Line]) -> f32 {
+fn distance_on(a: &[Line], b: &[Line]) -> f32 {
     let mut squares = [0.0; crate::data::LANES];
     for (a, b) in a.iter().zip(b) {
         for ((square, a), b) in squares.iter_mut().zip(a).zip(b) {

@@ -25,13 +25,14 @@ pub mod workload;
 
 use std::sync::OnceLock;
 
-pub(crate) use average::{add_difference, axpy, consensus};
+pub(crate) use average::{add_difference, axpy, distance, exact_mean};
 pub(crate) use evaluate::Tally;
 use layer::Layer;
 use loss::Criterion;
 pub use loss::Loss;
 pub(crate) use params::Params;
 pub use predictions::Predictions;
+pub(crate) use prune::Survey;
 use simd::Kernel;
 pub use simd::kernel_name;
 pub(crate) use step::{Diverged, Step, Weights};
@@ -103,10 +104,6 @@ impl Model {
     /// Raw outputs a row, as a [`Loss`] sees them.
     pub fn outputs(&self) -> usize {
         self.last_layer().outputs
-    }
-
-    pub fn task(&self) -> Task {
-        self.task
     }
 
     #[inline]

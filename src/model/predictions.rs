@@ -6,7 +6,7 @@ use ndarray::{Array2, ArrayView2};
 
 use super::loss::predicted_class;
 use super::{Model, Tally, all_finite};
-use crate::data::{Schema, Table, Task};
+use crate::data::{Schema, Table, Task, Unseen};
 use crate::{Error, Result};
 
 /// One prediction a row, in the rows' order, and their score if the true targets were given.
@@ -20,6 +20,7 @@ pub struct Predictions {
     probabilities: Option<Array2<f32>>,
     tally: Tally,
     warnings: Vec<String>,
+    files: Option<Vec<String>>,
 }
 
 impl Predictions {
@@ -51,11 +52,24 @@ impl Predictions {
                 .expect("each row has a probability a class")
         });
         let (schema, tally) = (schema.clone(), Tally::default());
-        Ok(Self { schema, classes, values, probabilities, tally, warnings: Vec::new() })
+        Ok(Self {
+            schema,
+            classes,
+            values,
+            probabilities,
+            tally,
+            warnings: Vec::new(),
+            files: None,
+        })
     }
 
-    pub(super) fn scored(self, tally: Tally, warnings: Vec<String>) -> Self {
-        Self { tally, warnings, ..self }
+    pub(super) fn scored(self, tally: Tally, Unseen { warnings, files, .. }: Unseen) -> Self {
+        Self { tally, warnings, files, ..self }
+    }
+
+    /// Each row's file within its folder or archive, if the rows are images.
+    pub fn files(&self) -> Option<&[String]> {
+        self.files.as_deref()
     }
 
     /// The number of rows.

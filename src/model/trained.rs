@@ -68,6 +68,11 @@ impl TrainedModel {
         self.model.features()
     }
 
+    /// The name of each feature, such as `mass` or `island=Dream`, if the data was a table.
+    pub fn feature_names(&self) -> Option<Vec<String>> {
+        self.schema.feature_names()
+    }
+
     /// Class names in sorted order; empty for a regression.
     pub fn classes(&self) -> &[String] {
         self.schema.classes()
@@ -115,7 +120,7 @@ impl TrainedModel {
             .map_err(|error| error.at(path.display()))?;
         let known = (0..unseen.table.len()).filter(|&row| unseen.labelled && unseen.known[row]);
         let tally = this.model.evaluate(&this.params, &unseen.table, known, None);
-        Ok(predictions.scored(tally, unseen.warnings))
+        Ok(predictions.scored(tally, unseen))
     }
 
     fn has_redundant_output(&self) -> bool {

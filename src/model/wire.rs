@@ -39,17 +39,36 @@ impl Model {
 
     /// Values that are not finite stay so, and [`Self::decode`] refuses them.
     pub fn encode(&self, params: &[f32], compression: Compression) -> Vec<u8> {
-        let mut values = Vec::with_capacity(self.parameter_count());
-        self.layers.iter().flat_map(Layer::runs).for_each(|run| values.extend(&params[run]));
+        let mut bytes = Vec::with_capacity(self.encoded_len(compression));
+        let values = || {
+            self.layers
+                .iter()
+                .flat_map(Layer::runs)
+                .map(|run| &params[run])
+                .collect::<Vec<_>>()
+                .concat()
+        };
         match compression {
-            Compression::None => f32_bytes(&values),
-            Compression::F16 => f16_bytes(&mut values),
+            Compression::None => self.encode_exactly(params, &mut bytes),
+            Compression::F16 => bytes = f16_bytes(&mut values()),
             Compression::Int8 => {
-                let mut bytes = Vec::with_capacity(self.encoded_len(compression));
-                values.chunks(BLOCK).for_each(|block| quantize(block, &mut bytes));
-                bytes
+                values().chunks(BLOCK).for_each(|block| quantize(block, &mut bytes))
             }
         }
+        bytes
+    }
+
+    /// Appends the uncompressed form to `out`.
+    pub fn encode_exactly(&self, params: &[f32], out: &mut Vec<u8>) {
+        for run in self.layers.iter().flat_map(Layer::runs) {
+            out.extend(params[run].iter().flat_map(|value| value.to_le_bytes()));
+        }
+    }
+
+    /// Whether parameters from another process are of this model's size, and finite.
+    #[cfg(feature = "nats")]
+    pub fn admits(&self, params: &[f32]) -> bool {
+        params.len() == self.len() && all_finite(params)
     }
 
     /// `None` if the size is wrong or a value is not finite.

@@ -2,6 +2,8 @@
 
 #[cfg(feature = "report")]
 mod read;
+#[cfg(feature = "report")]
+mod sweep;
 mod tables;
 
 use std::fs;
@@ -12,6 +14,8 @@ use crate::runtime::CHECKPOINT_FILE;
 use crate::{Error, Outcome, Result, TrainedModel};
 #[cfg(feature = "report")]
 pub(crate) use read::RunFiles;
+#[cfg(feature = "report")]
+pub(crate) use sweep::{Case, Record, Run, SweepFiles};
 pub use tables::spreadsheet_text;
 
 pub(crate) const SUMMARY: &str = "summary.json";

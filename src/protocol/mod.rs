@@ -7,6 +7,8 @@
 mod link;
 mod lock;
 mod message;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 

@@ -1,8 +1,8 @@
 //! The figures of a snapshot that reports plot and tabulate.
 
-use super::notation::Unit;
 use super::plot::Axis;
 use crate::Metrics;
+use crate::notation::Unit;
 
 /// One figure of a snapshot, and how to show it.
 #[derive(Clone, Copy)]
@@ -18,6 +18,8 @@ pub(crate) struct Measure {
 impl Measure {
     pub const UPDATES: Self =
         Self::new("updates", "Updates", Unit::Plain, |m| Some(m.updates as f64));
+    pub const GRADIENT_STEPS: Self =
+        Self::new("steps", "Gradient steps", Unit::Plain, |m| Some(m.gradient_steps as f64));
     pub const WALL_TIME: Self =
         Self::new("wall-time", "Wall time", Unit::Seconds, |m| Some(m.seconds));
     pub const VIRTUAL_TIME: Self =

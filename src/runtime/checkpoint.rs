@@ -1,9 +1,10 @@
 //! The checkpoint file: a magic line, a version, a length and a checksum, then a run's state.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::Seat;
 use super::mesh::Mesh;
 use crate::node::Waits;
 use crate::{Error, Result};
@@ -20,6 +21,8 @@ const VERSION: u32 = 1;
 pub(super) struct Checkpoint {
     /// The resolved config, as TOML.
     pub config: String,
+    /// Which worker wrote it, if the network is spread over several.
+    pub seat: Option<Seat>,
     pub data_fingerprint: u64,
     pub mesh: Mesh,
     /// Each node, serialized on its own thread.
@@ -39,12 +42,41 @@ pub(super) struct Checkpoint {
     pub history: String,
 }
 
+/// The checkpoint in `dir`. Each worker has its own, so that workers can share a folder.
+pub(super) fn path(dir: &Path, seat: Option<&Seat>) -> PathBuf {
+    dir.join(seat.map_or(FILE_NAME.into(), |seat| format!("checkpoint-{}.bin", seat.worker)))
+}
+
+/// The checkpoint that `given` stands for: itself, or the only one in that folder.
+pub(super) fn locate(given: &Path) -> Result<PathBuf> {
+    if given.is_file() {
+        return Ok(given.into());
+    }
+    let is_checkpoint = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        name.starts_with("checkpoint") && name.ends_with(".bin")
+    };
+    let files = std::fs::read_dir(given).into_iter().flatten().flatten();
+    let mut found: Vec<_> = files.map(|file| file.path()).filter(is_checkpoint).collect();
+    found.sort();
+    match &found[..] {
+        [] => Ok(path(given, None)),
+        [only] => Ok(only.clone()),
+        [first, ..] => Err(Error::reading(
+            given,
+            format_args!(
+                "several workers have checkpoints here; name one, such as {}",
+                first.display()
+            ),
+        )),
+    }
+}
+
 impl Checkpoint {
-    /// Replaces the checkpoint in `dir` atomically: on any failure the previous one stays.
-    pub fn write(&self, dir: &Path) -> Result<()> {
-        let path = dir.join(FILE_NAME);
-        let state = postcard::to_stdvec(self).map_err(|cause| Error::writing(&path, cause))?;
-        crate::files::write_atomically(&path, |out| {
+    /// Replaces the file atomically: on any failure the previous one stays.
+    pub fn write(&self, path: &Path) -> Result<()> {
+        let state = postcard::to_stdvec(self).map_err(|cause| Error::writing(path, cause))?;
+        crate::files::write_atomically(path, |out| {
             out.write_all(MAGIC)?;
             out.write_all(&VERSION.to_le_bytes())?;
             out.write_all(&(state.len() as u64).to_le_bytes())?;
@@ -53,18 +85,17 @@ impl Checkpoint {
         })
     }
 
-    /// The checkpoint in `dir`, or `None` if there is certainly none.
-    pub fn find(dir: &Path) -> Result<Option<Self>> {
-        let absent = matches!(dir.join(FILE_NAME).try_exists(), Ok(false));
-        (!absent).then(|| Self::read(dir)).transpose()
+    /// The checkpoint at `path`, or `None` if there is certainly none.
+    pub fn find(path: &Path) -> Result<Option<Self>> {
+        let absent = matches!(path.try_exists(), Ok(false));
+        (!absent).then(|| Self::read(path)).transpose()
     }
 
-    pub fn read(dir: &Path) -> Result<Self> {
-        let path = dir.join(FILE_NAME);
-        let bytes = std::fs::read(&path).map_err(|cause| {
-            Error::reading(&path, format_args!("{cause}; a run leaves a checkpoint when it is interrupted or sets `checkpoint.every`"))
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path).map_err(|cause| {
+            Error::reading(path, format_args!("{cause}; a run leaves a checkpoint when it is interrupted or sets `checkpoint.every`"))
         })?;
-        Self::decode(&bytes).map_err(|cause| Error::reading(&path, cause))
+        Self::decode(&bytes).map_err(|cause| Error::reading(path, cause))
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, String> {

@@ -3,13 +3,11 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use crossbeam_channel::Sender;
-
 use super::actor::NodeActors;
+use crate::Result;
 use crate::config::Engine;
 use crate::driver::{Gate, Mail, Posting, Shard, Tiding};
 use crate::simulator::SimulatedNodes;
-use crate::{Error, Result};
 
 pub(super) struct Crew {
     pub gate: Arc<Gate>,
@@ -41,18 +39,6 @@ impl Crew {
         self.threads.push(thread?);
         Ok(())
     }
-
-    /// Asks every shard, and waits. Shards answer between two groups of updates, so not for long.
-    pub fn ask<T>(&self, mut question: impl FnMut(usize, Sender<T>) -> Mail) -> Result<Vec<T>> {
-        let answers: Vec<_> = (0..self.gate.shards())
-            .map(|shard| {
-                let (reply, answer) = crossbeam_channel::bounded(1);
-                self.gate.send(shard, question(shard, reply));
-                answer
-            })
-            .collect();
-        answers.iter().map(|answer| answer.recv().map_err(|_| thread_lost())).collect()
-    }
 }
 
 impl Drop for Crew {
@@ -62,8 +48,4 @@ impl Drop for Crew {
         // A thread that panicked has been reported by its farewell.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
-}
-
-pub(super) fn thread_lost() -> Error {
-    Error::failed("a thread of the network ended unexpectedly; this is a bug in meshgrad")
 }

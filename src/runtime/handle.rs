@@ -6,17 +6,18 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use futures_channel::oneshot;
-use ndarray::ArrayView1;
+use ndarray::{ArrayView1, ArrayView2};
 
 use super::board::{Board, Incident};
-use super::crew::thread_lost;
 use super::launch::Launched;
 use super::mesh::{Change, require_hosted};
 use super::supervisor::{Reply, Request};
 use super::{Builder, Outcome, Pending};
+use crate::data::require_a_target_a_row;
 use crate::metrics::Snapshot;
-use crate::model::TrainedModel;
-use crate::node::Sample;
+use crate::model::{Predictions, TrainedModel};
+use crate::node::{Rules, Sample};
+use crate::thread::thread_lost;
 use crate::{Config, Error, ErrorKind, Result};
 
 /// A running network. Clones share it, and dropping the last one ends all its threads.
@@ -50,7 +51,7 @@ impl Network {
 
     /// The settings, with those that were chosen from the data filled in.
     pub fn config(&self) -> &Config {
-        &self.0.launched.rules.config
+        &self.rules().config
     }
 
     /// About how many updates are done, and how many will end the run. Cheap enough to poll.
@@ -89,17 +90,47 @@ impl Network {
         self.ask(|reply| Request::Model(Some(node), reply))
     }
 
+    /// Predicts for rows in the data's own units, from the mean model as it is now. Each call reads
+    /// every node, so for many calls a second, keep a [`model`](Self::model) for a while instead.
+    pub fn predict(&self, rows: ArrayView2<'_, f32>) -> Pending<Predictions> {
+        predict(self.model(), rows)
+    }
+
+    /// Predicts from one node's own model.
+    pub fn node_predict(&self, node: u32, rows: ArrayView2<'_, f32>) -> Pending<Predictions> {
+        predict(self.node_model(node), rows)
+    }
+
     /// Queues one sample for `node`, in the data's own units. It never waits: a full queue is an
     /// error of kind [`ErrorKind::Full`]. A sample of the wrong width, or one that is not finite,
     /// is an error and reaches no model.
     pub fn push(&self, node: u32, features: ArrayView1<'_, f32>, target: f32) -> Result<()> {
-        let sample = Sample::encode(features, target, &self.0.launched.rules)?;
+        let sample = Sample::encode(features, target, self.rules())?;
         self.queue(node)?.try_send(sample).map_err(|error| match error {
             TrySendError::Full(_) => {
                 Error::new(ErrorKind::Full, format_args!("the sample queue of node {node} is full"))
             }
             TrySendError::Disconnected(_) => stopped(),
         })
+    }
+
+    /// Like [`push`](Self::push), but answers once there was room. Dropping the answer gives up.
+    pub fn push_waiting(
+        &self,
+        node: u32,
+        features: ArrayView1<'_, f32>,
+        target: f32,
+    ) -> Pending<()> {
+        let queued = Sample::encode(features, target, self.rules())
+            .and_then(|sample| Ok((self.queue(node)?, sample)))
+            .map(|(queue, sample)| (queue.try_send(sample), queue));
+        match queued {
+            Ok((Ok(()), _)) => Pending::ready(Ok(())),
+            Ok((Err(refused), queue)) => {
+                self.ask(|reply| Request::Push(queue, refused.into_inner(), reply))
+            }
+            Err(error) => Pending::ready(Err(error)),
+        }
     }
 
     /// Finishes the averages in flight and starts no more updates. Answers once all is still.
@@ -120,6 +151,25 @@ impl Network {
     /// Adds a node that starts from the mean of `neighbors`, and answers with its id.
     pub fn add_node(&self, neighbors: &[u32]) -> Pending<u32> {
         self.ask(|reply| Request::Add { neighbors: neighbors.into(), rows: Vec::new(), reply })
+    }
+
+    /// Like [`add_node`](Self::add_node), for a node that brings rows of its own.
+    pub fn add_node_with_data(
+        &self,
+        neighbors: &[u32],
+        features: ArrayView2<'_, f32>,
+        targets: ArrayView1<'_, f32>,
+    ) -> Pending<u32> {
+        let encode = |(row, (features, &target))| {
+            Sample::encode(features, target, self.rules())
+                .map_err(|error| error.at(format_args!("row {row}")))
+        };
+        let rows = require_a_target_a_row(features.nrows(), targets.len())
+            .and_then(|()| features.outer_iter().zip(&targets).enumerate().map(encode).collect());
+        match rows {
+            Ok(rows) => self.ask(|reply| Request::Add { neighbors: neighbors.into(), rows, reply }),
+            Err(error) => Pending::ready(Err(error)),
+        }
     }
 
     /// Removes a node and its edges. Its id is never used again.
@@ -149,6 +199,10 @@ impl Network {
         Pending::new(
             async move { network.0.board.await_result().await.map_err(|_| thread_lost())? },
         )
+    }
+
+    pub(crate) fn rules(&self) -> &Arc<Rules> {
+        &self.0.launched.rules
     }
 
     fn change(&self, change: Change) -> Pending<()> {
@@ -199,6 +253,11 @@ impl std::fmt::Debug for Network {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Network").field("progress", &self.progress()).finish_non_exhaustive()
     }
+}
+
+fn predict(model: Pending<TrainedModel>, rows: ArrayView2<'_, f32>) -> Pending<Predictions> {
+    let rows = rows.to_owned();
+    Pending::new(async move { model.await?.predict(rows.view()) })
 }
 
 fn stopped() -> Error {

@@ -8,17 +8,18 @@ use crossbeam_channel::Sender;
 
 use super::board::Board;
 use super::checkpoint::{self, Checkpoint};
-use super::crew::{Crew, thread_lost};
+use super::crew::Crew;
 use super::mesh::Mesh;
 use super::recorder::Recorder;
 use super::supervisor::{Charter, Past, Supervisor};
-use super::{Entrance, Network, Outcome, Peers, Premises, threads};
+use super::{Entrance, Network, Outcome, Peers, Premises, Seat, restore, threads};
 use crate::config::Engine;
 use crate::driver::{Cadence, Gate, Population, Posting, Tiding};
-use crate::metrics::{Cost, Evaluator, Metrics};
+use crate::metrics::{Cost, Evaluator};
 use crate::model::Params;
 use crate::node::{Directory, Hooks, Learner, Node, Place, Rules};
 use crate::scenario::{Scenario, Supply};
+use crate::thread::thread_lost;
 use crate::topology::Graph;
 use crate::trace::{Entry, TraceWriter};
 use crate::{Config, Error, Result};
@@ -38,7 +39,8 @@ pub(super) struct Plan {
     /// Stands in for `checkpoint.dir` without becoming part of the resolved config.
     pub checkpoint_dir: Option<PathBuf>,
     pub resume: Option<Checkpoint>,
-    /// The other workers, if this process hosts only a share of the nodes.
+    /// If this process hosts only a share of the nodes: which, and the way to the other workers.
+    pub seat: Option<Seat>,
     pub peers: Option<Arc<dyn Peers>>,
     pub overwrite: bool,
     pub paused: bool,
@@ -88,12 +90,16 @@ async fn supervise(
     board: &Arc<Board>,
     ready: &Sender<Result<Launched>>,
 ) -> Result<Outcome> {
-    let peers = plan.peers.take();
+    let (peers, from_host) = (plan.peers.take(), plan.supply.is_some() || plan.hooks.any());
     let Scenario { graph, rules, notes } =
         Scenario::shared(&plan.config, plan.supply.take(), plan.hooks.clone(), peers.as_deref())?;
     notes.iter().for_each(|note| log::info!("{note}"));
     rules.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    let checkpoint_dir = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
+    let checkpoint = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
+    let refuse = |cause| Error::reading(checkpoint.as_deref().unwrap_or(Path::new("")), cause);
+    if let Some(saved) = &plan.resume {
+        restore::require_match(saved, &rules, plan.seat.as_ref()).map_err(refuse)?;
+    }
     let mesh = match &plan.resume {
         Some(saved) => saved.mesh.clone(),
         None => Mesh::new(graph.clone(), &rules.config.membership)
@@ -101,36 +107,41 @@ async fn supervise(
     };
 
     let cost = Cost::of(&rules, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
-    let enter =
-        |peers: &dyn Peers| peers.enter(&rules, plan.resume.is_some(), checkpoint_dir.as_deref());
-    let entrance = peers.as_deref().map(enter).transpose()?;
+    let entrance =
+        peers.as_ref().map(|peers| peers.enter(&rules, plan.resume.is_some())).transpose()?;
     let (shard_of, shards) = match &entrance {
         Some(entrance) => divide_share(&graph, entrance, &rules, cost),
         None => threads::divide(&mesh.graph(), &rules, cost),
     };
+    let repeatable = !from_host && entrance.as_ref().is_none_or(|entrance| !entrance.private_rows);
     let head_start = entrance.and_then(|entrance| entrance.head_start);
     let directory = directory(&mesh, &shard_of);
     log::info!("{} nodes and {} edges on {shards} threads", graph.nodes(), graph.edge_count());
+    if plan.trace.is_some() || plan.journal.is_some() {
+        rules.require_traceable().map_err(|error| plan.config.locate(error))?;
+    }
     let (trace, journal) = match &plan.trace {
+        Some(_) if plan.resume.is_some() => {
+            return Err(Error::config(
+                "a trace must start with the run, so a resumed run cannot have one",
+            ));
+        }
         Some(path) => {
-            open_trace(path, &plan, &rules).map(|(writer, sink)| (Some(writer), Some(sink)))?
+            let (writer, sink) = TraceWriter::create(path, plan.overwrite, &rules, repeatable)?;
+            (Some(writer), Some(sink))
         }
         None => (None, plan.journal.take()),
     };
+    let resumed = plan.resume.is_some();
     let (populations, past, history) = match plan.resume {
-        Some(saved) => {
-            let file =
-                checkpoint_dir.as_deref().unwrap_or(Path::new("")).join(checkpoint::FILE_NAME);
-            restore(saved, &rules, &directory, shards)
-                .map_err(|cause| Error::reading(&file, cause))?
-        }
+        Some(saved) => restore::restore(saved, &rules, &directory, shards).map_err(refuse)?,
         None => (found(&mesh, &rules, &directory, shards, head_start), Past::default(), Vec::new()),
     };
 
     let mut cadence = cadence(&rules, cost, shards);
     // A worker's own count says little about when the whole network is due for a snapshot.
-    cadence.every.take_if(|_| peers.is_some());
-    let border = peers.as_ref().map(|peers| peers.border(shards));
+    let snapshot_every = cadence.every.take_if(|_| peers.is_some());
+    let border = peers.as_ref().map(|peers| peers.border(&rules, shards));
     let (gate, inboxes) =
         Gate::new(shards, cadence.every.map_or(u64::MAX, |every| every / 8), border);
     let context = Context::<Supervisor>::new();
@@ -166,6 +177,15 @@ async fn supervise(
     if let Some(peers) = &peers {
         let supervisor = supervisor.clone();
         peers.begin(Premises {
+            rules: rules.clone(),
+            snapshot_every,
+            snapshot_period: rules
+                .config
+                .snapshots
+                .every
+                .count()
+                .is_none()
+                .then(|| cost.snapshot_period()),
             gate: gate.clone(),
             directory: directory.clone(),
             past_updates: past.completed,
@@ -173,6 +193,8 @@ async fn supervise(
         })?;
     }
 
+    // An earlier run's checkpoint must not pass for this one's.
+    checkpoint.iter().filter(|_| !resumed).for_each(|stale| drop(std::fs::remove_file(stale)));
     board.post_directory(directory.clone());
     let _ = ready.send(Ok(Launched { supervisor, rules: rules.clone(), gate }));
     let (verdict, result) = crossbeam_channel::bounded(1);
@@ -185,7 +207,8 @@ async fn supervise(
         cost,
         board,
         journal,
-        checkpoint_dir,
+        checkpoint,
+        seat: plan.seat,
         peers,
         past,
         paused,
@@ -198,6 +221,7 @@ async fn supervise(
     traced.map(|()| outcome)
 }
 
+/// The file that checkpoints go to, if there is one.
 fn prepare_checkpoints(plan: &Plan) -> Result<Option<PathBuf>> {
     let configured = plan.config.checkpoint.dir.as_ref().filter(|_| plan.resume.is_none());
     let Some(dir) = configured.or(plan.checkpoint_dir.as_ref()) else {
@@ -208,21 +232,12 @@ fn prepare_checkpoints(plan: &Plan) -> Result<Option<PathBuf>> {
             None => Ok(None),
         };
     };
-    if plan.resume.is_none() && !plan.overwrite && dir.join(checkpoint::FILE_NAME).exists() {
+    let path = checkpoint::path(dir, plan.seat.as_ref());
+    if plan.resume.is_none() && !plan.overwrite && path.exists() {
         return Err(Error::exists(dir));
     }
     std::fs::create_dir_all(dir).map_err(|cause| Error::config(Error::writing(dir, cause)))?;
-    Ok(Some(dir.clone()))
-}
-
-fn open_trace(path: &Path, plan: &Plan, rules: &Rules) -> Result<(TraceWriter, Sender<Entry>)> {
-    if plan.resume.is_some() {
-        return Err(Error::config(
-            "a trace must start with the run, so a resumed run cannot have one",
-        ));
-    }
-    rules.require_traceable()?;
-    TraceWriter::create(path, plan.overwrite, rules)
+    Ok(Some(path))
 }
 
 /// Divides a worker's share among its threads. Other workers' nodes get the shards after those.
@@ -297,45 +312,4 @@ fn found(
         Population::Founding(Box::new(nodes))
     };
     (0..shards as u32).map(population).collect()
-}
-
-fn restore(
-    saved: Checkpoint,
-    rules: &Rules,
-    directory: &Directory,
-    shards: usize,
-) -> Result<(Vec<Population>, Past, Vec<Metrics>), String> {
-    if saved.data_fingerprint != rules.data.fingerprint {
-        let source = rules
-            .config
-            .data
-            .path
-            .as_ref()
-            .map_or_else(String::new, |path| format!(" ({})", path.display()));
-        return Err(format!(
-            "the data{source} has changed since this checkpoint was written; restore it, or start a new run"
-        ));
-    }
-    let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
-    for bytes in &saved.nodes {
-        let node: Node = postcard::from_bytes(bytes).map_err(checkpoint::damaged)?;
-        let home =
-            directory.get(node.id() as usize).and_then(|place| nodes.get_mut(place.shard as usize));
-        home.filter(|_| node.fits(rules))
-            .ok_or("the checkpoint is of another model or network")?
-            .push(node);
-    }
-    let timeline = saved.timeline.filter(|_| rules.config.runtime.engine == Engine::Simulator);
-    let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
-    let populations = nodes.into_iter().map(|nodes| match &timeline {
-        Some(bytes) => Ok(Population::Continued {
-            nodes,
-            timeline: postcard::from_bytes(bytes).map_err(checkpoint::damaged)?,
-        }),
-        None => Ok(Population::Restored { nodes, slot: saved.slot }),
-    });
-    let populations = populations.collect::<Result<_, String>>()?;
-    let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
-    let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
-    Ok((populations, Past { completed, begun, scheduled_through, seconds, waits }, history))
 }

@@ -40,12 +40,8 @@ pub(super) struct Mesh {
 
 impl Mesh {
     pub fn new(planned: Graph, membership: &MembershipConfig) -> Result<Self> {
-        let mut presence = vec![Presence::Present; planned.nodes()];
-        membership
-            .changes
-            .iter()
-            .flat_map(|change| &change.join)
-            .for_each(|&node| presence[node as usize] = Presence::Expected);
+        let presence = |founding| if founding { Presence::Present } else { Presence::Expected };
+        let presence = membership.founding(planned.nodes()).into_iter().map(presence).collect();
         let mesh = Self { planned, presence, departed: Vec::new() };
         if membership.any() && mesh.components() > 1 {
             return Err(Error::config(

@@ -12,6 +12,7 @@ mod outcome;
 mod peers;
 mod pending;
 mod recorder;
+mod restore;
 mod supervisor;
 mod threads;
 
@@ -20,5 +21,5 @@ pub use builder::{Builder, Topology};
 pub(crate) use checkpoint::FILE_NAME as CHECKPOINT_FILE;
 pub use handle::Network;
 pub use outcome::Outcome;
-pub(crate) use peers::{Entrance, News, Peers, Premises};
+pub(crate) use peers::{Entrance, News, Peers, Premises, Seat};
 pub use pending::Pending;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::Config;
 use crate::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
 use crate::model::TrainedModel;
-use crate::node::Rules;
+use crate::node::{Rules, Waits};
 use crate::topology::Graph;
 
 /// The result of a run. Clones share it.
@@ -16,6 +16,7 @@ pub(crate) struct Results {
     pub summary: Summary,
     pub history: Vec<Metrics>,
     pub last: Snapshot,
+    pub waits: Waits,
     pub rules: Arc<Rules>,
     /// The edges at the end, over all node ids.
     pub graph: Graph,

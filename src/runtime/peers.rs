@@ -1,7 +1,9 @@
 //! What the runtime needs of the other workers, when a network is spread over several processes.
+#![cfg_attr(not(feature = "nats"), allow(dead_code, reason = "only that feature has peers"))]
 
-use std::path::Path;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::Incident;
 use crate::driver::{Border, Gate};
@@ -10,6 +12,15 @@ use crate::model::Params;
 use crate::node::{Directory, Rules};
 use crate::topology::Graph;
 use crate::{Config, Error, Result, data};
+
+/// One worker's place in a network of several.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Seat {
+    /// Without credentials, once the worker has connected.
+    pub servers: Vec<String>,
+    pub worker: u32,
+    pub workers: u32,
+}
 
 /// Something about the other workers that the supervisor must act on.
 pub(crate) enum News {
@@ -23,17 +34,23 @@ pub(crate) struct Entrance {
     /// The worker of each node, and which of them this is.
     pub placement: Arc<[u32]>,
     pub worker: u32,
+    /// Whether each worker holds only the rows of its own nodes.
+    pub private_rows: bool,
     /// For new nodes in a run that is under way: the parameters and the age to start from.
     pub head_start: Option<(Params, f64)>,
 }
 
 /// A worker's shards, once they exist.
 pub(crate) struct Premises {
+    pub rules: Arc<Rules>,
     pub gate: Arc<Gate>,
     pub directory: Directory,
     /// The updates in the checkpoint that it resumes from.
     pub past_updates: u64,
-    pub supervisor: Box<dyn Fn(News) + Send>,
+    /// Updates between snapshots, and for a slow run, the seconds between them at most.
+    pub snapshot_every: Option<u64>,
+    pub snapshot_period: Option<f64>,
+    pub supervisor: Box<dyn Fn(News) + Send + Sync>,
 }
 
 /// The calls come in the order given, and may block for as long as live workers take to answer.
@@ -42,9 +59,9 @@ pub(crate) trait Peers: Send + Sync {
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
     /// Trades summaries of private rows.
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
-    /// Makes sure that all run the same thing, and notes in `folder` how to come back.
-    fn enter(&self, rules: &Arc<Rules>, resumed: bool, folder: Option<&Path>) -> Result<Entrance>;
-    fn border(&self, shards: usize) -> Border;
+    /// Makes sure that all run the same thing.
+    fn enter(&self, rules: &Arc<Rules>, resumed: bool) -> Result<Entrance>;
+    fn border(&self, rules: &Arc<Rules>, shards: usize) -> Border;
     /// Opens the border, and waits until training may begin.
     fn begin(&self, premises: Premises) -> Result<()>;
 

@@ -16,6 +16,13 @@ impl<T> Pending<T> {
         Self(Box::pin(answer))
     }
 
+    pub(super) fn ready(answer: Result<T>) -> Self
+    where
+        T: Send + 'static,
+    {
+        Self::new(std::future::ready(answer))
+    }
+
     /// Blocks this thread until the answer is there.
     pub fn blocking(self) -> Result<T> {
         futures_executor::block_on(self)

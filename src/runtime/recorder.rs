@@ -9,10 +9,10 @@ use crossbeam_channel::Sender;
 
 use super::Peers;
 use super::board::Board;
-use super::crew::thread_lost;
 use crate::Result;
 use crate::driver::{Gate, Mail};
 use crate::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot};
+use crate::thread::thread_lost;
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That
 /// keeps memory flat on a run of any length.

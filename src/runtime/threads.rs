@@ -23,7 +23,7 @@ pub(super) fn divide(graph: &Graph, rules: &Rules, cost: Cost) -> (Vec<u32>, usi
     if let Some(threads) = runtime.threads.count() {
         return split((threads as usize).min(graph.nodes()));
     }
-    let cores = std::thread::available_parallelism().map_or(1, usize::from).min(graph.nodes());
+    let cores = crate::thread::cores().min(graph.nodes());
     let mut best = (split(1), speed(graph, rules, cost, &split(1)));
     while best.0.1 < cores && !rules.config.faults.any() {
         let candidate = split((2 * best.0.1).min(cores));

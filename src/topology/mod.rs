@@ -16,6 +16,7 @@ mod swaps;
 #[cfg(test)]
 mod tests;
 
+use crate::notation::counted;
 pub(crate) use build::{Built, build};
 pub use figures::GraphFigures;
 pub(crate) use figures::figures;
@@ -23,8 +24,3 @@ pub(crate) use graph::Graph;
 pub(crate) use layout::layout;
 pub(crate) use place::place;
 pub(crate) use swaps::rewire;
-
-/// A count with its noun, for notes and errors.
-fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-}

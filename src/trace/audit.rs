@@ -10,24 +10,31 @@ use crate::node::Rules;
 
 pub(crate) struct Audit {
     pub checker: Checker,
-    pub redo: Redo,
+    /// Absent when only the order of the updates is checked.
+    pub redo: Option<Redo>,
     /// Whether the arithmetic is being redone. It cannot go on past a violation.
     pub redoing: bool,
 }
 
 impl Audit {
     pub fn new(rules: Arc<Rules>) -> Self {
-        let mut founding = vec![true; rules.nodes];
-        for &node in rules.config.membership.changes.iter().flat_map(|change| &change.join) {
-            founding[node as usize] = false;
+        let founding = rules.config.membership.founding(rules.nodes);
+        Self {
+            checker: Checker::new(&founding),
+            redo: Some(Redo::new(rules, &founding)),
+            redoing: true,
         }
-        Self { checker: Checker::new(&founding), redo: Redo::new(rules, &founding), redoing: true }
+    }
+
+    /// An audit that needs no data. `founding` says of each node whether it is there from the start.
+    pub fn of_order(founding: &[bool]) -> Self {
+        Self { checker: Checker::new(founding), redo: None, redoing: false }
     }
 
     pub fn take(&mut self, update: Update<'_>) -> Result<(), Violation> {
         let mut verdict = self.checker.take(update);
-        if self.redoing {
-            verdict = verdict.and_then(|()| self.redo.take(update, &self.checker));
+        if let Some(redo) = self.redo.as_mut().filter(|_| self.redoing) {
+            verdict = verdict.and_then(|()| redo.take(update, &self.checker));
             self.redoing = verdict.is_ok();
         }
         verdict
@@ -35,9 +42,11 @@ impl Audit {
 
     /// Compares the ends of some nodes, once all updates are in.
     pub fn close(&mut self, endings: &[Ending]) -> Result<(), Violation> {
-        endings.iter().try_for_each(|ending| self.checker.close(ending))?;
-        let differs = |ending: &&Ending| digest(&self.redo.value(ending.node)) != ending.parameters;
-        endings.iter().filter(|_| self.redoing).find(differs).map_or(Ok(()), |ending| {
+        // Every node is struck off, so that one fault is not reported again as a missing node.
+        endings.iter().map(|ending| self.checker.close(ending)).fold(Ok(()), Result::and)?;
+        let Some(redo) = self.redo.as_mut().filter(|_| self.redoing) else { return Ok(()) };
+        let differs = |ending: &&Ending| digest(&redo.value(ending.node)) != ending.parameters;
+        endings.iter().find(differs).map_or(Ok(()), |ending| {
             Err(Guarantee::Serializability.broken(format_args!(
                 "node {} ended with other parameters than its updates give one at a time",
                 ending.node

@@ -5,6 +5,9 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::node::Report;
 use crate::protocol::NodeId;
 
+/// Batches that may wait for a recorder. Beyond that, training waits rather than fill memory.
+pub(crate) const JOURNAL_QUEUE: usize = 256;
+
 /// What an update did. Each raises by one the version of every node that it read, except `Join`
 /// and `Leave`, which change no existing node.
 #[derive(Clone, Copy, Debug, PartialEq)]

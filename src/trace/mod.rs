@@ -11,7 +11,7 @@ mod violation;
 mod writer;
 
 pub(crate) use audit::Audit;
-pub(crate) use journal::{Entry, Journal, Op, Update};
+pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
 pub use replay::{Replay, replay};
 pub use violation::{Guarantee, Violation};
 pub(crate) use writer::{Ending, TraceWriter};

@@ -39,26 +39,37 @@ impl Double {
     }
 }
 
-/// What the nodes' parameters must add up to if there are no gradient steps: the start, plus
-/// what joined, less what left and what commits have yet to deliver.
+/// What the nodes' parameters must add up to: the start, plus gradient steps and what joined, less
+/// what left and what commits have yet to deliver.
 #[derive(Clone)]
 pub(crate) struct Balance {
     pub sum: Vec<f64>,
-    /// The largest parameter at the start, which rounding errors scale with.
+    /// The largest parameter seen, which rounding errors scale with.
     pub scale: f64,
 }
 
 impl Balance {
     pub fn add(&mut self, sign: f64, params: &Params) {
-        self.sum.iter_mut().zip(params.iter()).for_each(|(sum, &x)| *sum += sign * f64::from(x));
-    }
-
-    fn add_commit(&mut self, sign: f64, grant: &Grant) {
-        let mean = grant.mean.as_ref().map(|mean| &mean.payload);
-        if let (Payload::Exact(value), Some(Payload::Exact(mean))) = (&grant.value.payload, mean) {
-            self.add(sign, mean);
-            self.add(-sign, value);
+        for (sum, &value) in self.sum.iter_mut().zip(params.iter()) {
+            *sum += sign * f64::from(value);
+            self.scale = self.scale.max(value.abs().into());
         }
+    }
+}
+
+/// Books the value of `learner`, if a balance is kept.
+fn book(balance: &mut Option<Balance>, sign: f64, learner: &Learner, rules: &Rules) {
+    balance.iter_mut().for_each(|balance| balance.add(sign, &learner.value(rules)));
+}
+
+/// Books what the commit for `grant` adds, once there is one.
+fn book_commit(balance: &mut Option<Balance>, sign: f64, grant: &Grant) {
+    let mean = grant.mean.as_ref().map(|mean| &mean.payload);
+    if let (Some(balance), Payload::Exact(value), Some(Payload::Exact(mean))) =
+        (balance, &grant.value.payload, mean)
+    {
+        balance.add(sign, mean);
+        balance.add(-sign, value);
     }
 }
 
@@ -67,7 +78,7 @@ pub(crate) struct Redo {
     doubles: Vec<Option<Double>>,
     batch: Batch,
     granted: Vec<Parcel>,
-    pub balance: Balance,
+    pub balance: Option<Balance>,
 }
 
 impl Redo {
@@ -75,13 +86,16 @@ impl Redo {
         let found = |(node, &present): (NodeId, &bool)| {
             present.then(|| Double::new(Learner::founding(node, &rules)))
         };
-        let doubles: Vec<_> = (0..).zip(founding).map(found).collect();
-        let mut balance = Balance { sum: vec![0.0; rules.model.len()], scale: 0.0 };
-        for start in doubles.iter().flatten().map(|double| double.learner.value(&rules)) {
-            balance.add(1.0, &start);
-            balance.scale = start.iter().fold(balance.scale, |most, x| most.max(x.abs().into()));
+        let doubles = (0..).zip(founding).map(found).collect();
+        Self { batch: Batch::new(&rules), granted: Vec::new(), rules, doubles, balance: None }
+    }
+
+    /// Keeps a [`Balance`] from here on, which must be the start.
+    pub fn keep_balance(&mut self) {
+        self.balance = Some(Balance { sum: vec![0.0; self.rules.model.len()], scale: 0.0 });
+        for double in self.doubles.iter().flatten() {
+            book(&mut self.balance, 1.0, &double.learner, &self.rules);
         }
-        Self { batch: Batch::new(&rules), granted: Vec::new(), rules, doubles, balance }
     }
 
     pub fn value(&mut self, node: NodeId) -> Params {
@@ -94,10 +108,12 @@ impl Redo {
         match op {
             Op::Gradient { stretch } => {
                 let learner = double(&mut self.doubles, node).current(rules);
+                book(&mut self.balance, -1.0, learner, rules);
                 learner.step(node, stretch, rules, &mut self.batch).map_err(|setback| {
                     let cause = format_args!("node {node} cannot take this step: {setback:?}");
                     Guarantee::Serializability.broken(cause)
                 })?;
+                book(&mut self.balance, 1.0, learner, rules);
             }
             Op::Average => self.average(node, &reads[1..]),
             Op::Lapse { .. } => {
@@ -108,7 +124,7 @@ impl Redo {
                     value: double.current(rules).offer(rules),
                     mean: None,
                 });
-                self.balance.add_commit(-1.0, &grant);
+                book_commit(&mut self.balance, -1.0, &grant);
                 double.lapsed.retain(|grant| checker.remembers(node, grant.version));
                 double.lapsed.push(grant);
             }
@@ -116,15 +132,14 @@ impl Redo {
                 let double = double(&mut self.doubles, node);
                 double.current(rules);
                 for grant in double.lapsed.extract_if(.., |grant| grant.version == granted) {
-                    self.balance.add_commit(1.0, &grant);
+                    book_commit(&mut self.balance, 1.0, &grant);
                     let mean = grant.mean.expect("the checker saw the average");
                     double.learner.adopt_difference(&grant.value, &mean, rules);
                 }
             }
             Op::Join => self.join(node, reads),
             Op::Leave => {
-                let value = self.value(node);
-                self.balance.add(-1.0, &value);
+                book(&mut self.balance, -1.0, double(&mut self.doubles, node).current(rules), rules)
             }
         }
         Ok(())
@@ -144,7 +159,7 @@ impl Redo {
             match double.lapsed(version) {
                 Some(grant) => {
                     grant.mean = mean;
-                    self.balance.add_commit(-1.0, grant);
+                    book_commit(&mut self.balance, -1.0, grant);
                 }
                 None => double.latest = Some(Grant { version, value, mean }),
             }
@@ -158,7 +173,7 @@ impl Redo {
         let starts: Vec<_> = sources.iter().map(start).collect();
         let starts: Vec<_> = starts.iter().map(|(params, age)| (params, *age)).collect();
         let learner = Learner::joining(node, &starts, Vec::new(), &self.rules);
-        self.balance.add(1.0, &learner.value(&self.rules));
+        book(&mut self.balance, 1.0, &learner, &self.rules);
         self.doubles.resize_with(self.doubles.len().max(node as usize + 1), || None);
         self.doubles[node as usize] = Some(Double::new(learner));
     }

@@ -8,10 +8,12 @@ use serde::Serialize;
 
 use super::merge::merge;
 use super::reader::{Part, Stop};
+use super::writer::Header;
 use super::{Audit, Guarantee, Violation};
+use crate::config::Terms;
 use crate::node::{Hooks, Rules};
 use crate::scenario::Scenario;
-use crate::{Config, Error, Result, kernel_name};
+use crate::{Config, Error, Result, kernel_name, topology};
 
 /// What a [`replay`] found. After a violation, the counts are of the updates up to it.
 #[derive(Clone, Debug, Serialize)]
@@ -58,24 +60,22 @@ pub fn replay(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Repla
     for path in paths {
         parts.extend(Part::find_all(path.as_ref(), &mut lapses)?);
     }
-    let mut audit = Audit::new(rebuild(&parts)?);
-    let foreign = parts.iter().position(|part| part.header.kernel != kernel_name());
-    audit.redoing = foreign.is_none();
+    let config = common_settings(&parts)?;
+    let obstacle = parts.iter().find_map(|part| Some((part.path.clone(), obstacle(&part.header)?)));
+    let audit = match obstacle {
+        None => rebuild(&config, &parts).map(Audit::new),
+        Some(_) => founding(&config).map(|founding| Audit::of_order(&founding)),
+    };
+    let mut audit = audit.map_err(|error| error.at(parts[0].path.display()))?;
 
     let violation = match follow(&mut parts, lapses, &mut audit) {
         Ok(()) => None,
         Err(Stop::Violated(violation)) => Some(violation),
         Err(Stop::Unreadable(error)) => return Err(error),
     };
-    if let (None, Some(part)) = (&violation, foreign.map(|at| &parts[at])) {
-        let cause = format_args!(
-            "the order of the updates is sound, but the parameters cannot be compared: the run used \
-             the {} kernels and this processor uses {}, which round differently; replay it on a \
-             processor like the run's",
-            part.header.kernel,
-            kernel_name()
-        );
-        return Err(Error::reading(&part.path, cause));
+    if let (None, Some((path, obstacle))) = (&violation, obstacle) {
+        let cause = "the order of the updates is sound, but the parameters cannot be compared";
+        return Err(Error::reading(&path, format_args!("{cause}: {obstacle}")));
     }
     let totals = audit.checker.totals();
     Ok(Replay {
@@ -107,38 +107,59 @@ fn follow(parts: &mut [Part], lapses: HashSet<(u32, u64)>, audit: &mut Audit) ->
     Ok(())
 }
 
-/// The rules that the run started from, by its headers.
-fn rebuild(parts: &[Part]) -> Result<Arc<Rules>> {
+/// Why the arithmetic of a part cannot be redone here, if it cannot.
+fn obstacle(header: &Header) -> Option<String> {
+    let (theirs, ours) = (&header.kernel, kernel_name());
+    if header.data.is_none() {
+        return Some(
+            "the run used a host program's data or code, or each worker's own rows".into(),
+        );
+    }
+    (theirs != ours).then(|| {
+        format!(
+            "the run used the {theirs} kernels and this processor uses {ours}, which round \
+             differently; replay it on a processor like the run's"
+        )
+    })
+}
+
+/// The first part's settings, which the others must share.
+fn common_settings(parts: &[Part]) -> Result<Config> {
+    let settings = |part: &Part| {
+        let config = part.header.config.parse::<Config>();
+        config.map_err(|error| Error::reading(&part.path, format_args!("in its settings, {error}")))
+    };
     let first = parts.first().ok_or_else(|| Error::config("name at least one trace to replay"))?;
     let config = settings(first)?;
     for part in &parts[1..] {
-        if settings(part)?.to_toml() != config.to_toml() {
+        if let Some(difference) =
+            Terms::shared(&settings(part)?).difference(&Terms::shared(&config))
+        {
             let cause = format_args!(
-                "a trace of another run than {}: their settings differ; replay one run at a time",
+                "a trace of another run than {}: {difference}; replay one run at a time",
                 first.path.display()
             );
             return Err(Error::input(cause).at(part.place()));
         }
     }
-    let Scenario { rules, .. } =
-        Scenario::connected(&config, None, Hooks::default()).map_err(|error| {
-            error.at(format_args!("{}: cannot set the run up", first.path.display()))
-        })?;
-    let fingerprint = format!("{:016x}", rules.data.fingerprint);
-    if let Some(part) = parts.iter().find(|part| part.header.data != fingerprint) {
-        let cause = match &config.data.path {
-            Some(data) => format!("the data ({}) has changed since the run; restore it", data.display()),
-            None => "the run's data is not what its settings give; data from a host program cannot be replayed".into(),
-        };
-        return Err(Error::reading(&part.path, cause));
+    Ok(config)
+}
+
+/// The rules that the run started from.
+fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Rules>> {
+    let Scenario { rules, .. } = Scenario::connected(config, None, Hooks::default())
+        .map_err(|error| error.at("cannot set the run up"))?;
+    let fingerprint = Some(format!("{:016x}", rules.data.fingerprint));
+    if parts.iter().any(|part| part.header.data != fingerprint) {
+        let source = config.data.source();
+        return Err(Error::input(format_args!("{source} has changed since the run; restore it")));
     }
     Ok(rules)
 }
 
-/// A part's settings, without those that may differ between the processes of one run.
-fn settings(part: &Part) -> Result<Config> {
-    let mut config: Config = (part.header.config.parse())
-        .map_err(|error| Error::reading(&part.path, format_args!("in its settings, {error}")))?;
-    (config.runtime, config.snapshots, config.checkpoint) = Default::default();
-    Ok(config)
+fn founding(config: &Config) -> Result<Vec<bool>> {
+    config.check()?;
+    let nodes = topology::build(&config.topology, config.seed)?.graph.nodes();
+    config.check_nodes(nodes)?;
+    Ok(config.membership.founding(nodes))
 }

@@ -8,16 +8,13 @@ use std::thread::JoinHandle;
 use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, Op, Update};
+use super::{Entry, JOURNAL_QUEUE, Op, Update};
 use crate::node::{Report, Rules};
 use crate::protocol::NodeId;
 use crate::{Error, Result};
 
 pub(crate) const FORMAT: &str = "meshgrad-trace";
 pub(crate) const VERSION: u32 = 1;
-
-/// Batches that may wait for the disk. Beyond that, training waits rather than fill memory.
-const QUEUED_BATCHES: usize = 256;
 
 /// The first line: all that a replay needs to rebuild the run's start.
 #[derive(Serialize, Deserialize)]
@@ -26,8 +23,9 @@ pub(crate) struct Header {
     pub version: u32,
     /// The resolved config, as TOML.
     pub config: String,
-    /// The data's fingerprint, in hexadecimal.
-    pub data: String,
+    /// The data's fingerprint, in hexadecimal. Absent when the settings alone do not give the
+    /// run's arithmetic: a host program or another worker had a part in it.
+    pub data: Option<String>,
     /// The vector instructions in use; others round differently.
     pub kernel: String,
 }
@@ -62,7 +60,13 @@ impl From<&Report> for Ending {
 pub(crate) struct TraceWriter(JoinHandle<Result<()>>);
 
 impl TraceWriter {
-    pub fn create(path: &Path, overwrite: bool, rules: &Rules) -> Result<(Self, Sender<Entry>)> {
+    /// `repeatable` says whether the settings alone give the run's arithmetic.
+    pub fn create(
+        path: &Path,
+        overwrite: bool,
+        rules: &Rules,
+        repeatable: bool,
+    ) -> Result<(Self, Sender<Entry>)> {
         let file = if overwrite { File::create(path) } else { File::create_new(path) };
         let file = file.map_err(|cause| match cause.kind() {
             io::ErrorKind::AlreadyExists => Error::exists(path),
@@ -72,10 +76,10 @@ impl TraceWriter {
             format: FORMAT.into(),
             version: VERSION,
             config: rules.config.to_toml(),
-            data: format!("{:016x}", rules.data.fingerprint),
+            data: repeatable.then(|| format!("{:016x}", rules.data.fingerprint)),
             kernel: crate::model::kernel_name().into(),
         };
-        let (sender, entries) = crossbeam_channel::bounded(QUEUED_BATCHES);
+        let (sender, entries) = crossbeam_channel::bounded(JOURNAL_QUEUE);
         let path = path.to_owned();
         let write = move || {
             write(BufWriter::new(file), &header, &entries)
@@ -105,6 +109,7 @@ fn write(mut out: impl Write, header: &Header, entries: &Receiver<Entry>) -> io:
                 let endings: Vec<_> = reports.iter().map(Ending::from).collect();
                 let endings = serde_json::to_string(&endings)?;
                 writeln!(out, "{{\"end\": {endings}, \"checksum\": \"{checksum:016x}\"}}")?;
+                break;
             }
         }
     }

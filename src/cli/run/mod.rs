@@ -2,26 +2,26 @@
 
 mod progress;
 mod summary;
+mod watch;
+mod workers;
 
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
-use meshgrad::{Builder, Network, Outcome, ResultFolder};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use meshgrad::{Builder, Metrics, Network, Outcome, ResultFolder};
 
-use crate::failure::Done;
+use crate::failure::{Done, Failure};
 use crate::settings::{Overrides, Settings};
 use crate::text;
 use progress::Progress;
+use watch::Watch;
+use workers::Workers;
 
 /// How often the display is redrawn and signals are looked for.
 const REFRESH: Duration = Duration::from_millis(50);
-
-/// The shell's status for a process that a second Ctrl-C ends at once.
-const INTERRUPTED: i32 = 130;
 
 #[derive(clap::Args)]
 pub struct RunArguments {
@@ -38,16 +38,20 @@ pub struct RunArguments {
     force: bool,
     #[command(flatten)]
     display: Display,
+    #[command(flatten)]
+    workers: Workers,
 }
 
 #[derive(clap::Args)]
 pub struct ResumeArguments {
-    /// The folder with the checkpoint; the results go there too
+    /// The folder with the checkpoint, or the file itself; the results go there too
     dir: PathBuf,
     #[command(flatten)]
     overrides: Overrides,
     #[command(flatten)]
     display: Display,
+    #[command(flatten)]
+    workers: Workers,
 }
 
 #[derive(clap::Args)]
@@ -55,6 +59,16 @@ struct Display {
     /// Print the summary as one JSON object
     #[arg(long)]
     json: bool,
+    /// Draw the curves, the throughput and the conflicts live
+    #[arg(long)]
+    watch: bool,
+}
+
+/// What the terminal shows of a run.
+trait View {
+    fn show(&mut self, metrics: Metrics);
+    /// Returns whether the user wants the run to go on.
+    fn refresh(&mut self, network: &Network) -> bool;
 }
 
 pub fn run(arguments: &RunArguments) -> Done {
@@ -67,7 +81,7 @@ pub fn run(arguments: &RunArguments) -> Done {
     if let Some(trace) = &arguments.trace {
         builder = builder.trace(trace);
     }
-    train(builder, folder.as_ref(), &arguments.display)
+    train(arguments.workers.join(builder)?, folder.as_ref(), &arguments.display)
 }
 
 pub fn resume(arguments: &ResumeArguments) -> Done {
@@ -77,14 +91,17 @@ pub fn resume(arguments: &ResumeArguments) -> Done {
         .assignments
         .iter()
         .try_fold(builder, |builder, assignment| builder.set(assignment))?;
-    train(builder, Some(&ResultFolder::replace(&arguments.dir)?), &arguments.display)
+    let holder = arguments.dir.parent().filter(|_| arguments.dir.is_file());
+    let folder = ResultFolder::replace(Path::new(".").join(holder.unwrap_or(&arguments.dir)))?;
+    train(arguments.workers.join(builder)?, Some(&folder), &arguments.display)
 }
 
 fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display) -> Done {
-    let network = builder.start()?;
-    let outcome = follow(&network, &*interruption()?)?;
+    let outcome = follow(&builder.paused().start()?, display.watch)?;
+    let reports =
+        outcome.summary().cluster.as_ref().is_none_or(|cluster| cluster.reporter == cluster.worker);
     // The figures are printed even if the folder cannot be written, so that the run is not lost.
-    let written = folder.map_or(Ok(()), |folder| folder.write(&outcome));
+    let written = folder.filter(|_| reports).map_or(Ok(()), |folder| folder.write(&outcome));
     let folder = folder.filter(|_| written.is_ok());
     let printed = if display.json {
         text::json(outcome.summary())
@@ -95,28 +112,25 @@ fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display) -> 
     Ok(printed?)
 }
 
-/// A flag that the first SIGINT or SIGTERM sets. A second one ends the process.
-pub fn interruption() -> std::io::Result<Arc<AtomicBool>> {
-    let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_shutdown(signal, INTERRUPTED, interrupted.clone())?;
-        signal_hook::flag::register(signal, interrupted.clone())?;
-    }
-    Ok(interrupted)
-}
-
-/// Shows progress until the run ends or is interrupted.
-fn follow(network: &Network, interrupted: &AtomicBool) -> meshgrad::Result<Outcome> {
-    let (snapshots, progress) = (network.subscribe(), Progress::new(network));
-    while !interrupted.load(Ordering::Relaxed) {
+/// Lets a paused network train, and shows it until the run ends or is interrupted.
+fn follow(network: &Network, watch: bool) -> Result<Outcome, Failure> {
+    let (snapshots, interrupted) = (network.subscribe(), crate::progress::interruption()?);
+    let mut view: Box<dyn View> = if watch && std::io::stderr().is_terminal() {
+        Box::new(Watch::new(network)?)
+    } else {
+        watch.then(|| log::warn!("--watch needs a terminal, so the run goes on without it"));
+        Box::new(Progress::new(network))
+    };
+    drop(network.resume());
+    while !interrupted.load(Ordering::Relaxed) && view.refresh(network) {
         match snapshots.recv_timeout(REFRESH) {
-            Ok(snapshot) => progress.show(&snapshot.metrics),
+            Ok(snapshot) => view.show(snapshot.metrics),
             Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => return network.wait().blocking(),
+            Err(RecvTimeoutError::Disconnected) => return Ok(network.wait().blocking()?),
         }
-        progress.advance(network);
     }
-    drop(progress);
+    drop(view);
+    interrupted.store(true, Ordering::Relaxed);
     text::remark("Finishing the averages in flight. Interrupt again to quit without results.");
-    network.stop().blocking()
+    Ok(network.stop().blocking()?)
 }

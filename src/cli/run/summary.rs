@@ -1,17 +1,12 @@
 //! The few lines that a run ends with.
 
-use indicatif::DecimalBytes;
-use meshgrad::{ResultFolder, StopReason, Summary};
+use meshgrad::notation::bytes;
+use meshgrad::{ResultFolder, StopReason, Summary, WorkerSummary};
 
-use crate::text::{self, count, figure};
+use crate::text::{self, count, counted, figure};
 
 pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Result<()> {
     let metrics = &summary.metrics;
-    let threads = if summary.threads == 1 {
-        "1 thread".into()
-    } else {
-        format!("{} threads", summary.threads)
-    };
     let rows =
         summary.train_rows.map_or("fresh samples".into(), |rows| format!("{} rows", count(rows)));
     let speed = summary
@@ -29,25 +24,19 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
     });
     let faults =
         format!("{} crashes, {} grants taken back", count(metrics.crashes), count(metrics.lapses));
+    let network = [(summary.nodes, "node"), (summary.edges, "edge"), (summary.threads, "thread")];
+    let results = match (&summary.cluster, folder) {
+        (Some(cluster), _) if cluster.reporter != cluster.worker => {
+            format!("with worker {}", cluster.reporter)
+        }
+        (_, Some(folder)) => folder.path().display().to_string(),
+        (_, None) => "not kept; add --out DIR for the model and a report".into(),
+    };
     text::table([
-        (
-            "Network",
-            Some(format!(
-                "{} nodes, {} edges, {threads}",
-                count(summary.nodes),
-                count(summary.edges)
-            )),
-        ),
+        ("Network", Some(network.map(|(number, noun)| counted(number, noun)).join(", "))),
+        ("Workers", summary.cluster.as_ref().map(workers)),
         ("Data", Some(format!("{rows}, {} features", count(summary.features)))),
-        (
-            "Updates",
-            Some(format!(
-                "{} ({} gradient steps, {} averages)",
-                count(metrics.updates),
-                count(metrics.gradient_steps),
-                count(metrics.averages)
-            )),
-        ),
+        ("Updates", Some(text::updates(metrics.gradient_steps, metrics.averages))),
         ("Time", Some(text::seconds(metrics.seconds) + &speed)),
         ("Stopped", stopped.map(String::from)),
         (
@@ -55,7 +44,7 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
             Some(format!(
                 "{} messages, {}, {} conflicts",
                 count(metrics.messages),
-                DecimalBytes(metrics.bytes),
+                bytes(metrics.bytes as f64),
                 count(metrics.conflicts)
             )),
         ),
@@ -66,14 +55,18 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         ("Test error", test_error),
         ("Test RMSE", metrics.test_rmse.map(|rmse| figure(rmse, 5))),
         ("Test R^2", metrics.test_r2.map(|r2| format!("{r2:.4}"))),
-        (
-            "Results",
-            Some(
-                folder.map_or(
-                    "not kept; add --out DIR for the model and a report".into(),
-                    |folder| folder.path().display().to_string(),
-                ),
-            ),
-        ),
+        ("Results", Some(results)),
     ])
+}
+
+fn workers(cluster: &WorkerSummary) -> String {
+    let mut line =
+        format!("{}, which published {}", cluster.workers, bytes(cluster.network_bytes as f64));
+    if !cluster.absent.is_empty() {
+        line += &format!("; absent at the end: {:?}", cluster.absent);
+    }
+    if cluster.malformed_messages > 0 {
+        line += &format!("; {} malformed messages dropped", count(cluster.malformed_messages));
+    }
+    line
 }

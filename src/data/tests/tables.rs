@@ -131,7 +131,10 @@ fn columns_are_chosen_by_name_or_position() {
         table.load("ignore = ['SITE', 1]").unwrap().schema.feature_names().unwrap(),
         ["depth"]
     );
-    assert_eq!(file("Label,x\n0,5\n1,6\n").load(AS_IS).unwrap().schema.target(), Some("Label"));
+    assert_eq!(
+        file("Label,x\n0,5\n1,6\n").load(AS_IS).unwrap().schema.feature_names().unwrap(),
+        ["x"]
+    );
     assert_says(
         &table.load("").unwrap().warnings,
         "the last column (`kind`) is taken for the target",

@@ -160,3 +160,10 @@ fn settings_that_cannot_work_are_refused_with_a_remedy() {
     assert!(mlp(vec![8, 0]).starts_with("`model.hidden`"));
     assert!(mlp(vec![usize::MAX]).contains("over the limit"));
 }
+
+/// The mean of some vectors, and each one's distance from it.
+fn consensus(values: &[Params]) -> (Params, Vec<f32>) {
+    let mean = super::exact_mean(&values.iter().map(|value| (1.0, value)).collect::<Vec<_>>());
+    let distances = values.iter().map(|value| super::distance(value, &mean)).collect();
+    (mean, distances)
+}

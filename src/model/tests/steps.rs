@@ -207,7 +207,7 @@ fn pruning_zeroes_only_the_weights_that_are_best_at_zero() {
         let config = ModelConfig { l1: 0.5, ..config(ModelKind::Lasso) };
         let model = Model::new(&config, 3, Task::Regression, sparse).unwrap();
         let mut params = params_of(&model, &[1.4, 0.07, 0.01, 0.001]);
-        model.prune(&mut params, &table);
+        model.prune(&mut params, table.len(), &|what, params| model.survey(what, params, &table));
         assert_eq!(listed(&model, &params), [1.4, 0.0, 0.01, 0.001]);
     }
 }
@@ -228,7 +228,7 @@ fn pruning_never_raises_the_objective() {
     };
     let mut params = Params::copy_of(&[0.125; 8]);
     let before = objective(&params);
-    model.prune(&mut params, &table);
+    model.prune(&mut params, table.len(), &|what, params| model.survey(what, params, &table));
     assert!(objective(&params) < before);
     assert!((1..8).contains(&params[..8].iter().filter(|&&weight| weight == 0.0).count()));
 }

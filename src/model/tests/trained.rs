@@ -12,7 +12,7 @@ use crate::data::{Schema, Want};
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/model-v1.safetensors");
 
 fn trained(model: Model, params: Params) -> TrainedModel {
-    let schema = Schema::plain(model.features(), model.task());
+    let schema = Schema::plain(model.features(), model.task);
     TrainedModel::new(Arc::new(model), params, Arc::new(schema))
 }
 

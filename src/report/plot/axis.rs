@@ -1,6 +1,6 @@
 //! Axes: the range that covers the data, and round ticks along it.
 
-use super::super::notation::Unit;
+use crate::notation::Unit;
 
 /// More labels than this would touch each other.
 const MOST_TICKS: usize = 7;

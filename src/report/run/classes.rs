@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
-use super::super::notation::{Unit, count};
 use super::super::page::{Figure, Page};
 use super::super::plot::{Axis, heatmap};
 use super::nodes;
+use crate::notation::{Unit, count};
 use crate::output::{RunFiles, evenly_spaced};
 
 /// What fits with a legible label each.

@@ -4,9 +4,9 @@ mod classes;
 mod nodes;
 
 use super::measure::Measure;
-use super::notation::{Unit, bytes, count, figure, seconds, short};
 use super::page::{Figure, Page, Tile};
 use super::plot::{Axis, Chart, Series, Style};
+use crate::notation::{Unit, bytes, count, counted, figure, seconds, short};
 use crate::output::RunFiles;
 use crate::{StopReason, Summary};
 
@@ -26,13 +26,8 @@ pub(super) fn page(run: &RunFiles) -> Page {
     page
 }
 
-/// A count with its noun.
-pub(super) fn counted(number: usize, noun: &str) -> String {
-    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
-}
-
 /// What ended a run.
-pub(super) fn stop_cause(reason: StopReason) -> &'static str {
+fn stop_cause(reason: StopReason) -> &'static str {
     match reason {
         StopReason::Updates => "update limit",
         StopReason::TimeLimit => "time limit",

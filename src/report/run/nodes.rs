@@ -1,8 +1,8 @@
 //! The nodes of a run: drawn as a graph while that is legible, and else summarized.
 
-use super::super::notation::{Unit, count};
 use super::super::page::{Figure, Page};
 use super::super::plot::{Axis, Chart, Dot, Series, Style, network};
+use crate::notation::{Unit, count};
 use crate::output::RunFiles;
 use crate::topology::{self, Graph};
 use crate::{NodeMetrics, NodeState};

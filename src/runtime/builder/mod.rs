@@ -11,6 +11,8 @@ use crossbeam_channel::Sender;
 use super::checkpoint::{self, Checkpoint};
 use super::launch::{Plan, launch};
 use super::{Network, Outcome};
+#[cfg(feature = "nats")]
+use crate::cluster::join;
 use crate::trace::Entry;
 use crate::{Config, Error, Result, Task};
 use inputs::Inputs;
@@ -47,23 +49,30 @@ impl Builder {
         Self { plan: Plan { config, ..Plan::default() }, ..Self::default() }
     }
 
-    /// Starts from the checkpoint in `dir`, with the settings stored in it. New checkpoints go there too.
-    pub fn from_checkpoint(dir: impl AsRef<Path>) -> Result<Self> {
-        let dir = dir.as_ref();
-        let saved = Checkpoint::read(dir)?;
-        let config = saved
-            .config
-            .parse()
-            .map_err(|error: Error| error.at(dir.join(checkpoint::FILE_NAME).display()))?;
-        Ok(Self {
-            plan: Plan {
-                config,
-                checkpoint_dir: Some(dir.into()),
-                resume: Some(saved),
-                ..Plan::default()
-            },
-            ..Self::default()
-        })
+    /// Starts from the checkpoint in a folder, with the settings stored in it. New checkpoints go
+    /// there too. Where several workers share the folder, name the file.
+    pub fn from_checkpoint(path: impl AsRef<Path>) -> Result<Self> {
+        let path = checkpoint::locate(path.as_ref())?;
+        let saved = Checkpoint::read(&path)?;
+        let config = saved.config.parse().map_err(|error: Error| error.at(path.display()))?;
+        let (checkpoint_dir, seat) = (path.parent().map(PathBuf::from), saved.seat.clone());
+        let plan = Plan { config, checkpoint_dir, seat, resume: Some(saved), ..Plan::default() };
+        Ok(Self { plan, ..Self::default() })
+    }
+
+    /// Hosts share `worker`, counted from 0, of a network that `workers` processes run together.
+    /// They find each other through any of the NATS `servers`, and take credentials from the
+    /// environment. [`start`](Self::start) then waits for the others, for up to `cluster.wait`.
+    #[cfg(feature = "nats")]
+    pub fn nats(
+        mut self,
+        servers: impl IntoIterator<Item = impl Into<String>>,
+        worker: u32,
+        workers: u32,
+    ) -> Self {
+        let servers = servers.into_iter().map(Into::into).collect();
+        self.plan.seat = Some(super::Seat { servers, worker, workers });
+        self
     }
 
     /// Overrides one setting, as [`Config::set`] does.
@@ -109,6 +118,9 @@ impl Builder {
             self.suit_a_service(task == Task::Regression);
         }
         self.plan.supply = self.inputs.into_supply();
+        if let Some(seat) = &mut self.plan.seat {
+            self.plan.peers = Some(join(seat, &self.plan.config)?);
+        }
         launch(self.plan)
     }
 
@@ -119,7 +131,7 @@ impl Builder {
     /// another setting that shapes the saved state differs from this builder's.
     pub fn start_or_resume(mut self, dir: impl Into<PathBuf>) -> Result<Network> {
         let dir = dir.into();
-        self.plan.resume = Checkpoint::find(&dir)?;
+        self.plan.resume = Checkpoint::find(&checkpoint::path(&dir, self.plan.seat.as_ref()))?;
         self.plan.config.checkpoint.dir = None;
         self.checkpoint_dir(dir).start()
     }
@@ -129,4 +141,9 @@ impl Builder {
         self.plan.paused = false;
         self.start()?.wait().blocking()
     }
+}
+
+#[cfg(not(feature = "nats"))]
+fn join(_: &mut super::Seat, _: &Config) -> Result<std::sync::Arc<dyn super::Peers>> {
+    Err(Error::config("the checkpoint is a worker's, and needs meshgrad's `nats` feature"))
 }

@@ -87,7 +87,7 @@ impl Supervisor {
         }
 
         let leaving: Vec<_> = leaving.iter().map(|report| report.id).collect();
-        self.crew.ask(|shard, reply| {
+        self.crew.gate.ask(|shard, reply| {
             let joining = std::mem::take(&mut joining[shard]);
             Mail::Reshape(
                 Box::new(Reshape {

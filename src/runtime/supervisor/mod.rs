@@ -19,15 +19,16 @@ use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, SpawnH
 use crossbeam_channel::Sender;
 
 use super::board::{Board, Incident};
-use super::crew::{Crew, thread_lost};
+use super::crew::Crew;
 use super::mesh::Mesh;
 use super::outcome::{Outcome, Results};
 use super::recorder::Recorder;
-use super::{News, Peers};
+use super::{News, Peers, Seat};
 use crate::driver::{Mail, Part, Tiding};
 use crate::metrics::{Cost, Evaluator, StopReason, Summary};
 use crate::node::{Directory, Event, Rules, Waits};
 use crate::protocol::NodeId;
+use crate::thread::thread_lost;
 use crate::topology::Graph;
 use crate::trace::Entry;
 use crate::{Error, Result};
@@ -48,7 +49,9 @@ pub(super) struct Charter {
     pub cost: Cost,
     pub board: Arc<Board>,
     pub journal: Option<Sender<Entry>>,
-    pub checkpoint_dir: Option<PathBuf>,
+    /// The file that checkpoints go to.
+    pub checkpoint: Option<PathBuf>,
+    pub seat: Option<Seat>,
     pub peers: Option<Arc<dyn Peers>>,
     pub past: Past,
     pub paused: bool,
@@ -210,13 +213,14 @@ impl Supervisor {
         if let Some(journal) = &self.charter.journal {
             let _ = journal.send(Entry::End(gathered.reports.clone()));
         }
+        let waits = gathered.waits.clone();
         let (last, history) = self.recorder.call(move |ledger| ledger.conclude(&gathered))?;
         let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
         // An interrupted simulator was saved before its drain, which a resumed run must not see.
         let save = if interrupted {
             !self.is_simulated()
         } else {
-            self.charter.rules.config.checkpoint.every.is_some()
+            self.charter.rules.config.checkpoint.every.is_some() || self.charter.past.completed > 0
         };
         if save {
             self.save_for_ending();
@@ -254,6 +258,7 @@ impl Supervisor {
             summary,
             history,
             last,
+            waits,
             rules: rules.clone(),
             graph,
             configured: configured.clone(),

@@ -1,7 +1,9 @@
 //! What handles ask of the supervisor.
 
-use actix::{ActorContext, Context, Handler, Message};
-use crossbeam_channel::Receiver;
+use std::time::Duration;
+
+use actix::{ActorContext, AsyncContext, Context, Handler, Message};
+use crossbeam_channel::{Receiver, Sender, TrySendError};
 use futures_channel::oneshot;
 
 use super::Supervisor;
@@ -11,6 +13,9 @@ use crate::node::{Event, Sample};
 use crate::protocol::NodeId;
 use crate::runtime::mesh::{Change, require_hosted};
 use crate::{Error, ErrorKind, Result};
+
+/// A queue cannot wake a task, so a sample that waits for room looks this often.
+const PUSH_RETRY: Duration = Duration::from_millis(2);
 
 /// Dropping one tells the caller that the network has stopped.
 pub(crate) type Reply<T> = oneshot::Sender<Result<T>>;
@@ -32,6 +37,8 @@ pub(in crate::runtime) enum Request {
     },
     Change(Change, Reply<()>),
     Feed(NodeId, Receiver<Sample>),
+    /// A sample that waits for room in its queue.
+    Push(Sender<Sample>, Sample, Reply<()>),
     Stop,
     /// The last handle is gone, so nobody wants a result.
     Abandon,
@@ -80,11 +87,8 @@ impl Supervisor {
                 }
                 let reports = self.gather(node)?.reports;
                 self.recorder.submit(move |ledger| {
-                    let mean = ledger
-                        .evaluator
-                        .consensus(&reports)
-                        .map(|(_, mean, _)| ledger.evaluator.export(mean));
-                    let _ = reply.send(mean);
+                    let center = ledger.evaluator.center(&reports);
+                    let _ = reply.send(center.map(|center| ledger.evaluator.export(center.params)));
                 });
             }
             Request::Resume(reply) => {
@@ -97,6 +101,16 @@ impl Supervisor {
             Request::Checkpoint(reply) if self.is_simulated() => self.save_for(reply, ctx),
             Request::Saved => self.schedule_checkpoint(ctx),
             Request::Feed(node, queue) => self.tell(node, Event::Feed(queue)),
+            Request::Push(_, _, reply) if reply.is_canceled() => {}
+            Request::Push(queue, sample, reply) => match queue.try_send(sample) {
+                Ok(()) => drop(reply.send(Ok(()))),
+                Err(TrySendError::Full(sample)) => {
+                    ctx.notify_later(Request::Push(queue, sample, reply), PUSH_RETRY);
+                }
+                Err(TrySendError::Disconnected(_)) => {
+                    let _ = reply.send(Err(Error::config("the node has left the network")));
+                }
+            },
             Request::Stop => self.end(Ok(StopReason::Requested), ctx),
             Request::Abandon => {
                 return Err(Error::new(

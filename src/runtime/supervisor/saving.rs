@@ -35,7 +35,7 @@ impl Supervisor {
     }
 
     pub(super) fn save_for_ending(&self) {
-        if self.charter.checkpoint_dir.is_some() {
+        if self.charter.checkpoint.is_some() {
             let board = self.charter.board.clone();
             self.save(move |saved| {
                 saved.unwrap_or_else(|error| board.post_incident(Incident::CheckpointFailed(error)))
@@ -48,14 +48,14 @@ impl Supervisor {
             || Error::config("there is no folder for checkpoints; set `checkpoint.dir`");
         let taken = self
             .charter
-            .checkpoint_dir
+            .checkpoint
             .clone()
             .ok_or_else(no_folder)
-            .and_then(|dir| Ok((dir, self.capture()?)));
+            .and_then(|path| Ok((path, self.capture()?)));
         match taken {
-            Ok((dir, mut checkpoint)) => self.recorder.submit(move |ledger| {
+            Ok((path, mut checkpoint)) => self.recorder.submit(move |ledger| {
                 checkpoint.history = serde_json::to_string(&ledger.history).unwrap_or_default();
-                done(checkpoint.write(&dir));
+                done(checkpoint.write(&path));
             }),
             Err(error) => done(Err(error)),
         }
@@ -69,6 +69,7 @@ impl Supervisor {
         let (rules, past) = (&self.charter.rules, &self.charter.past);
         let mut checkpoint = Checkpoint {
             config: rules.config.to_toml(),
+            seat: self.charter.seat.clone(),
             data_fingerprint: rules.data.fingerprint,
             mesh: self.charter.mesh.clone(),
             nodes: Vec::new(),
@@ -82,7 +83,7 @@ impl Supervisor {
             waits: past.waits.clone(),
             history: String::new(),
         };
-        for shard in self.crew.ask(|_, reply| Mail::Save(reply))? {
+        for shard in self.crew.gate.ask(|_, reply| Mail::Save(reply))? {
             checkpoint.nodes.extend(shard.nodes);
             checkpoint.timeline = self.is_simulated().then_some(shard.timeline);
             checkpoint.at_rest &= shard.at_rest;

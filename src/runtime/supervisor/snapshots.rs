@@ -17,7 +17,7 @@ const WORKER_POLL: Duration = Duration::from_millis(20);
 impl Supervisor {
     /// Asks for the reports of all nodes, or of one.
     pub(super) fn gather(&self, only: Option<NodeId>) -> Result<Gathered> {
-        Ok(self.merge(self.crew.ask(|_, reply| Mail::Report(only, reply))?))
+        Ok(self.merge(self.crew.gate.ask(|_, reply| Mail::Report(only, reply))?))
     }
 
     /// Takes a part that a shard sent unasked. A newer one replaces one that still waits for its fellows.
@@ -68,19 +68,12 @@ impl Supervisor {
     }
 
     fn merge(&self, parts: Vec<Part>) -> Gathered {
-        let mut gathered = Gathered {
-            reports: Vec::with_capacity(parts.iter().map(|part| part.reports.len()).sum()),
+        let mut gathered = Gathered::of(parts);
+        gathered.waits.merge(&self.charter.past.waits);
+        Gathered {
             departed: self.charter.mesh.departed.clone(),
-            waits: self.charter.past.waits.clone(),
-            slot: 0,
             seconds: self.seconds(),
-        };
-        for part in parts {
-            gathered.reports.extend(part.reports);
-            gathered.waits.merge(&part.waits);
-            gathered.slot = gathered.slot.max(part.slot);
+            ..gathered
         }
-        gathered.reports.sort_by_key(|report| report.id);
-        gathered
     }
 }

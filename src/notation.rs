@@ -1,4 +1,5 @@
 //! Numbers as people read them, in reports and on the terminal.
+#![cfg_attr(not(feature = "report"), allow(dead_code, reason = "plots use every unit"))]
 
 const PREFIXES: [(f64, &str); 4] = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
 
@@ -7,6 +8,11 @@ pub fn count(count: impl TryInto<u64>) -> String {
     let digits = count.try_into().unwrap_or(u64::MAX).to_string();
     let groups = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy);
     groups.collect::<Vec<_>>().join(",")
+}
+
+/// A count with its noun: `1 node`, `2,000 nodes`.
+pub fn counted(number: usize, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
 /// A number to so many significant digits: `0.00289`.

@@ -1,0 +1,141 @@
+//! Letters between nodes as little-endian bytes, each exactly as long as `Packet::wire_len` says.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut};
+
+use super::LETTERS;
+use crate::model::{Compression, Model};
+use crate::node::{Letter, Packet, Parcel, Payload, Stamped};
+use crate::protocol::{Frame, Message};
+
+/// A tag with this bit starts a frame, and its other bits say what the frame has.
+const FRAMED: u8 = 0x80;
+const HAS_ECHO: u8 = 1;
+const HAS_BODY: u8 = 2;
+
+#[derive(Clone)]
+pub(in crate::cluster) struct Codec {
+    pub model: Arc<Model>,
+    pub compression: Compression,
+}
+
+impl Codec {
+    pub fn encode(&self, letters: &[Letter]) -> Vec<u8> {
+        let payload = self.model.encoded_len(self.compression) as u64;
+        let len: u64 = letters.iter().map(|letter| letter.packet.wire_len(payload)).sum();
+        let mut out = Vec::with_capacity(1 + len as usize);
+        out.put_u8(LETTERS);
+        for Letter { from, to, packet } in letters {
+            out.put_u32_le(*from);
+            out.put_u32_le(*to);
+            match packet {
+                Packet::Bare(message) => self.put_message(message, &mut out),
+                Packet::Framed(stamped) => self.put_frame(stamped, &mut out),
+            }
+        }
+        out
+    }
+
+    /// `None` unless every letter is whole, and its parameters are of the right size and finite.
+    pub fn decode(&self, mut bytes: &[u8]) -> Option<Vec<Letter>> {
+        let (bytes, mut letters) = (&mut bytes, Vec::new());
+        while !bytes.is_empty() {
+            let (from, to) = (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?);
+            let packet = match bytes.first()? & FRAMED {
+                // Only gossip goes outside the links.
+                0 => Packet::Bare(
+                    self.message(bytes).filter(|m| matches!(m, Message::Share { .. }))?,
+                ),
+                _ => Packet::Framed(Box::new(self.frame(bytes)?)),
+            };
+            letters.push(Letter { from, to, packet });
+        }
+        Some(letters)
+    }
+
+    fn put_frame(&self, Stamped { frame, sent, echo }: &Stamped, out: &mut Vec<u8>) {
+        out.put_u8(
+            FRAMED | echo.map_or(0, |_| HAS_ECHO) | frame.body.as_ref().map_or(0, |_| HAS_BODY),
+        );
+        out.put_u32_le(frame.sender);
+        out.put_u32_le(frame.receiver);
+        [frame.acknowledged, *sent]
+            .into_iter()
+            .chain(*echo)
+            .for_each(|number| out.put_u64_le(number));
+        if let Some((place, message)) = &frame.body {
+            out.put_u64_le(*place);
+            self.put_message(message, out);
+        }
+    }
+
+    fn frame(&self, bytes: &mut &[u8]) -> Option<Stamped> {
+        let tag =
+            bytes.try_get_u8().ok().filter(|tag| tag & !(FRAMED | HAS_ECHO | HAS_BODY) == 0)?;
+        let (sender, receiver) = (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?);
+        let (acknowledged, sent) = (number(bytes)?, number(bytes)?);
+        let echo = if tag & HAS_ECHO == 0 { None } else { Some(number(bytes)?) };
+        let body =
+            if tag & HAS_BODY == 0 { None } else { Some((number(bytes)?, self.message(bytes)?)) };
+        Some(Stamped { frame: Frame { sender, receiver, acknowledged, body }, sent, echo })
+    }
+
+    fn put_message(&self, message: &Message<Parcel>, out: &mut Vec<u8>) {
+        let (tag, numbers, parcel): (_, &[_], _) = match message {
+            Message::Lock { attempt } => (0, &[*attempt], None),
+            Message::Grant { attempt, version, value } => (1, &[*attempt, *version], Some(value)),
+            Message::Commit { attempt, mean } => (2, &[*attempt], Some(mean)),
+            Message::Recall { attempt } => (3, &[*attempt], None),
+            Message::Yield { attempt } => (4, &[*attempt], None),
+            Message::Revoke { attempt } => (5, &[*attempt], None),
+            Message::Release { attempt } => (6, &[*attempt], None),
+            Message::Ping => (7, &[], None),
+            Message::Share { round, value } => (8, &[*round], Some(value)),
+        };
+        out.put_u8(tag);
+        numbers.iter().for_each(|&number| out.put_u64_le(number));
+        if let Some(Parcel { payload, weight }) = parcel {
+            out.put_f32_le(*weight);
+            match payload {
+                Payload::Exact(params) => self.model.encode_exactly(params, out),
+                Payload::Coded(bytes) => out.put_slice(bytes),
+            }
+        }
+    }
+
+    fn message(&self, bytes: &mut &[u8]) -> Option<Message<Parcel>> {
+        Some(match bytes.try_get_u8().ok()? {
+            0 => Message::Lock { attempt: number(bytes)? },
+            1 => Message::Grant {
+                attempt: number(bytes)?,
+                version: number(bytes)?,
+                value: self.parcel(bytes)?,
+            },
+            2 => Message::Commit { attempt: number(bytes)?, mean: self.parcel(bytes)? },
+            3 => Message::Recall { attempt: number(bytes)? },
+            4 => Message::Yield { attempt: number(bytes)? },
+            5 => Message::Revoke { attempt: number(bytes)? },
+            6 => Message::Release { attempt: number(bytes)? },
+            7 => Message::Ping,
+            8 => Message::Share { round: number(bytes)?, value: self.parcel(bytes)? },
+            _ => return None,
+        })
+    }
+
+    fn parcel(&self, bytes: &mut &[u8]) -> Option<Parcel> {
+        let weight = bytes.try_get_f32_le().ok().filter(|weight| weight.is_finite())?;
+        let coded = bytes.split_off(..self.model.encoded_len(self.compression))?;
+        let params = self.model.decode(coded, self.compression)?;
+        let payload = match self.compression {
+            Compression::None => Payload::Exact(params),
+            _ => Payload::Coded(Arc::new(coded.into())),
+        };
+        Some(Parcel { payload, weight })
+    }
+}
+
+/// Counters never come near the top of their range, where adding to one would overflow.
+fn number(bytes: &mut &[u8]) -> Option<u64> {
+    bytes.try_get_u64_le().ok().filter(|&number| number < 1 << 62)
+}

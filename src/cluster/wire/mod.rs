@@ -1,0 +1,134 @@
+//! What workers send each other: letters between nodes, and notes about the run.
+
+mod envelope;
+mod letters;
+#[cfg(test)]
+mod tests;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Terms;
+use crate::data;
+use crate::metrics::{Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary};
+use crate::model::{Params, Survey};
+pub(super) use envelope::{Assembly, Flaw, HEADER_LEN, Piece, Sender, VERSION};
+pub(super) use letters::Codec;
+
+/// The first byte of a message says which of the two it is.
+const LETTERS: u8 = 0;
+const NOTE: u8 = 1;
+
+/// How far a worker has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
+pub(super) enum Stage {
+    /// It is reading its data.
+    #[default]
+    Starting,
+    /// Its nodes exist, and answer letters.
+    Ready,
+    Training,
+    /// It will lead no more averages.
+    Resting,
+    Gone,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Status {
+    pub stage: Stage,
+    /// Its slot on the network's clock.
+    pub slot: u64,
+    /// The updates that its nodes have completed.
+    pub completed: u64,
+    /// Why the whole run is ending, once it knows.
+    pub ending: Option<Result<StopReason, String>>,
+}
+
+/// What workers must agree on: before they read their data, and after.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Papers {
+    pub settings: Terms,
+    pub prepared: Option<Terms>,
+}
+
+/// In postcard's encoding, which has no field names: a change to any type in it needs a new [`VERSION`].
+#[derive(Serialize, Deserialize)]
+pub(super) enum Note {
+    /// A heartbeat, or without the papers, a pulse of the clock between two.
+    Beat(Status, Option<Papers>),
+    /// So many bytes from that process have arrived, or never will.
+    Receipt {
+        instance: u64,
+        position: u64,
+    },
+    Ask(u64, Question),
+    Answer(u64, Answer),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Question {
+    Summaries,
+    /// The highest incarnation that the asker's nodes have had.
+    Incarnation,
+    Center,
+    /// About the nodes as they were read for the last `Center`.
+    Standing(Params, Precision),
+    Scores(Params, Precision),
+    Survey(Survey, Params),
+    Conclude(Box<Conclusion>),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) enum Answer {
+    /// Each worker's, as far as it is known.
+    Summaries(Vec<Option<data::Summary>>),
+    Incarnation(u32),
+    Center(Center, Traffic),
+    Standing(Standing),
+    Scores(Scores),
+    Survey(Vec<f64>),
+    /// There is nothing to say, or nothing yet.
+    None,
+}
+
+/// The end of a run, which the reporter shares with the others.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Conclusion {
+    pub metrics: Metrics,
+    pub model: Params,
+    pub summary: WorkerSummary,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(super) struct Traffic {
+    pub messages: u64,
+    pub bytes: u64,
+    pub malformed: u64,
+}
+
+pub(super) enum Message<'a> {
+    Letters(&'a [u8]),
+    Note(Note),
+}
+
+pub(super) fn holds_letters(message: &[u8]) -> bool {
+    message.first() == Some(&LETTERS)
+}
+
+impl Note {
+    pub fn encode(&self) -> Vec<u8> {
+        postcard::to_extend(self, vec![NOTE]).expect("a note serializes")
+    }
+}
+
+impl<'a> Message<'a> {
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
+        match bytes.split_first()? {
+            (&LETTERS, letters) => Some(Self::Letters(letters)),
+            (&NOTE, note) => match postcard::take_from_bytes(note) {
+                Ok((note, [])) => Some(Self::Note(note)),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+}

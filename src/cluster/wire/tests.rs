@@ -1,0 +1,107 @@
+//! The wire format: round trips, true sizes, and damaged input.
+
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use crate::config::ModelConfig;
+use crate::data::{Stats, Table, Task};
+use crate::model::{Compression, Model};
+use crate::node::{Letter, Packet, Parcel, Payload, Stamped};
+use crate::protocol::{Frame, Message as Said};
+
+const SENDER: Sender = Sender { worker: 2, instance: 7 };
+
+/// A codec, and a letter of each kind.
+fn sample(compression: Compression) -> (Codec, Vec<Letter>) {
+    let model = Model::new(&ModelConfig::default(), 5, Task::Classes(3), false).unwrap();
+    let params = model.start(1, &Stats::of(&Table::zeros(0, 5)), Some(0));
+    let payload = match compression {
+        Compression::None => Payload::Exact(params),
+        _ => Payload::Coded(Arc::new(model.encode(&params, compression))),
+    };
+    let (value, attempt) = (Parcel { payload, weight: 0.25 }, 9);
+    let share = Said::Share { round: 3, value: value.clone() };
+    let messages = [
+        Said::Lock { attempt },
+        Said::Grant { attempt, version: 4, value: value.clone() },
+        Said::Commit { attempt, mean: value },
+        Said::Recall { attempt },
+        Said::Yield { attempt },
+        Said::Revoke { attempt },
+        Said::Release { attempt },
+        Said::Ping,
+        share.clone(),
+    ];
+    let framed = (0..).zip(messages).map(Some).chain([None]).enumerate().map(|(at, body)| {
+        let frame = Frame { sender: 1, receiver: 2, acknowledged: 3, body };
+        Packet::Framed(Box::new(Stamped { frame, sent: 5, echo: (at % 2 == 0).then_some(6) }))
+    });
+    let letters =
+        framed.chain([Packet::Bare(share)]).map(|packet| Letter { from: 10, to: 11, packet });
+    (Codec { model: Arc::new(model), compression }, letters.collect())
+}
+
+#[test]
+fn letters_come_back_as_sent_and_are_as_long_as_they_are_counted() {
+    for compression in [Compression::None, Compression::F16, Compression::Int8] {
+        let (codec, letters) = sample(compression);
+        let (bytes, payload) =
+            (codec.encode(&letters), codec.model.encoded_len(compression) as u64);
+        let counted: u64 = letters.iter().map(|letter| letter.packet.wire_len(payload)).sum();
+        assert_eq!(bytes.len() as u64, 1 + counted);
+        let state = |letters: &[Letter]| postcard::to_stdvec(letters).unwrap();
+        assert_eq!(state(&codec.decode(&bytes[1..]).unwrap()), state(&letters));
+    }
+}
+
+#[test]
+fn parameters_of_the_wrong_size_or_not_finite_are_refused() {
+    let (codec, letters) = sample(Compression::None);
+    let commit = codec.encode(&letters[2..3]).split_off(1);
+    let short = &commit[..commit.len() - 4];
+    assert!(codec.decode(&commit).is_some() && codec.decode(short).is_none());
+    assert!(codec.decode(&[&commit[..], &[0; 4]].concat()).is_none());
+    assert!(codec.decode(&[short, &f32::NAN.to_le_bytes()].concat()).is_none());
+}
+
+#[test]
+fn version_1_has_this_header_and_others_are_named() {
+    let mut bytes = Piece::cut(SENDER, 16, b"ab", 9).next().unwrap().encode();
+    let numbers = [7u64, 18, 0, 2].map(u64::to_le_bytes).concat();
+    assert_eq!(bytes, [b"MESH\x01\0\x02\0\0\0", &numbers[..], b"ab"].concat());
+    bytes[4] = 2;
+    assert_eq!(Piece::decode(&bytes), Err(Flaw::Version(2)));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn a_lost_piece_costs_its_own_message_and_no_other(room in 1..30usize, lost in 0..20usize) {
+        let messages = [[1; 25], [2; 25], [3; 25]];
+        let pieces = (0..).zip(&messages).flat_map(|(at, message)| Piece::cut(SENDER, 25 * at, message, room));
+        let (mut assembly, mut arrived) = (Assembly::default(), Vec::new());
+        for (_, piece) in pieces.enumerate().filter(|&(at, _)| at != lost) {
+            arrived.extend(assembly.add(&Piece::decode(&piece.encode()).unwrap()).map(|whole| whole.to_vec()));
+        }
+        let spared = messages.iter().enumerate().filter(|&(at, _)| at != lost / 25usize.div_ceil(room));
+        prop_assert_eq!(arrived, spared.map(|(_, message)| message.to_vec()).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn damage_is_refused_or_read_as_the_letters_that_it_spells(at in 0..600usize, byte: u8, cut in 0..60usize) {
+        let (codec, letters) = sample(Compression::None);
+        let mut bytes = Piece::cut(SENDER, 0, &codec.encode(&letters), 9999).next().unwrap().encode();
+        bytes[at] = byte;
+        let piece = Piece::decode(&bytes[..bytes.len() - cut * (at % 2)]).ok();
+        let whole = piece.and_then(|piece| Assembly::default().add(&piece));
+        if let Some(Message::Letters(spelled)) = whole.as_deref().and_then(Message::decode)
+            && let Some(letters) = codec.decode(spelled)
+        {
+            prop_assert_eq!(&codec.encode(&letters)[1..], spelled);
+        }
+    }
+}

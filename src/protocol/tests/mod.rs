@@ -1,0 +1,86 @@
+//! Exhaustive checks of the production state machine with stateright.
+
+mod model;
+mod world;
+
+use stateright::{Checker, Model};
+
+use model::{Budget, Scene};
+
+const PAIR: &[(u32, u32)] = &[(0, 1)];
+const LINE: &[(u32, u32)] = &[(0, 1), (1, 2)];
+const TRIANGLE: &[(u32, u32)] = &[(0, 1), (1, 2), (0, 2)];
+const CYCLE: &[(u32, u32)] = &[(0, 1), (1, 2), (2, 3), (0, 3)];
+
+const NONE: Budget =
+    Budget { steps: 0, losses: 0, duplicates: 0, reorders: 0, suspicions: 0, crashes: 0 };
+const STEP: Budget = Budget { steps: 1, ..NONE };
+const ROUGH: Budget = Budget { losses: 1, duplicates: 1, crashes: 1, ..NONE };
+
+/// Visits every state of a scene in which each node leads so many averages, and prints their number.
+fn check(name: &str, edges: &'static [(u32, u32)], averages: &'static [u8], budget: Budget) {
+    let scene = Scene { edges, averages, budget, locking: true };
+    let checker = scene.checker().spawn_dfs().join();
+    println!("{name}: {} states", checker.unique_state_count());
+    checker.assert_properties();
+}
+
+#[test]
+fn a_pair() {
+    check("pair", PAIR, &[3, 3], Budget { steps: 2, ..NONE });
+}
+
+#[test]
+fn a_line_of_three() {
+    check("3-line", LINE, &[1, 1, 1], STEP);
+}
+
+#[test]
+fn a_pair_with_loss_duplication_and_a_crash() {
+    check("pair with loss, duplication and a crash", PAIR, &[1, 1], ROUGH);
+}
+
+#[test]
+fn a_pair_with_a_lease_that_ends_too_soon() {
+    check("pair with a false suspicion", PAIR, &[1, 1], Budget { steps: 1, suspicions: 1, ..NONE });
+}
+
+#[test]
+fn without_locks_the_check_fails() {
+    let scene = Scene { edges: PAIR, averages: &[1, 1], budget: STEP, locking: false };
+    scene.checker().spawn_dfs().join().assert_any_discovery(model::SERIAL);
+}
+
+#[test]
+#[ignore = "takes seconds"]
+fn a_triangle() {
+    check("triangle", TRIANGLE, &[1, 1, 1], NONE);
+}
+
+/// Run these with `cargo test --lib exhaustive -- --ignored --nocapture`.
+mod exhaustive {
+    use super::*;
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn a_cycle_of_four() {
+        check("4-cycle", CYCLE, &[1, 1, 1, 1], NONE);
+    }
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn a_pair_with_every_fault() {
+        check(
+            "pair with every fault",
+            PAIR,
+            &[1, 1],
+            Budget { steps: 1, reorders: 1, suspicions: 1, ..ROUGH },
+        );
+    }
+
+    #[test]
+    #[ignore = "takes minutes"]
+    fn a_line_of_three_with_loss_duplication_and_a_crash() {
+        check("3-line with loss, duplication and a crash", LINE, &[1, 0, 1], ROUGH);
+    }
+}

@@ -1,0 +1,69 @@
+//! Turns a checkpoint back into nodes, once it is sure to belong to this run.
+
+use super::Seat;
+use super::checkpoint::{self, Checkpoint};
+use super::supervisor::Past;
+use crate::config::{Config, Engine, Terms};
+use crate::driver::Population;
+use crate::metrics::Metrics;
+use crate::node::{Directory, Node, Rules};
+
+/// Says why `saved` is not of this run, if it is not.
+pub(super) fn require_match(
+    saved: &Checkpoint,
+    rules: &Rules,
+    seat: Option<&Seat>,
+) -> Result<(), String> {
+    let config: Config = saved.config.parse().map_err(checkpoint::damaged)?;
+    if let Some(difference) = Terms::built_in(&rules.config).difference(&Terms::built_in(&config)) {
+        return Err(format!(
+            "the checkpoint is of a run with other settings: {difference}; change them back, or start a new run"
+        ));
+    }
+    let share = |seat: Option<&Seat>| {
+        seat.map_or("the whole network".into(), |seat| {
+            format!("worker {}/{}", seat.worker, seat.workers)
+        })
+    };
+    let (theirs, ours) = (share(saved.seat.as_ref()), share(seat));
+    if theirs != ours {
+        return Err(format!("the checkpoint is of {theirs}, not of {ours}"));
+    }
+    if saved.data_fingerprint != rules.data.fingerprint {
+        let source = rules.config.data.source();
+        return Err(format!(
+            "{source} has changed since this checkpoint was written; restore it, or start a new run"
+        ));
+    }
+    Ok(())
+}
+
+pub(super) fn restore(
+    saved: Checkpoint,
+    rules: &Rules,
+    directory: &Directory,
+    shards: usize,
+) -> Result<(Vec<Population>, Past, Vec<Metrics>), String> {
+    let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
+    for bytes in &saved.nodes {
+        let node: Node = postcard::from_bytes(bytes).map_err(checkpoint::damaged)?;
+        let home =
+            directory.get(node.id() as usize).and_then(|place| nodes.get_mut(place.shard as usize));
+        home.filter(|_| node.fits(rules))
+            .ok_or("the checkpoint is of another model or network")?
+            .push(node);
+    }
+    let timeline = saved.timeline.filter(|_| rules.config.runtime.engine == Engine::Simulator);
+    let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
+    let populations = nodes.into_iter().map(|nodes| match &timeline {
+        Some(bytes) => Ok(Population::Continued {
+            nodes,
+            timeline: postcard::from_bytes(bytes).map_err(checkpoint::damaged)?,
+        }),
+        None => Ok(Population::Restored { nodes, slot: saved.slot }),
+    });
+    let populations = populations.collect::<Result<_, String>>()?;
+    let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
+    let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
+    Ok((populations, Past { completed, begun, scheduled_through, seconds, waits }, history))
+}
