@@ -31,9 +31,8 @@ impl Config {
                 let members = graph.neighbors(node).iter().map(|&member| member as usize);
                 granted.extend(members.clone().map(|member| learners[member].offer(&rules)));
                 let mean = learners[node as usize].average(granted.iter(), &rules);
-                members
-                    .zip(granted.drain(..))
-                    .for_each(|(member, own)| learners[member].adopt(&own, mean.clone(), &rules));
+                granted.clear();
+                members.for_each(|member| learners[member].adopt(mean.clone(), &rules));
             } else if let Err(Setback::Diverged) =
                 learners[node as usize].step(node, 1.0, &rules, &mut batch)
             {

@@ -15,6 +15,11 @@
 //! [`Builder::start`] gives a [`Network`] instead: a handle with which a service feeds samples,
 //! gets predictions and changes the graph while training goes on.
 
+#![cfg_attr(
+    not(all(feature = "nats", feature = "report")),
+    allow(dead_code, unused_imports, reason = "the core has hooks that only these features use")
+)]
+
 mod baseline;
 #[cfg(feature = "nats")]
 mod cluster;

@@ -1,5 +1,4 @@
 //! Numbers as people read them, in reports and on the terminal.
-#![cfg_attr(not(feature = "report"), allow(dead_code, reason = "plots use every unit"))]
 
 const PREFIXES: [(f64, &str); 4] = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
 

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use crate::driver::{Cells, Habitat};
-use crate::node::{Event, Node};
+use crate::node::{Event, Letter, Node};
 
 pub(crate) struct SimulatedNodes {
     habitat: Rc<Habitat>,
@@ -26,13 +26,28 @@ impl Cells for SimulatedNodes {
         self.nodes[cell as usize] = None;
     }
 
-    #[inline]
+    #[inline(always)]
+    fn warm(&self, cell: u32) {
+        crate::model::warm(&self.nodes[cell as usize]);
+    }
+
+    #[inline(always)]
+    fn wake(&mut self, cell: u32) {
+        if let Some(node) = &mut self.nodes[cell as usize] {
+            node.wake(&self.habitat.rules, &mut self.habitat.effects.borrow_mut());
+        }
+    }
+
+    #[inline(always)]
+    fn deliver(&mut self, cell: u32, letter: &mut Letter) {
+        if let Some(node) = &mut self.nodes[cell as usize] {
+            node.receive(letter, &self.habitat.rules, &mut self.habitat.effects.borrow_mut());
+        }
+    }
+
     fn post(&mut self, cell: u32, event: Event) {
         if let Some(node) = &mut self.nodes[cell as usize] {
             node.handle(event, &self.habitat.rules, &mut self.habitat.effects.borrow_mut());
         }
     }
-
-    #[inline]
-    fn run(&mut self) {}
 }

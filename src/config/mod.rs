@@ -31,7 +31,6 @@ pub(crate) use model::ModelConfig;
 pub use model::ModelKind;
 use parse::Origin;
 pub(crate) use terms::Terms;
-#[cfg(feature = "report")]
 pub(crate) use terms::dotted;
 pub(crate) use topology::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
 pub(crate) use training::TrainingConfig;
@@ -130,7 +129,6 @@ impl Config {
     }
 
     /// Overrides one dotted key. Paths are relative to the config file.
-    #[cfg(feature = "report")]
     pub(crate) fn set_value(&mut self, key: &str, value: toml::Value) -> Result<()> {
         *self = parse::with_value(self, key, value)?;
         self.rebase(&self.folder()?);

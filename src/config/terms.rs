@@ -63,7 +63,6 @@ impl Terms {
     }
 
     /// Adds something other than a setting.
-    #[cfg(feature = "nats")]
     pub fn with(mut self, name: &str, value: impl std::fmt::Display) -> Self {
         self.0.insert(name.into(), value.to_string());
         self

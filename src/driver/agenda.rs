@@ -18,7 +18,7 @@ pub(super) enum Item {
 impl Item {
     pub fn into_event(self) -> (NodeId, Event) {
         match self {
-            Self::Letter(Letter { from, to, packet }) => (to, Event::Packet { from, packet }),
+            Self::Letter(letter) => (letter.to, Event::Letter(letter)),
             Self::Alarm(node) => (node, Event::Alarm),
             Self::Crash(node, doom) => (node, Event::Crash(doom)),
             Self::Recover(node) => (node, Event::Recover),

@@ -1,5 +1,4 @@
 //! Where a process's shards meet the other workers of its network.
-#![cfg_attr(not(feature = "nats"), allow(dead_code, reason = "only that feature has a border"))]
 
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;

@@ -16,9 +16,8 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::node::{Effects, Event, Node, Rules};
+use crate::node::{Effects, Event, Letter, Node, Rules};
 pub(crate) use border::{Border, Export};
-#[cfg(feature = "nats")]
 pub(crate) use clock::WINDOW_WAKES_PER_NODE;
 pub(crate) use gate::Gate;
 pub(crate) use mail::{Mail, Part, Reshape, SavedShard, Tiding};
@@ -39,7 +38,10 @@ pub(crate) trait Cells {
     fn insert(&mut self, cell: u32, node: Node);
     /// Ends the node in `cell`.
     fn remove(&mut self, cell: u32);
-    /// Gives a node an event, which it handles by the end of the next `run`.
+    /// Starts fetching the node in `cell` into the cache.
+    fn warm(&self, cell: u32);
+    /// These three return once the node has dealt with it.
+    fn wake(&mut self, cell: u32);
+    fn deliver(&mut self, cell: u32, letter: &mut Letter);
     fn post(&mut self, cell: u32, event: Event);
-    fn run(&mut self);
 }

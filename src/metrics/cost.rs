@@ -40,7 +40,7 @@ impl Cost {
             + test.min(SAMPLED_NODE_ROWS) * rules.nodes.min(SAMPLED_NODES);
         Self {
             arithmetic: (1.0 - averaging) * step + averaging * average,
-            messaging: 50.0 * (1.0 + 3.0 * mean_degree * averaging),
+            messaging: 45.0 * (1.0 + 3.0 * mean_degree * averaging),
             snapshot: 30e3 + evaluated as f64 * row + rules.nodes as f64 * (400.0 + len / 2.0),
         }
     }

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::TrainedModel;
 pub(crate) use cost::Cost;
-#[cfg(feature = "nats")]
 pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
 

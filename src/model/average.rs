@@ -10,20 +10,20 @@ const GROUP: usize = 8;
 const BLOCK: usize = 4;
 
 impl Model {
-    /// The mean of at least one vector, summed in the order given.
-    #[inline]
-    pub fn mean<'a>(&self, values: impl Iterator<Item = &'a Params>) -> Params {
+    /// The mean of `first` and the `others`, summed in the order given.
+    #[inline(always)]
+    pub fn mean<'a>(&self, first: &Params, others: impl IntoIterator<Item = &'a Params>) -> Params {
         Params::build(self.len(), |mean| {
             let mut group: [&[Line]; GROUP] = [&[]; GROUP];
-            let mut count = 0;
-            for value in values {
-                if count > 0 && count % GROUP == 0 {
+            group[0] = first.as_chunks().0;
+            let mut count = 1;
+            for value in others {
+                if count % GROUP == 0 {
                     add_group(self.kernel, mean, &group, count > GROUP, 1);
                 }
                 group[count % GROUP] = value.as_chunks().0;
                 count += 1;
             }
-            assert!(count > 0, "a mean needs a value");
             add_group(self.kernel, mean, &group[..(count - 1) % GROUP + 1], count > GROUP, count);
         })
     }

@@ -35,6 +35,7 @@ pub use predictions::Predictions;
 pub(crate) use prune::Survey;
 use simd::Kernel;
 pub use simd::kernel_name;
+pub(crate) use simd::warm;
 pub(crate) use step::{Diverged, Step, Weights};
 pub use trained::TrainedModel;
 pub use wire::Compression;

@@ -5,10 +5,11 @@
 
 use std::cell::RefCell;
 use std::ops::Deref;
-use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+// It has no weak count, which makes asking whether a buffer is shared a plain read.
+use triomphe::Arc;
 
 use crate::data::LANES;
 
@@ -20,13 +21,16 @@ const POOL_BUFFERS: usize = 64;
 #[repr(C, align(64))]
 pub(super) struct AlignedLine([f32; LANES]);
 
+/// Behind a pointer of its own, so that a [`Params`] is one word and travels in a register.
+type Buffer = Box<[AlignedLine]>;
+
 thread_local! {
-    static POOL: RefCell<Vec<Arc<[AlignedLine]>>> = const { RefCell::new(Vec::new()) };
+    static POOL: RefCell<Vec<Arc<Buffer>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// A cache-aligned vector whose length is a multiple of [`LANES`]. Cloning shares it.
-#[derive(Clone)]
-pub(crate) struct Params(Option<Arc<[AlignedLine]>>);
+#[derive(Clone, Default)]
+pub(crate) struct Params(Option<Arc<Buffer>>);
 
 impl Params {
     /// A buffer that `fill` must overwrite whole: it may hold another node's old values.
@@ -41,7 +45,7 @@ impl Params {
     fn spare(len: usize) -> Self {
         debug_assert_eq!(len % LANES, 0);
         let spare = POOL.with_borrow_mut(Vec::pop).filter(|lines| lines.len() * LANES == len);
-        let fresh = || std::iter::repeat_n(AlignedLine::zeroed(), len / LANES).collect();
+        let fresh = || Arc::new(vec![AlignedLine::zeroed(); len / LANES].into());
         Self(Some(spare.unwrap_or_else(fresh)))
     }
 
@@ -58,10 +62,23 @@ impl Params {
         })
     }
 
+    /// A buffer that carries `bytes` instead of floats.
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        let mut carrier =
+            Self::zeros(bytes.len().div_ceil(size_of::<f32>()).next_multiple_of(LANES));
+        bytemuck::cast_slice_mut(carrier.make_mut())[..bytes.len()].copy_from_slice(bytes);
+        carrier
+    }
+
+    /// The `len` bytes that it carries.
+    pub fn bytes(&self, len: usize) -> &[u8] {
+        &bytemuck::cast_slice(self)[..len]
+    }
+
     /// The values, if nobody else holds them.
     #[inline]
     pub fn get_mut(&mut self) -> Option<&mut [f32]> {
-        self.0.as_mut().and_then(Arc::get_mut).map(bytemuck::cast_slice_mut)
+        self.0.as_mut().and_then(Arc::get_mut).map(|lines| bytemuck::cast_slice_mut(lines))
     }
 
     /// A buffer for new values. If the old ones are shared, they come with it, and it is a spare
@@ -74,7 +91,7 @@ impl Params {
 
     #[inline]
     fn is_shared(&self) -> bool {
-        self.0.as_ref().is_some_and(|lines| Arc::strong_count(lines) > 1)
+        self.0.as_ref().is_some_and(|lines| !lines.is_unique())
     }
 
     /// The values, copied first if somebody else holds them.
@@ -92,23 +109,33 @@ impl Deref for Params {
 
     #[inline]
     fn deref(&self) -> &[f32] {
-        self.0.as_deref().map_or(&[], bytemuck::cast_slice)
+        self.0.as_deref().map_or(&[], |lines| bytemuck::cast_slice(lines))
     }
 }
 
 impl Drop for Params {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        if let Some(lines) = self.0.take().filter(|lines| Arc::strong_count(lines) == 1) {
-            // While a thread exits its pool is gone, and the buffer is simply freed.
-            let _ = POOL.try_with(|pool| {
-                let mut pool = pool.borrow_mut();
-                if pool.len() < POOL_BUFFERS {
-                    pool.push(lines);
-                }
-            });
+        if let Some(lines) = self.0.take() {
+            release(lines);
         }
+        // This is empty by now. Saying so leaves a drop small enough to be inlined.
+        std::mem::forget(self.0.take());
     }
+}
+
+#[inline(never)]
+fn release(lines: Arc<Buffer>) {
+    if !lines.is_unique() {
+        return;
+    }
+    // While a thread exits its pool is gone, and the buffer is simply freed.
+    let _ = POOL.try_with(|pool| {
+        let mut pool = pool.borrow_mut();
+        if pool.len() < POOL_BUFFERS {
+            pool.push(lines);
+        }
+    });
 }
 
 impl std::fmt::Debug for Params {

@@ -209,6 +209,20 @@ pub(super) fn prefetch(kernel: Kernel, values: &[f32]) {
     }
 }
 
+/// Starts fetching the memory of `value`, which will soon be used.
+#[inline(always)]
+pub(crate) fn warm<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(sse) = pulp::core_arch::x86::Sse::try_new() {
+        for offset in (0..size_of::<T>()).step_by(size_of::<Line>()) {
+            let line = std::ptr::from_ref(value).cast::<i8>().wrapping_add(offset);
+            sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(line);
+        }
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
+}
+
 /// The proximal step of the L1 norm: moves each lane toward zero by `threshold`, stopping there.
 #[inline(always)]
 pub(super) fn shrink<S: Simd>(simd: S, value: S::f32s, threshold: S::f32s) -> S::f32s {

@@ -46,7 +46,7 @@ impl Weights {
     }
 
     /// Replaces the parameters and keeps the velocity.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, params: Params) {
         self.params = params;
         if let Some(carried) = &mut self.carried {
@@ -57,7 +57,10 @@ impl Weights {
     /// The parameters without a new reference to them, unless penalties are pending.
     #[inline]
     pub fn settled(&self) -> Option<&Params> {
-        (!self.arrears().is_pending()).then_some(&self.params)
+        self.carried
+            .as_ref()
+            .is_none_or(|carried| !carried.arrears.is_pending())
+            .then_some(&self.params)
     }
 
     #[inline]

@@ -66,7 +66,6 @@ impl Model {
     }
 
     /// Whether parameters from another process are of this model's size, and finite.
-    #[cfg(feature = "nats")]
     pub fn admits(&self, params: &[f32]) -> bool {
         params.len() == self.len() && all_finite(params)
     }

@@ -88,9 +88,10 @@ impl Workload {
     /// The mean of `count` consecutive nodes, from a random one on.
     pub fn mean(&mut self, count: usize) {
         let first = self.rng.random_range(0..=self.nodes.len() - count);
-        black_box(
-            self.model.mean(self.nodes[first..][..count].iter().filter_map(Weights::settled)),
-        );
+        black_box(self.model.mean(
+            &self.model.value(&self.nodes[first]),
+            self.nodes[first..][1..count].iter().filter_map(Weights::settled),
+        ));
     }
 
     /// The loss on the first `rows` rows.

@@ -34,7 +34,7 @@ impl Exchange {
 }
 
 /// Begins one owed average. False when there is nobody to average with.
-#[inline]
+#[inline(always)]
 pub(super) fn start_average(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) -> bool {
     let (body, effects) = (&mut *site.body, &*site.effects);
     body.leading_since = effects.nanos;
@@ -45,8 +45,10 @@ pub(super) fn start_average(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>
         let ask_first = |peer: NodeId| {
             if laggards.is_empty() { effects.is_far(peer) } else { laggards.contains(&peer) }
         };
-        return protocol
-            .lead(effects.slot, body.neighbors.iter().map(|&peer| (peer, ask_first(peer))));
+        let leads =
+            protocol.lead(effects.slot, body.neighbors.iter().map(|&peer| (peer, ask_first(peer))));
+        site.effects.census.leading += u32::from(leads);
+        return leads;
     }
 
     let mut trusted = body.neighbors.iter().copied().filter(|&peer| !protocol.suspects(peer));
@@ -55,11 +57,12 @@ pub(super) fn start_average(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>
         return false;
     };
     if site.rules.exchange == Exchange::Pair {
-        return protocol.lead(effects.slot, [(peer, false)].into_iter());
+        site.effects.census.leading += 1;
+        return protocol.lead(site.effects.slot, [(peer, false)].into_iter());
     }
     // Gossip tolerates loss, so it bypasses the links and nothing waits for an answer.
     let message = share(0, site);
-    site.post(peer, Packet::Bare(message));
+    site.post(peer, || Packet::Bare(message));
     site.count_average();
     true
 }

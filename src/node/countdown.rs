@@ -1,6 +1,7 @@
 //! A node's geometric countdown, and the other draws that decide what it does and when.
 
 use rand::RngExt;
+use rand_distr::Exp1;
 use serde::{Deserialize, Serialize};
 
 use crate::protocol::NodeId;
@@ -9,7 +10,7 @@ use crate::random::{Purpose, Stream, stream};
 #[derive(Serialize, Deserialize)]
 pub(super) struct Countdown {
     draws: Stream,
-    /// `1 / ln(1 - probability)`, which turns a uniform draw into a geometric one.
+    /// `-1 / ln(1 - probability)`, which turns an exponential draw into a geometric one.
     scale: f64,
     started: u64,
     drawn: u64,
@@ -19,14 +20,14 @@ pub(super) struct Countdown {
 impl Countdown {
     pub fn new(seed: u64, node: NodeId, probability: f64) -> Self {
         let draws = stream(seed, Purpose::Countdown, node.into());
-        Self { draws, scale: 1.0 / (-probability).ln_1p(), started: 0, drawn: 1, stretch: 1.0 }
+        Self { draws, scale: -1.0 / (-probability).ln_1p(), started: 0, drawn: 1, stretch: 1.0 }
     }
 
     /// Draws the number of slots, at least 1, from `slot` to the next wake.
     #[inline]
     pub fn start(&mut self, slot: u64) -> u64 {
-        let uniform = 1.0 - self.draws.random::<f64>();
-        (self.started, self.drawn) = (slot, 1 + (uniform.ln() * self.scale) as u64);
+        let wait: f64 = self.draws.sample(Exp1);
+        (self.started, self.drawn) = (slot, 1 + (wait * self.scale) as i64 as u64);
         self.drawn
     }
 

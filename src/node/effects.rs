@@ -34,10 +34,9 @@ pub(crate) struct Effects {
     pub nanos: u64,
     pub shard: u32,
     pub directory: Directory,
-    /// Whether messages can be lost, repeated or reordered.
-    pub lossy: bool,
-    /// The shards from this one on stand for other workers, to which messages can always be lost.
-    pub first_remote: Option<u32>,
+    /// Messages to the shards from this one on can be lost, repeated or reordered: with faults to
+    /// all, and otherwise to those that stand for other workers.
+    pub lossy_from: Option<u32>,
     /// The shortest timeout that the driver's own delays will not trip, in ticks.
     pub shortest_timeout: u64,
     pub tickets: Tickets,
@@ -68,8 +67,7 @@ impl Effects {
             nanos: 0,
             shard,
             directory,
-            lossy: rules.config.faults.any(),
-            first_remote: None,
+            lossy_from: rules.config.faults.any().then_some(0),
             shortest_timeout: 1,
             tickets: Tickets::new(pool),
             letters: Vec::new(),
@@ -91,12 +89,6 @@ impl Effects {
     #[inline]
     pub fn is_far(&self, node: NodeId) -> bool {
         self.directory[node as usize].shard != self.shard
-    }
-
-    /// Whether another worker hosts `node`.
-    #[inline]
-    pub fn is_remote(&self, node: NodeId) -> bool {
-        self.first_remote.is_some_and(|first| self.directory[node as usize].shard >= first)
     }
 
     #[inline]
@@ -121,28 +113,14 @@ pub(crate) enum Notice {
     },
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Status {
-    pub leading: bool,
-    pub unsettled: bool,
-    pub behind: bool,
-}
-
-/// How many of a driver's nodes have each [`Status`].
+/// How many of a driver's nodes are in each of these states.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Census {
     pub leading: u32,
-    pub unsettled: u32,
+    /// Too many of its wakes are deferred.
     pub behind: u32,
-}
-
-impl Census {
-    #[inline]
-    pub fn update(&mut self, before: Status, after: Status) {
-        self.leading = self.leading + u32::from(after.leading) - u32::from(before.leading);
-        self.unsettled = self.unsettled + u32::from(after.unsettled) - u32::from(before.unsettled);
-        self.behind = self.behind + u32::from(after.behind) - u32::from(before.behind);
-    }
+    /// It waits for a message that may have been lost. Where none can be, this stays zero.
+    pub unsettled: u32,
 }
 
 /// What one node has done.

@@ -1,7 +1,5 @@
 //! What can happen to a node, and the packets that pass between nodes.
 
-use std::sync::Arc;
-
 use crossbeam_channel::Receiver;
 use serde::{Deserialize, Serialize};
 
@@ -10,13 +8,10 @@ use crate::config::Moment;
 use crate::model::Params;
 use crate::protocol::{Frame, Message, NodeId};
 
+/// All but the two things that happen all the time: a wake, and a letter that arrives at once.
 pub(crate) enum Event {
-    /// The countdown ran out.
-    Wake,
-    Packet {
-        from: NodeId,
-        packet: Packet,
-    },
+    /// A letter that was held up on its way.
+    Letter(Letter),
     /// A timer on some link may have run out.
     Alarm,
     /// A new node begins its first countdown.
@@ -60,18 +55,13 @@ pub(crate) struct Doom {
 }
 
 /// A node's parameters in transit.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Parcel {
-    pub payload: Payload,
+    /// With `training.compression`, the buffer holds the coded bytes rather than floats.
+    pub payload: Params,
     /// In a commit, the pull of the drift correction; in a share, the sender's mixing weight.
-    pub weight: f32,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Payload {
-    Exact(Params),
-    /// In the run's `training.compression`.
-    Coded(Arc<Vec<u8>>),
+    /// It is an `f32` in a whole word, since copying half a word that was just written is slow.
+    pub weight: f64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -96,26 +86,43 @@ pub(crate) struct Letter {
     pub packet: Packet,
 }
 
+impl Letter {
+    /// Moves the letter out of the place where it lies.
+    #[inline(always)]
+    pub fn take(&mut self) -> Self {
+        Self { packet: std::mem::replace(&mut self.packet, Packet::Bare(Message::Ping)), ..*self }
+    }
+}
+
 impl Packet {
     /// The size of this packet in the wire format, addresses included, where parameters take
     /// `payload` bytes.
-    #[inline]
+    #[inline(always)]
     pub fn wire_len(&self, payload: u64) -> u64 {
         const ADDRESSES: u64 = 4 + 4;
-        const TAG: u64 = 1;
-        let message_len = |message: &Message<Parcel>| match message {
-            Message::Ping => TAG,
-            Message::Grant { .. } => TAG + 8 + 8 + 4 + payload,
-            Message::Commit { .. } | Message::Share { .. } => TAG + 8 + 4 + payload,
-            _ => TAG + 8,
-        };
         match self {
-            Self::Bare(message) => ADDRESSES + message_len(message),
+            Self::Bare(message) => ADDRESSES + message_len(message, payload),
             Self::Framed(stamped) => {
                 let header = ADDRESSES + TAG + 4 + 4 + 8 + 8 + stamped.echo.map_or(0, |_| 8);
                 header
-                    + stamped.frame.body.as_ref().map_or(0, |(_, message)| 8 + message_len(message))
+                    + stamped
+                        .frame
+                        .body
+                        .as_ref()
+                        .map_or(0, |(_, message)| 8 + message_len(message, payload))
             }
         }
+    }
+}
+
+const TAG: u64 = 1;
+
+#[inline(always)]
+fn message_len(message: &Message<Parcel>, payload: u64) -> u64 {
+    match message {
+        Message::Ping => TAG,
+        Message::Grant { .. } => TAG + 8 + 8 + 4 + payload,
+        Message::Commit { .. } | Message::Share { .. } => TAG + 8 + 4 + payload,
+        _ => TAG + 8,
     }
 }

@@ -3,9 +3,7 @@
 
 use std::any::Any;
 use std::borrow::Cow;
-use std::iter::once;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 use serde::{Deserialize, Serialize};
@@ -13,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::algorithm::Exchange;
 use super::correction::Correction;
 use super::source::Source;
-use super::{Batch, Parcel, Payload, Rules, Sample, Sampler};
+use super::{Batch, Parcel, Rules, Sample, Sampler};
 use crate::config::Algorithm;
 use crate::model::{Compression, Loss, Params, Step, Weights, add_difference, axpy};
 use crate::protocol::NodeId;
@@ -90,7 +88,7 @@ impl Learner {
         let age = neighbors.iter().map(|neighbor| neighbor.1).sum::<f64>() / neighbors.len() as f64;
         Self::new(
             id,
-            rules.model.mean(neighbors.iter().map(|neighbor| neighbor.0)),
+            rules.model.mean(neighbors[0].0, neighbors[1..].iter().map(|neighbor| neighbor.0)),
             age,
             brought,
             rules,
@@ -218,29 +216,49 @@ impl Learner {
         rules.scheduled_step(self.age, || self.source.seen())
     }
 
+    /// Whether an average is nothing but a mean: no compression and no correction.
+    #[inline(always)]
+    fn is_plain(&self, rules: &Rules) -> bool {
+        rules.config.training.compression == Compression::None && self.correction.is_none()
+    }
+
     /// The parameters as they go to a neighbor.
-    #[inline]
+    #[inline(always)]
     pub fn offer(&self, rules: &Rules) -> Parcel {
-        Parcel { payload: pack(self.value(rules), rules), weight: 0.0 }
+        let payload = match self.weights.settled() {
+            Some(params) if rules.config.training.compression == Compression::None => {
+                params.clone()
+            }
+            _ => pack(self.value(rules), rules),
+        };
+        Parcel { payload, weight: 0.0 }
     }
 
     /// Leads an average of its own value and the `granted` ones: adopts the mean and returns it.
-    #[inline]
+    #[inline(always)]
     pub fn average<'a>(
         &mut self,
-        granted: impl Iterator<Item = &'a Parcel> + Clone,
+        granted: impl Iterator<Item = &'a Parcel>,
+        rules: &Rules,
+    ) -> Parcel {
+        let Some(own) = self.weights.settled().filter(|_| self.is_plain(rules)) else {
+            return self.average_in_full(granted, rules);
+        };
+        let payload = rules.model.mean(own, granted.map(|parcel| &parcel.payload));
+        self.weights.set(payload.clone());
+        Parcel { payload, weight: 0.0 }
+    }
+
+    #[inline(never)]
+    fn average_in_full<'a>(
+        &mut self,
+        granted: impl Iterator<Item = &'a Parcel>,
         rules: &Rules,
     ) -> Parcel {
         let own = self.value(rules);
         let (payload, mean) = if rules.config.training.compression == Compression::None {
-            let exact = granted.filter_map(|parcel| match &parcel.payload {
-                Payload::Exact(params) => Some(params),
-                Payload::Coded(_) => None,
-            });
-            // The `map` shortens the references' lifetime to that of `own`.
-            let mean =
-                rules.model.mean(once(&own).chain(exact.map(|params| -> &Params { params })));
-            (Payload::Exact(mean.clone()), mean)
+            let mean = rules.model.mean(&own, granted.map(|parcel| &parcel.payload));
+            (mean.clone(), mean)
         } else {
             self.average_coded(&own, granted, rules)
         };
@@ -250,7 +268,7 @@ impl Learner {
             correction.learn(weight, &own, &mean);
         }
         self.weights.set(mean);
-        Parcel { payload, weight }
+        Parcel { payload, weight: weight.into() }
     }
 
     fn average_coded<'a>(
@@ -258,11 +276,11 @@ impl Learner {
         own: &Params,
         granted: impl Iterator<Item = &'a Parcel>,
         rules: &Rules,
-    ) -> (Payload, Params) {
+    ) -> (Params, Params) {
         let granted: Vec<_> =
             granted.map(|parcel| unpack(&parcel.payload, rules).into_owned()).collect();
         let members = (granted.len() + 1) as f32;
-        let mut exact = rules.model.mean(once(own).chain(&granted));
+        let mut exact = rules.model.mean(own, &granted);
         if let Some(carry) = &self.carry {
             axpy(exact.make_mut(), 1.0 / members, carry);
         }
@@ -278,24 +296,32 @@ impl Learner {
     }
 
     /// Takes the mean of an average that it was locked for.
-    #[inline]
-    pub fn adopt(&mut self, granted: &Parcel, mean: Parcel, rules: &Rules) {
-        match mean.payload {
-            Payload::Exact(exact) => {
-                if let Some(correction) = &mut self.correction {
-                    correction.learn(mean.weight, &unpack(&granted.payload, rules), &exact);
-                }
-                self.weights.set(exact);
+    #[inline(always)]
+    pub fn adopt(&mut self, mean: Parcel, rules: &Rules) {
+        if self.is_plain(rules) {
+            self.weights.set(mean.payload)
+        } else {
+            self.adopt_in_full(mean, rules)
+        }
+    }
+
+    #[inline(never)]
+    fn adopt_in_full(&mut self, mean: Parcel, rules: &Rules) {
+        let granted = self.offer(rules);
+        match &mut self.correction {
+            Some(correction) if rules.config.training.compression == Compression::None => {
+                correction.learn(mean.weight as f32, &granted.payload, &mean.payload);
+                self.weights.set(mean.payload);
             }
             // What rounding kept out of the grant stays in the value, and goes into the next one.
-            Payload::Coded(_) => self.adopt_difference(granted, &mean, rules),
+            _ => self.adopt_difference(&granted, &mean, rules),
         }
     }
 
     /// Adds `mean - granted`, which keeps the network's sum whatever happened since the grant.
     pub fn adopt_difference(&mut self, granted: &Parcel, mean: &Parcel, rules: &Rules) {
         let (pull, granted, mean) =
-            (mean.weight, unpack(&granted.payload, rules), unpack(&mean.payload, rules));
+            (mean.weight as f32, unpack(&granted.payload, rules), unpack(&mean.payload, rules));
         if let Some(correction) = &mut self.correction {
             correction.learn(pull, &granted, &mean);
         }
@@ -307,7 +333,7 @@ impl Learner {
     /// Moves halfway to a neighbor's pushed parameters.
     pub fn merge(&mut self, pushed: &Parcel, rules: &Rules) {
         let (own, pushed) = (self.value(rules), unpack(&pushed.payload, rules));
-        self.weights.set(rules.model.mean([&own, &*pushed].into_iter()));
+        self.weights.set(rules.model.mean(&own, [&*pushed]));
     }
 
     /// Ends a synchronous round. Metropolis weights are symmetric, so they keep the network's sum.
@@ -316,7 +342,7 @@ impl Learner {
         let mut value = self.value(rules);
         let mut total = 0.0;
         for parcel in shared {
-            let weight = parcel.weight.min(1.0 / (degree + 1) as f32);
+            let weight = (parcel.weight as f32).min(1.0 / (degree + 1) as f32);
             axpy(value.make_mut(), weight, &unpack(&parcel.payload, rules));
             total += weight;
         }
@@ -325,26 +351,22 @@ impl Learner {
     }
 }
 
-#[inline]
-fn pack(params: Params, rules: &Rules) -> Payload {
+#[inline(never)]
+fn pack(params: Params, rules: &Rules) -> Params {
     match rules.config.training.compression {
-        Compression::None => Payload::Exact(params),
-        compression => Payload::Coded(Arc::new(rules.model.encode(&params, compression))),
+        Compression::None => params,
+        compression => Params::of_bytes(&rules.model.encode(&params, compression)),
     }
 }
 
 /// Only a diverged node sends bytes that do not decode. They become NaN, which ends the run.
-fn unpack<'a>(payload: &'a Payload, rules: &Rules) -> Cow<'a, Params> {
-    match payload {
-        Payload::Exact(params) => Cow::Borrowed(params),
-        Payload::Coded(bytes) => {
-            let poisoned = || Params::build(rules.model.len(), |values| values.fill(f32::NAN));
-            Cow::Owned(
-                rules
-                    .model
-                    .decode(bytes, rules.config.training.compression)
-                    .unwrap_or_else(poisoned),
-            )
+fn unpack<'a>(payload: &'a Params, rules: &Rules) -> Cow<'a, Params> {
+    let poisoned = || Params::build(rules.model.len(), |values| values.fill(f32::NAN));
+    match rules.config.training.compression {
+        Compression::None => Cow::Borrowed(payload),
+        compression => {
+            let bytes = payload.bytes(rules.payload_bytes as usize);
+            Cow::Owned(rules.model.decode(bytes, compression).unwrap_or_else(poisoned))
         }
     }
 }

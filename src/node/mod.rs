@@ -23,8 +23,8 @@ use crate::protocol::{Message, NodeId, Protocol};
 use crate::trace::Op;
 use algorithm::Exchange;
 use countdown::Countdown;
-pub(crate) use effects::{Counts, Directory, Effects, Notice, Place, Report, Status};
-pub(crate) use event::{Doom, Event, Letter, Packet, Parcel, Payload, Stamped};
+pub(crate) use effects::{Census, Counts, Directory, Effects, Notice, Place, Report};
+pub(crate) use event::{Doom, Event, Letter, Packet, Parcel, Stamped};
 pub(crate) use learner::{Learner, Setback};
 use patience::{Patience, Verdict};
 use rounds::{Round, Rounds};
@@ -48,7 +48,9 @@ pub(crate) struct Node {
 #[derive(Serialize, Deserialize)]
 struct Body {
     id: NodeId,
-    status: Status,
+    /// How it stands in its driver's [`Census`].
+    behind: bool,
+    unsettled: bool,
     down: bool,
     /// Whether it was refused a ticket and is on its driver's list for the next opening.
     parked: bool,
@@ -70,7 +72,8 @@ impl Node {
     pub fn new(id: NodeId, neighbors: Vec<NodeId>, learner: Learner, rules: &Rules) -> Self {
         let body = Body {
             id,
-            status: Status::default(),
+            behind: false,
+            unsettled: false,
             down: false,
             parked: false,
             owed_steps: 0,
@@ -91,8 +94,11 @@ impl Node {
         self.body.id
     }
 
-    pub fn status(&self) -> Status {
-        self.body.status
+    /// Adds a node that arrives at a driver to its census.
+    pub fn enroll(&self, census: &mut Census) {
+        census.leading += u32::from(self.protocol.is_leading());
+        census.behind += u32::from(self.body.behind);
+        census.unsettled += u32::from(self.body.unsettled);
     }
 
     /// Whether a node read from a checkpoint has the shape that `rules` expect.
@@ -100,16 +106,39 @@ impl Node {
         self.params(rules).len() == rules.model.len()
     }
 
-    #[inline]
+    /// The countdown ran out.
+    #[inline(always)]
+    pub fn wake(&mut self, rules: &Rules, effects: &mut Effects) {
+        let site = &mut Site::new(&mut self.body, rules, effects);
+        wake(site, self.protocol.is_locked());
+        follow_up(&mut self.protocol, site, None);
+    }
+
+    #[inline(always)]
+    pub fn receive(&mut self, letter: &mut Letter, rules: &Rules, effects: &mut Effects) {
+        let Self { protocol, body } = self;
+        match &mut letter.packet {
+            Packet::Bare(message) if effects.lossy_from.is_none() => {
+                let site = &mut Site::new(body, rules, effects);
+                if protocol.receive(letter.from, message, site) {
+                    work(protocol, site);
+                }
+            }
+            _ => receive_amid_faults(protocol, &mut Site::new(body, rules, effects), letter),
+        }
+    }
+
     pub fn handle(&mut self, event: Event, rules: &Rules, effects: &mut Effects) {
         match event {
+            Event::Letter(mut letter) => self.receive(&mut letter, rules, effects),
             Event::Report => effects.reports.push(self.report(rules)),
             Event::Save => {
                 effects.saved.push(postcard::to_stdvec(self).expect("a node serializes"))
             }
             event => {
                 let site = &mut Site::new(&mut self.body, rules, effects);
-                react(&mut self.protocol, site, event);
+                attend(&mut self.protocol, site, event);
+                follow_up(&mut self.protocol, site, None);
             }
         }
     }
@@ -132,42 +161,36 @@ impl Node {
     }
 }
 
-#[inline]
-fn react(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
-    let mut framed_by = None;
-    match event {
-        Event::Wake => wake(site, protocol.is_locked()),
-        Event::Packet { .. } if site.body.down => return,
-        Event::Packet { from, packet: Packet::Bare(message) } => {
-            protocol.receive(from, message, site)
-        }
-        Event::Packet { from, packet: Packet::Framed(stamped) } => {
-            receive_frame(protocol, site, from, *stamped);
-            framed_by = Some(from);
-        }
-        event => attend(protocol, site, event),
-    }
+/// Does what an event has made possible, and answers the frame if it was one.
+#[inline(always)]
+fn follow_up(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, framed_by: Option<NodeId>) {
     if !site.body.down {
         work(protocol, site);
-        if let Some(peer) = framed_by {
-            protocol.acknowledge(peer, site);
-        }
-        if !site.body.dooms.is_empty() {
-            meet_doom(protocol, site);
-        }
     }
+    if site.effects.lossy_from.is_some() {
+        tend_links(protocol, site, framed_by);
+    }
+}
 
-    let body = &mut *site.body;
-    let status = Status {
-        leading: protocol.is_leading(),
-        unsettled: !protocol.is_settled(),
-        behind: body.owed_steps.saturating_add(body.owed_averages) > BACKLOG,
-    };
-    site.effects.census.update(std::mem::replace(&mut body.status, status), status);
+#[inline(never)]
+fn tend_links(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, framed_by: Option<NodeId>) {
+    if let Some(peer) = framed_by {
+        protocol.acknowledge(peer, site);
+    }
+    if !site.body.dooms.is_empty() && !site.body.down {
+        meet_doom(protocol, site);
+    }
+    mark(&mut site.body.unsettled, !protocol.is_settled(), &mut site.effects.census.unsettled);
+}
+
+/// Sets a node's flag, and keeps the count of nodes that have it.
+#[inline(always)]
+fn mark(flag: &mut bool, value: bool, count: &mut u32) {
+    *count = *count + u32::from(value) - u32::from(std::mem::replace(flag, value));
 }
 
 /// Turns a wake into an owed update, which waits for as long as it must and is never dropped.
-#[inline]
+#[inline(always)]
 fn wake(site: &mut Site<'_>, locked: bool) {
     let body = &mut *site.body;
     body.countdown.expire(site.effects.slot);
@@ -188,11 +211,19 @@ fn wake(site: &mut Site<'_>, locked: bool) {
 }
 
 /// Does what is owed, as far as the lock and the tickets allow.
-#[inline]
+#[inline(always)]
 fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
-    if site.body.rounds.is_some() {
-        return rounds::work(protocol, site);
+    if site.body.owed_steps | site.body.owed_averages > 0 {
+        pay_debts(protocol, site);
+    } else if site.body.rounds.is_some() {
+        rounds::work(protocol, site);
+    } else {
+        protocol.advance(site);
     }
+}
+
+#[inline(never)]
+fn pay_debts(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
     while site.body.owed_steps > 0 && !protocol.is_locked() && site.admit() {
         site.body.owed_steps -= 1;
         step(protocol, site);
@@ -206,10 +237,12 @@ fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
             site.effects.tickets.refund();
         }
     }
+    let owed = site.body.owed_steps.saturating_add(site.body.owed_averages);
+    mark(&mut site.body.behind, owed > BACKLOG, &mut site.effects.census.behind);
 }
 
 /// Takes one gradient step with a ticket already in hand.
-#[inline]
+#[inline(always)]
 fn step(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
     let (id, stretch) = (site.body.id, site.body.countdown.stretch());
     match site.body.learner.step(id, stretch, site.rules, &mut site.effects.batch) {
@@ -226,6 +259,22 @@ fn step(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
                 Setback::Diverged => Some(Notice::Diverged(id)),
                 Setback::Failed(cause) => Some(Notice::Failed { node: id, cause }),
             });
+        }
+    }
+}
+
+#[inline(never)]
+fn receive_amid_faults(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, letter: &mut Letter) {
+    let Letter { from, packet, .. } = letter.take();
+    match packet {
+        _ if site.body.down => {}
+        Packet::Bare(mut message) => {
+            protocol.receive(from, &mut message, site);
+            follow_up(protocol, site, None);
+        }
+        Packet::Framed(stamped) => {
+            receive_frame(protocol, site, from, *stamped);
+            follow_up(protocol, site, Some(from));
         }
     }
 }
@@ -310,7 +359,7 @@ fn attend(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
             forget_volatile(protocol, site);
             site.body.down = true;
         }
-        Event::Wake | Event::Packet { .. } | Event::Report | Event::Save => {
+        Event::Letter(_) | Event::Report | Event::Save => {
             unreachable!("handled by the caller")
         }
     }
@@ -339,6 +388,7 @@ fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
     protocol.crash(site);
     let body = &mut *site.body;
     (body.owed_steps, body.owed_averages, body.patience) = (0, 0, Patience::default());
+    mark(&mut body.behind, false, &mut site.effects.census.behind);
     if let Some(rounds) = &mut body.rounds {
         rounds.crash();
     }
@@ -346,6 +396,6 @@ fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
 
 /// Sends this node's parameters to `peer` outside any lock.
 fn share(round: u64, site: &mut Site<'_>) -> Message<Parcel> {
-    let weight = 1.0 / (site.body.neighbors.len() + 1) as f32;
+    let weight = (1.0 / (site.body.neighbors.len() + 1) as f32).into();
     Message::Share { round, value: Parcel { weight, ..site.body.learner.offer(site.rules) } }
 }

@@ -1,6 +1,6 @@
 //! Connects the protocol to a node's parameters, counters, trace and outgoing mail.
 
-use std::iter::once;
+use std::iter::{once, once_with};
 
 use super::{Body, Effects, Letter, Packet, Parcel, Rules, Stamped};
 use crate::protocol::{Frame, Member, Message, NodeId, Store, Wire};
@@ -16,18 +16,18 @@ pub(super) struct Site<'a> {
 }
 
 impl<'a> Site<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(body: &'a mut Body, rules: &'a Rules, effects: &'a mut Effects) -> Self {
         Self { body, rules, effects, answering: None }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_down(&mut self) {
         self.effects.countdowns.push((self.body.id, self.body.countdown.start(self.effects.slot)));
     }
 
     /// Takes a ticket for an update, or else parks until there are some.
-    #[inline]
+    #[inline(always)]
     pub fn admit(&mut self) -> bool {
         let admitted = self.effects.tickets.take();
         if !admitted && !std::mem::replace(&mut self.body.parked, true) {
@@ -36,14 +36,20 @@ impl<'a> Site<'a> {
         admitted
     }
 
-    #[inline]
-    pub fn post(&mut self, to: NodeId, packet: Packet) {
-        self.body.counts.messages += 1;
-        self.body.counts.bytes += packet.wire_len(self.rules.payload_bytes);
-        self.effects.letters.push(Letter { from: self.body.id, to, packet });
+    #[inline(always)]
+    pub fn post(&mut self, to: NodeId, packet: impl FnOnce() -> Packet) {
+        let (from, counts, payload) =
+            (self.body.id, &mut self.body.counts, self.rules.payload_bytes);
+        counts.messages += 1;
+        // Unlike `push`, this makes room before it asks for the letter.
+        self.effects.letters.extend(once_with(move || {
+            let packet = packet();
+            counts.bytes += packet.wire_len(payload);
+            Letter { from, to, packet }
+        }));
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count_average(&mut self) {
         let wait = self.effects.nanos.saturating_sub(self.body.leading_since);
         self.body.counts.averages += 1;
@@ -54,12 +60,12 @@ impl<'a> Site<'a> {
 }
 
 impl Store<Parcel> for Site<'_> {
-    #[inline]
+    #[inline(always)]
     fn offer(&mut self) -> Parcel {
         self.body.learner.offer(self.rules)
     }
 
-    #[inline]
+    #[inline(always)]
     fn average(&mut self, version: u64, members: &[Member<Parcel>]) -> Parcel {
         let id = self.body.id;
         let grants = members
@@ -71,12 +77,13 @@ impl Store<Parcel> for Site<'_> {
             once((id, version)).chain(grants.clone().map(|(id, grant)| (id, grant.0))),
         );
         self.count_average();
+        self.effects.census.leading -= 1;
         self.body.learner.average(grants.map(|(_, grant)| &grant.1), self.rules)
     }
 
-    #[inline]
-    fn adopt(&mut self, granted: &Parcel, mean: Parcel) {
-        self.body.learner.adopt(granted, mean, self.rules);
+    #[inline(always)]
+    fn adopt(&mut self, mean: Parcel) {
+        self.body.learner.adopt(mean, self.rules);
     }
 
     fn lapse(&mut self, leader: NodeId, version: u64) {
@@ -95,6 +102,7 @@ impl Store<Parcel> for Site<'_> {
 
     fn abort(&mut self) {
         self.effects.tickets.refund();
+        self.effects.census.leading -= 1;
     }
 
     fn conflict(&mut self) {
@@ -103,14 +111,16 @@ impl Store<Parcel> for Site<'_> {
 }
 
 impl Wire<Parcel> for Site<'_> {
-    #[inline]
+    #[inline(always)]
     fn is_lossy(&self, peer: NodeId) -> bool {
-        self.effects.lossy || self.effects.is_remote(peer)
+        self.effects
+            .lossy_from
+            .is_some_and(|first| self.effects.directory[peer as usize].shard >= first)
     }
 
-    #[inline]
-    fn send(&mut self, to: NodeId, message: Message<Parcel>) {
-        self.post(to, Packet::Bare(message));
+    #[inline(always)]
+    fn send(&mut self, to: NodeId, message: impl FnOnce() -> Message<Parcel>) {
+        self.post(to, move || Packet::Bare(message()));
     }
 
     fn send_frame(&mut self, to: NodeId, frame: Frame<Parcel>) {
@@ -118,7 +128,8 @@ impl Wire<Parcel> for Site<'_> {
             self.body.patience.watch(to, self.body.id, self.effects);
         }
         let echo = self.answering.take_if(|(peer, _)| *peer == to).map(|(_, sent)| sent);
-        self.post(to, Packet::Framed(Box::new(Stamped { frame, sent: self.effects.now, echo })));
+        let stamped = Box::new(Stamped { frame, sent: self.effects.now, echo });
+        self.post(to, || Packet::Framed(stamped));
     }
 
     fn shared(&mut self, from: NodeId, round: u64, value: Parcel) {

@@ -8,18 +8,20 @@
 //! A leader never holds its own lock: it reserves it against younger requests and commits in the
 //! instant that it is free. Each neighbor has at most one request, which bounds the queue.
 
+use std::mem::take;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Message, NodeId};
 
 /// The parameters that a lock guards, and the record of what happens to them.
 pub(crate) trait Store<V> {
-    /// The value to send with a grant.
+    /// The value to send with a grant. It stays the same for as long as the lock is out.
     fn offer(&mut self) -> V;
     /// Every member has granted: computes the mean, adopts it and returns it.
     fn average(&mut self, version: u64, members: &[Member<V>]) -> V;
     /// Adopts the mean of an average that held this node's lock throughout.
-    fn adopt(&mut self, granted: &V, mean: V);
+    fn adopt(&mut self, mean: V);
     /// The grant made at `version` was taken back without `leader` knowing.
     fn lapse(&mut self, leader: NodeId, version: u64);
     /// The commit for the grant made at `granted_at` came after all: adds `mean - granted`.
@@ -28,6 +30,11 @@ pub(crate) trait Store<V> {
     fn abort(&mut self);
     /// A request found this node's lock taken or reserved.
     fn conflict(&mut self);
+}
+
+/// Where a lock's messages go.
+pub(super) trait Post<V, S> {
+    fn send(&mut self, store: &mut S, to: NodeId, message: impl FnOnce() -> Message<V>);
 }
 
 /// A neighbor that takes part in this node's average.
@@ -47,10 +54,9 @@ struct Claim {
     leader: NodeId,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Held<V> {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct Held {
     claim: Claim,
-    value: V,
     recalled: bool,
 }
 
@@ -69,7 +75,7 @@ pub(super) struct Lock<V> {
     enforced: bool,
     version: u64,
 
-    held: Option<Held<V>>,
+    held: Option<Held>,
     /// Waiting requests, the oldest last.
     queue: Vec<Claim>,
     lapsed: Vec<Lapsed<V>>,
@@ -82,7 +88,7 @@ pub(super) struct Lock<V> {
     missing: u32,
 }
 
-impl<V: Clone> Lock<V> {
+impl<V: Clone + Default> Lock<V> {
     pub fn new(id: NodeId, enforced: bool) -> Self {
         Self {
             id,
@@ -128,6 +134,7 @@ impl<V: Clone> Lock<V> {
         self.version - 1
     }
 
+    #[inline(always)]
     pub fn lead(&mut self, time: u64, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
         debug_assert!(!self.is_leading(), "a node leads one average at a time");
         self.attempt = time.max(self.attempt + 1);
@@ -141,16 +148,60 @@ impl<V: Clone> Lock<V> {
         self.is_leading()
     }
 
-    /// Takes one message and returns the answer, if one is due at once.
-    #[inline]
-    pub fn receive(
+    /// Takes one message. The three of an undisputed average come first, and are kept short.
+    /// Returns false if it is certain that nothing further has become possible.
+    #[inline(always)]
+    pub fn receive<S: Store<V>>(
         &mut self,
         from: NodeId,
-        message: Message<V>,
+        message: &mut Message<V>,
+        store: &mut S,
+        post: &mut impl Post<V, S>,
+    ) -> bool {
+        let claim = |attempt| Claim { attempt, leader: from };
+        match *message {
+            Message::Lock { attempt } if self.enforced && self.is_idle() => {
+                self.grant(claim(attempt), store, post);
+                return false;
+            }
+            Message::Grant { attempt, version, ref mut value } => {
+                if let Some(member) =
+                    self.asked(from, attempt).filter(|member| member.grant.is_none())
+                {
+                    member.grant = Some((version, take(value)));
+                    self.missing -= 1;
+                }
+                return self.missing == 0;
+            }
+            Message::Commit { attempt, ref mut mean } => {
+                if self.unlock(claim(attempt)).is_some() || !self.enforced {
+                    self.step();
+                    store.adopt(take(mean));
+                } else if let Some(lapsed) =
+                    self.lapsed.iter_mut().find(|lapsed| lapsed.claim == claim(attempt))
+                {
+                    lapsed.mean = Some(take(mean));
+                }
+            }
+            _ => {
+                if let Some(reply) = self.dispute(from, message, store) {
+                    post.send(store, from, move || reply);
+                }
+            }
+        }
+        true
+    }
+
+    /// Takes any other message, and returns the answer if one is due at once.
+    #[inline(never)]
+    fn dispute(
+        &mut self,
+        from: NodeId,
+        message: &Message<V>,
         store: &mut impl Store<V>,
     ) -> Option<Message<V>> {
         let claim = |attempt| Claim { attempt, leader: from };
-        match message {
+        match *message {
             Message::Lock { attempt } if !self.enforced => {
                 return Some(Message::Grant {
                     attempt,
@@ -158,27 +209,12 @@ impl<V: Clone> Lock<V> {
                     value: store.offer(),
                 });
             }
-            Message::Commit { mean, .. } if !self.enforced => {
-                let current = store.offer();
-                self.step();
-                store.adopt(&current, mean);
-            }
             Message::Lock { attempt } => {
                 if self.is_locked() || !self.queue.is_empty() || self.reservation().is_some() {
                     store.conflict();
                 }
                 self.enqueue(claim(attempt));
             }
-            Message::Commit { attempt, mean } => match self.unlock(claim(attempt)) {
-                Some(held) => {
-                    self.step();
-                    store.adopt(&held.value, mean);
-                }
-                None => {
-                    self.lapsed.iter_mut().find(|lapsed| lapsed.claim == claim(attempt))?.mean =
-                        Some(mean)
-                }
-            },
             Message::Yield { attempt } => {
                 self.unlock(claim(attempt))?;
                 self.enqueue(claim(attempt));
@@ -187,12 +223,6 @@ impl<V: Clone> Lock<V> {
                 self.unlock(claim(attempt));
                 self.queue.retain(|&waiting| waiting != claim(attempt));
                 self.lapsed.retain(|lapsed| lapsed.claim != claim(attempt));
-            }
-            Message::Grant { attempt, version, value } => {
-                let member = self.asked(from, attempt)?;
-                if member.grant.replace((version, value)).is_none() {
-                    self.missing -= 1;
-                }
             }
             Message::Recall { attempt } => {
                 self.asked(from, attempt)?.grant.take()?;
@@ -203,28 +233,35 @@ impl<V: Clone> Lock<V> {
                 self.asked(from, attempt)?;
                 return self.dismiss(from, store);
             }
-            Message::Ping | Message::Share { .. } => {}
+            Message::Grant { .. }
+            | Message::Commit { .. }
+            | Message::Ping
+            | Message::Share { .. } => {}
         }
         None
     }
 
-    #[inline]
-    pub fn advance<S: Store<V>>(
-        &mut self,
-        store: &mut S,
-        mut send: impl FnMut(&mut S, NodeId, Message<V>),
-    ) {
-        if !self.is_locked() && !self.lapsed.is_empty() {
+    /// Does all that has become possible.
+    #[inline(always)]
+    pub fn advance<S: Store<V>>(&mut self, store: &mut S, post: &mut impl Post<V, S>) {
+        if !self.lapsed.is_empty() && !self.is_locked() {
             self.adopt_late_commits(store);
         }
         if self.is_leading() && self.missing == 0 {
             if self.unasked > 0 {
-                self.ask(store, &mut send);
+                self.ask(store, post);
             } else if !self.is_locked() {
-                self.commit(store, &mut send);
+                self.commit(store, post);
             }
         }
+        if !self.queue.is_empty() || self.is_leading() && self.is_locked() {
+            self.arbitrate(store, post);
+        }
+    }
 
+    /// Recalls the lock from a younger holder, or gives a free one to the oldest claim.
+    #[inline(never)]
+    fn arbitrate<S: Store<V>>(&mut self, store: &mut S, post: &mut impl Post<V, S>) {
         let (oldest, own) = (self.queue.last().copied(), self.reservation());
         match &mut self.held {
             Some(held)
@@ -232,22 +269,25 @@ impl<V: Clone> Lock<V> {
                     && oldest.into_iter().chain(own).any(|claim| claim < held.claim) =>
             {
                 held.recalled = true;
-                send(store, held.claim.leader, Message::Recall { attempt: held.claim.attempt });
+                post.send(store, held.claim.leader, move || Message::Recall {
+                    attempt: held.claim.attempt,
+                });
             }
             Some(_) => {}
             None => {
                 if let Some(claim) = self.queue.pop_if(|oldest| own.is_none_or(|own| *oldest < own))
                 {
-                    let value = store.offer();
-                    self.held = Some(Held { claim, value: value.clone(), recalled: false });
-                    send(
-                        store,
-                        claim.leader,
-                        Message::Grant { attempt: claim.attempt, version: self.version, value },
-                    );
+                    self.grant(claim, store, post);
                 }
             }
         }
+    }
+
+    #[inline(always)]
+    fn grant<S: Store<V>>(&mut self, claim: Claim, store: &mut S, post: &mut impl Post<V, S>) {
+        self.held = Some(Held { claim, recalled: false });
+        let (attempt, version, value) = (claim.attempt, self.version, store.offer());
+        post.send(store, claim.leader, move || Message::Grant { attempt, version, value });
     }
 
     /// Stops waiting for a silent peer, and tells it so in case it is still there.
@@ -298,41 +338,52 @@ impl<V: Clone> Lock<V> {
         self.queue.insert(self.queue.partition_point(|&waiting| waiting > claim), claim);
     }
 
-    fn unlock(&mut self, claim: Claim) -> Option<Held<V>> {
+    fn unlock(&mut self, claim: Claim) -> Option<Held> {
         self.held.take_if(|held| held.claim == claim)
     }
 
+    #[inline(always)]
     fn position(&self, peer: NodeId) -> Option<usize> {
-        self.members.binary_search_by_key(&peer, |member| member.id).ok()
+        // Grants mostly come back in the order asked.
+        let next = self.members.len().wrapping_sub(self.missing as usize);
+        match self.members.get(next) {
+            Some(member) if member.id == peer => Some(next),
+            _ => self.members.binary_search_by_key(&peer, |member| member.id).ok(),
+        }
     }
 
     /// The member that an answer belongs to, unless the answer is to an earlier attempt.
+    #[inline(always)]
     fn asked(&mut self, peer: NodeId, attempt: u64) -> Option<&mut Member<V>> {
         let at = self.position(peer).filter(|_| attempt == self.attempt)?;
         Some(&mut self.members[at]).filter(|member| member.asked)
     }
 
-    fn ask<S>(&mut self, store: &mut S, send: &mut impl FnMut(&mut S, NodeId, Message<V>)) {
+    #[inline(never)]
+    fn ask<S>(&mut self, store: &mut S, post: &mut impl Post<V, S>) {
+        let attempt = self.attempt;
         let first = self.members.iter().any(|member| member.ask_first && !member.asked);
-        for member in
-            self.members.iter_mut().filter(|member| !member.asked && member.ask_first == first)
-        {
-            member.asked = true;
-            self.unasked -= 1;
-            self.missing += 1;
-            send(store, member.id, Message::Lock { attempt: self.attempt });
+        for member in &mut self.members {
+            if !member.asked && member.ask_first == first {
+                member.asked = true;
+                self.missing += 1;
+                post.send(store, member.id, move || Message::Lock { attempt });
+            }
         }
+        self.unasked -= self.missing;
     }
 
-    fn commit<S: Store<V>>(
-        &mut self,
-        store: &mut S,
-        send: &mut impl FnMut(&mut S, NodeId, Message<V>),
-    ) {
-        let mean = store.average(self.step(), &self.members);
-        for member in self.members.drain(..) {
-            send(store, member.id, Message::Commit { attempt: self.attempt, mean: mean.clone() });
+    #[inline(never)]
+    fn commit<S: Store<V>>(&mut self, store: &mut S, post: &mut impl Post<V, S>) {
+        let (attempt, mean) = (self.attempt, store.average(self.step(), &self.members));
+        if let Some((last, others)) = self.members.split_last() {
+            for member in others {
+                let mean = mean.clone();
+                post.send(store, member.id, move || Message::Commit { attempt, mean });
+            }
+            post.send(store, last.id, move || Message::Commit { attempt, mean });
         }
+        self.members.clear();
     }
 
     /// Takes `peer` out of this node's average, and returns the release that it is owed.
@@ -348,13 +399,14 @@ impl<V: Clone> Lock<V> {
 
     /// Takes the lock back if `leader` holds it. The version is spent: no other update can read it.
     fn lapse(&mut self, leader: NodeId, store: &mut impl Store<V>) -> Option<Claim> {
-        let Held { claim, value, .. } = self.held.take_if(|held| held.claim.leader == leader)?;
+        let Held { claim, .. } = self.held.take_if(|held| held.claim.leader == leader)?;
         let version = self.step();
         store.lapse(leader, version);
-        self.lapsed.push(Lapsed { claim, version, value, mean: None });
+        self.lapsed.push(Lapsed { claim, version, value: store.offer(), mean: None });
         Some(claim)
     }
 
+    #[cold]
     fn adopt_late_commits(&mut self, store: &mut impl Store<V>) {
         self.lapsed.retain(|lapsed| {
             let Some(mean) = &lapsed.mean else { return true };

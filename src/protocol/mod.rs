@@ -13,7 +13,7 @@ mod tests;
 use serde::{Deserialize, Serialize};
 
 use link::Link;
-use lock::Lock;
+use lock::{Lock, Post};
 pub(crate) use lock::{Member, Store};
 pub(crate) use message::{Frame, Message, NodeId};
 
@@ -21,7 +21,9 @@ pub(crate) use message::{Frame, Message, NodeId};
 pub(crate) trait Wire<V> {
     /// Whether messages to `peer` can be lost, repeated or reordered.
     fn is_lossy(&self, peer: NodeId) -> bool;
-    fn send(&mut self, to: NodeId, message: Message<V>);
+    /// A message comes as a closure, so that it can be built in the place where it will wait.
+    /// Copying one that was just built stalls the processor for longer than handling it takes.
+    fn send(&mut self, to: NodeId, message: impl FnOnce() -> Message<V>);
     fn send_frame(&mut self, to: NodeId, frame: Frame<V>);
     /// A [`Message::Share`] arrived.
     fn shared(&mut self, from: NodeId, round: u64, value: V);
@@ -63,17 +65,24 @@ impl<V: Clone> Links<V> {
         &mut self.open[at]
     }
 
-    #[inline]
-    fn send(&mut self, to: NodeId, message: Message<V>, wire: &mut impl Wire<V>) {
+    #[inline(never)]
+    fn send_reliably(&mut self, to: NodeId, message: Message<V>, wire: &mut impl Wire<V>) {
+        wire.send_frame(to, self.open(to).enqueue(message));
+    }
+}
+
+impl<V: Clone, W: Wire<V>> Post<V, W> for Links<V> {
+    #[inline(always)]
+    fn send(&mut self, wire: &mut W, to: NodeId, message: impl FnOnce() -> Message<V>) {
         if wire.is_lossy(to) {
-            wire.send_frame(to, self.open(to).enqueue(message));
+            self.send_reliably(to, message(), wire)
         } else {
-            wire.send(to, message);
+            wire.send(to, message)
         }
     }
 }
 
-impl<V: Clone> Protocol<V> {
+impl<V: Clone + Default> Protocol<V> {
     /// With `locking` off, every request is granted at once: the unsafe baseline.
     pub fn new(id: NodeId, locking: bool) -> Self {
         Self { lock: Lock::new(id, locking), links: Links { incarnation: 0, open: Vec::new() } }
@@ -95,6 +104,7 @@ impl<V: Clone> Protocol<V> {
     }
 
     /// Whether nothing is under way, leaving aside messages to suspected peers.
+    #[inline(always)]
     pub fn is_settled(&self) -> bool {
         self.lock.is_idle() && self.links.open.iter().all(|l| l.is_suspected() || l.is_flushed())
     }
@@ -120,7 +130,11 @@ impl<V: Clone> Protocol<V> {
 
     /// Starts an average with `members`, given in ascending order. Those marked `true` are asked
     /// first, so that no other lock is held while they answer. `time` sets the priority.
+    #[inline(always)]
     pub fn lead(&mut self, time: u64, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
+        if self.links.open.is_empty() {
+            return self.lock.lead(time, members);
+        }
         let trusted =
             members.filter(|&(peer, _)| !self.links.get(peer).is_some_and(Link::is_suspected));
         self.lock.lead(time, trusted)
@@ -128,24 +142,24 @@ impl<V: Clone> Protocol<V> {
 
     /// Sends a message that is no part of locking.
     pub fn send(&mut self, to: NodeId, message: Message<V>, site: &mut impl Wire<V>) {
-        self.links.send(to, message, site);
+        self.links.send(site, to, || message);
     }
 
-    /// Takes a message that arrived outside any link. Call [`Self::advance`] afterwards.
-    #[inline]
+    /// Reads a message that arrived outside any link where it lies, and takes its value out. Call
+    /// [`Self::advance`] afterwards, unless it returns false.
+    #[inline(always)]
     pub fn receive<S: Store<V> + Wire<V>>(
         &mut self,
         from: NodeId,
-        message: Message<V>,
+        message: &mut Message<V>,
         site: &mut S,
-    ) {
+    ) -> bool {
         match message {
-            Message::Share { round, value } => site.shared(from, round, value),
-            message => {
-                if let Some(reply) = self.lock.receive(from, message, site) {
-                    self.links.send(from, reply, site);
-                }
+            Message::Share { round, value } => {
+                site.shared(from, *round, std::mem::take(value));
+                true
             }
+            message => self.lock.receive(from, message, site, &mut self.links),
         }
     }
 
@@ -163,8 +177,8 @@ impl<V: Clone> Protocol<V> {
         if arrival.restarted {
             self.lock.forget(from, site);
         }
-        while let Some(message) = self.links.open(from).next_in_order() {
-            self.receive(from, message, site);
+        while let Some(mut message) = self.links.open(from).next_in_order() {
+            self.receive(from, &mut message, site);
         }
         if suspected {
             self.suspect(from, site);
@@ -184,9 +198,9 @@ impl<V: Clone> Protocol<V> {
 
     /// Does all that has become possible: asks, commits, grants or recalls. This is apart from
     /// `receive` so that a node can take its deferred steps between two grants.
-    #[inline]
+    #[inline(always)]
     pub fn advance<S: Store<V> + Wire<V>>(&mut self, site: &mut S) {
-        self.lock.advance(site, |site, to, message| self.links.send(to, message, site));
+        self.lock.advance(site, &mut self.links);
     }
 
     /// The timer on `peer` ran out: repeats what it has not acknowledged, or else pings it.
@@ -202,7 +216,7 @@ impl<V: Clone> Protocol<V> {
     /// The lease on `peer` ran out: goes on without it until it has acknowledged everything.
     pub fn suspect<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, site: &mut S) {
         self.links.open(peer).suspect();
-        self.lock.abandon(peer, site, |site, message| self.links.send(peer, message, site));
+        self.lock.abandon(peer, site, |site, message| self.links.send(site, peer, || message));
     }
 
     /// `peer` has left the network for good.

@@ -1,5 +1,4 @@
 //! What the runtime needs of the other workers, when a network is spread over several processes.
-#![cfg_attr(not(feature = "nats"), allow(dead_code, reason = "only that feature has peers"))]
 
 use std::sync::Arc;
 

@@ -5,13 +5,16 @@ use crate::metrics::Cost;
 use crate::node::Rules;
 use crate::topology::{self, Graph};
 
-/// What an average costs on top when a member is on another thread: the hand-over and its waits,
-/// and for each float of the model, the move between the cores' caches.
-const CROSSING_NANOS: f64 = 1500.0;
-const CROSSING_NANOS_PER_FLOAT: f64 = 0.2;
+/// What an average costs on top when it has members on another thread: the hand-over and its waits,
+/// and for each float of such a member's model, the moves between the cores' caches.
+const CROSSING_NANOS: f64 = 9000.0;
+const CROSSING_NANOS_PER_FLOAT: f64 = 3.0;
+
+/// Far members beyond this many add little, since they tend to share a buffer and get one mean.
+const COSTLY_MEMBERS: usize = 2;
 
 /// More threads must promise this much more speed, since the estimate is rough.
-const WORTHWHILE: f64 = 1.1;
+const WORTHWHILE: f64 = 1.05;
 
 /// The shard of each node, and the number of shards.
 pub(super) fn divide(graph: &Graph, rules: &Rules, cost: Cost) -> (Vec<u32>, usize) {
@@ -39,15 +42,20 @@ pub(super) fn divide(graph: &Graph, rules: &Rules, cost: Cost) -> (Vec<u32>, usi
 /// Estimated updates a nanosecond.
 fn speed(graph: &Graph, rules: &Rules, cost: Cost, (shards, threads): &(Vec<u32>, usize)) -> f64 {
     let nodes = graph.nodes() as f64;
-    let crosses = |node: &u32| {
-        graph.neighbors(*node).iter().any(|&peer| shards[peer as usize] != shards[*node as usize])
+    let crossing = |node: u32| {
+        let far = graph
+            .neighbors(node)
+            .iter()
+            .filter(|&&peer| shards[peer as usize] != shards[node as usize]);
+        match far.take(COSTLY_MEMBERS).count() {
+            0 => 0.0,
+            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * rules.model.len()) as f64,
+        }
     };
-    let crossing = (0..graph.nodes() as u32).filter(crosses).count() as f64 / nodes;
-    let extra = CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * rules.model.len() as f64;
-    let update = cost.arithmetic + cost.messaging + rules.average_probability * crossing * extra;
+    let crossings =
+        rules.average_probability * (0..graph.nodes() as u32).map(crossing).sum::<f64>() / nodes;
     // Averages that share a node take turns, whatever the number of threads.
-    let largest =
-        (0..graph.nodes() as u32).map(|node| graph.neighbors(node).len() + 1).max().unwrap_or(1);
-    let serial = rules.average_probability * largest as f64 / nodes;
-    (*threads as f64).min(1.0 / (2.0 * serial).min(1.0)) / update
+    let largest = (0..graph.nodes() as u32).map(|node| graph.degree(node) + 1).max().unwrap_or(1);
+    let serial = (cost.messaging + crossings) * largest as f64 / nodes;
+    serial.max((cost.arithmetic + cost.messaging + crossings) / *threads as f64).recip()
 }

@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use crate::node::Report;
 use crate::trace::Guarantee::{Conservation, Progress};
 use crate::trace::{Audit, Ending, Entry, JOURNAL_QUEUE, Violation};
-use crate::{Builder, Compression, Config, Network, Outcome, Result};
+use crate::{Builder, Config, Network, Outcome, Result};
 
 /// A run is taken to hang when no update begins for this long.
 const HANG: Duration = Duration::from_secs(20);
@@ -104,9 +104,7 @@ fn conservation(audit: &Audit, reports: &[Report], config: &Config) -> Result<()
     let totals = audit.checker.totals();
     let only_averages = totals.gradient_steps + totals.lapses == 0 && !config.membership.any();
     let balance = audit.redo.as_ref().and_then(|redo| redo.balance.as_ref());
-    // Compression parks part of the sum in the leaders' error feedback.
-    let known =
-        (audit.redoing || only_averages) && config.training.compression == Compression::None;
+    let known = audit.redoing || only_averages;
     let Some(mut balance) = balance.filter(|_| known).cloned() else { return Ok(()) };
     reports.iter().for_each(|report| balance.add(-1.0, &report.params));
     let drift = balance.sum.iter().fold(0.0, |most, sum| sum.abs().max(most));

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::checker::Checker;
 use super::{Guarantee, Op, Update, Violation};
-use crate::model::Params;
-use crate::node::{Batch, Learner, Parcel, Payload, Rules};
+use crate::model::{Compression, Params};
+use crate::node::{Batch, Learner, Parcel, Rules};
 use crate::protocol::NodeId;
 
 /// A value that a node gave to an average, and the mean that came of it.
@@ -28,8 +28,8 @@ impl Double {
     }
 
     fn current(&mut self, rules: &Rules) -> &mut Learner {
-        if let Some(Grant { value, mean: Some(mean), .. }) = self.latest.take() {
-            self.learner.adopt(&value, mean, rules);
+        if let Some(Grant { mean: Some(mean), .. }) = self.latest.take() {
+            self.learner.adopt(mean, rules);
         }
         &mut self.learner
     }
@@ -64,12 +64,9 @@ fn book(balance: &mut Option<Balance>, sign: f64, learner: &Learner, rules: &Rul
 
 /// Books what the commit for `grant` adds, once there is one.
 fn book_commit(balance: &mut Option<Balance>, sign: f64, grant: &Grant) {
-    let mean = grant.mean.as_ref().map(|mean| &mean.payload);
-    if let (Some(balance), Payload::Exact(value), Some(Payload::Exact(mean))) =
-        (balance, &grant.value.payload, mean)
-    {
-        balance.add(sign, mean);
-        balance.add(-sign, value);
+    if let (Some(balance), Some(mean)) = (balance, &grant.mean) {
+        balance.add(sign, &mean.payload);
+        balance.add(-sign, &grant.value.payload);
     }
 }
 
@@ -90,8 +87,12 @@ impl Redo {
         Self { batch: Batch::new(&rules), granted: Vec::new(), rules, doubles, balance: None }
     }
 
-    /// Keeps a [`Balance`] from here on, which must be the start.
+    /// Keeps a [`Balance`] from here on, which must be the start. With compression there is none,
+    /// since part of the sum waits in the leaders' error feedback.
     pub fn keep_balance(&mut self) {
+        if self.rules.config.training.compression != Compression::None {
+            return;
+        }
         self.balance = Some(Balance { sum: vec![0.0; self.rules.model.len()], scale: 0.0 });
         for double in self.doubles.iter().flatten() {
             book(&mut self.balance, 1.0, &double.learner, &self.rules);

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::LETTERS;
-use crate::model::{Compression, Model};
-use crate::node::{Letter, Packet, Parcel, Payload, Stamped};
+use crate::model::{Compression, Model, Params};
+use crate::node::{Letter, Packet, Parcel, Stamped};
 use crate::protocol::{Frame, Message};
 
 /// A tag with this bit starts a frame, and its other bits say what the frame has.
@@ -96,10 +96,10 @@ impl Codec {
         out.put_u8(tag);
         numbers.iter().for_each(|&number| out.put_u64_le(number));
         if let Some(Parcel { payload, weight }) = parcel {
-            out.put_f32_le(*weight);
-            match payload {
-                Payload::Exact(params) => self.model.encode_exactly(params, out),
-                Payload::Coded(bytes) => out.put_slice(bytes),
+            out.put_f32_le(*weight as f32);
+            match self.compression {
+                Compression::None => self.model.encode_exactly(payload, out),
+                coded => out.put_slice(payload.bytes(self.model.encoded_len(coded))),
             }
         }
     }
@@ -124,13 +124,11 @@ impl Codec {
     }
 
     fn parcel(&self, bytes: &mut &[u8]) -> Option<Parcel> {
-        let weight = bytes.try_get_f32_le().ok().filter(|weight| weight.is_finite())?;
+        let weight = bytes.try_get_f32_le().ok().filter(|weight| weight.is_finite())?.into();
         let coded = bytes.split_off(..self.model.encoded_len(self.compression))?;
         let params = self.model.decode(coded, self.compression)?;
-        let payload = match self.compression {
-            Compression::None => Payload::Exact(params),
-            _ => Payload::Coded(Arc::new(coded.into())),
-        };
+        let payload =
+            if self.compression == Compression::None { params } else { Params::of_bytes(coded) };
         Some(Parcel { payload, weight })
     }
 }

@@ -9,7 +9,7 @@ use super::*;
 use crate::config::ModelConfig;
 use crate::data::{Stats, Table, Task};
 use crate::model::{Compression, Model};
-use crate::node::{Letter, Packet, Parcel, Payload, Stamped};
+use crate::node::{Letter, Packet, Parcel, Stamped};
 use crate::protocol::{Frame, Message as Said};
 
 const SENDER: Sender = Sender { worker: 2, instance: 7 };
@@ -19,8 +19,8 @@ fn sample(compression: Compression) -> (Codec, Vec<Letter>) {
     let model = Model::new(&ModelConfig::default(), 5, Task::Classes(3), false).unwrap();
     let params = model.start(1, &Stats::of(&Table::zeros(0, 5)), Some(0));
     let payload = match compression {
-        Compression::None => Payload::Exact(params),
-        _ => Payload::Coded(Arc::new(model.encode(&params, compression))),
+        Compression::None => params,
+        _ => Params::of_bytes(&model.encode(&params, compression)),
     };
     let (value, attempt) = (Parcel { payload, weight: 0.25 }, 9);
     let share = Said::Share { round: 3, value: value.clone() };

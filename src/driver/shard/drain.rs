@@ -45,8 +45,14 @@ impl<C: Cells> Shard<C> {
                 self.gate.broadcast(|| Mail::Nudge);
                 Phase::Leading
             }
-            Phase::Leading if census.leading == 0 => self.pass(&self.gate.leading, Phase::Serving),
-            Phase::Serving if over(&self.gate.leading) && census.unsettled == 0 => {
+            Phase::Leading if census.leading == 0 => {
+                self.send_outgoing();
+                self.pass(&self.gate.leading, Phase::Serving)
+            }
+            // Every commit has been sent by now, so one that cannot be lost is in the inbox.
+            Phase::Serving
+                if over(&self.gate.leading) && self.inbox.is_empty() && census.unsettled == 0 =>
+            {
                 self.pass(&self.gate.unsettled, Phase::Settled)
             }
             Phase::Settled if over(&self.gate.unsettled) => Phase::AtRest,

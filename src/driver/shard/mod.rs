@@ -18,7 +18,7 @@ use super::clock::Clock;
 use super::injector::Injector;
 use super::wheel::Wheel;
 use super::{Cells, Gate, Habitat, Mail, SavedShard, Tiding};
-use crate::node::{Directory, Effects, Event, Letter, Node, Rules, Status};
+use crate::node::{Directory, Effects, Event, Letter, Node, Rules};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 use crate::trace::{Entry, Journal};
@@ -27,6 +27,9 @@ use drain::Phase;
 
 /// Mail opened in a row before the shard's own nodes get a turn.
 const MAIL_PER_TURN: usize = 64;
+
+/// Up to about this many nodes stay in a core's own caches.
+const CACHED_NODES: usize = 200;
 
 /// Everything that a shard needs to start, sent to its thread.
 pub(crate) struct Posting {
@@ -118,7 +121,7 @@ impl<C: Cells> Shard<C> {
                 busy = true;
             }
             busy |= shard.follow_gate();
-            busy |= shard.fire_due();
+            busy |= shard.take_turn();
             shard.send_outgoing();
             if let Some(border) = &border {
                 shard.export(border);
@@ -147,7 +150,8 @@ impl<C: Cells> Shard<C> {
         let mut effects =
             Effects::new(index as u32, directory.clone(), gate.tickets.clone(), &rules);
         effects.shortest_timeout = clock.shortest_timeout(gate.shards());
-        effects.first_remote = gate.border.is_some().then_some(gate.shards() as u32);
+        effects.lossy_from =
+            effects.lossy_from.or(gate.border.as_ref().map(|_| gate.shards() as u32));
         let workers = gate.border.as_ref().map_or(0, |border| border.workers);
         effects.journal = journal.is_some().then(Journal::default);
         let timeline = Timeline {
@@ -221,7 +225,7 @@ impl<C: Cells> Shard<C> {
 
     fn admit(&mut self, node: Node, first: Option<Event>) {
         let id = node.id();
-        self.effects().census.update(Status::default(), node.status());
+        node.enroll(&mut self.effects().census);
         self.cells.insert(self.directory[id as usize].cell, node);
         if let Some(event) = first {
             self.tell(id, event);
@@ -238,6 +242,17 @@ impl<C: Cells> Shard<C> {
     fn next_mail(&self) -> Option<Mail> {
         // Looking is much cheaper than trying to receive.
         if self.inbox.is_empty() { None } else { self.inbox.try_recv().ok() }
+    }
+
+    /// Fetches nodes that are about to be visited, all at once rather than each in its turn.
+    #[inline(always)]
+    fn warm(&self, nodes: impl Iterator<Item = NodeId>) {
+        if self.directory.len() > CACHED_NODES {
+            let places = nodes.map(|node| self.directory[node as usize]);
+            places
+                .filter(|place| place.shard as usize == self.index)
+                .for_each(|place| self.cells.warm(place.cell));
+        }
     }
 
     /// Posts an event to a node, unless it does not live here (any more).

@@ -13,9 +13,8 @@ impl<C: Cells> Shard<C> {
     // A reply is lost only when the supervisor has stopped waiting for it.
     pub(super) fn open_mail(&mut self, mail: Mail) {
         match mail {
-            Mail::Letters(letters) => {
-                self.stamp_time();
-                letters.into_iter().for_each(|letter| self.deliver(letter));
+            Mail::Letters(mut letters) => {
+                self.effects().letters.append(&mut letters);
                 self.settle();
             }
             Mail::Tell(node, event) => {
@@ -43,16 +42,23 @@ impl<C: Cells> Shard<C> {
     }
 
     #[inline]
+    pub(super) fn is_snapshot_due(&self) -> bool {
+        self.timeline.next_snapshot.is_some_and(|next| self.effects().tickets.begun() >= next)
+    }
+
+    #[inline]
     pub(super) fn snapshot_if_due(&mut self) {
         let Some(every) = self.cadence.every.filter(|_| self.phase == Phase::Training) else {
             return;
         };
-        let begun = self.effects().tickets.begun();
-        let following = || (begun / every + 1).saturating_mul(every);
-        if begun < *self.timeline.next_snapshot.get_or_insert_with(following) {
+        let due = self.is_snapshot_due();
+        if due || self.timeline.next_snapshot.is_none() {
+            let begun = self.effects().tickets.begun();
+            self.timeline.next_snapshot = Some((begun / every + 1).saturating_mul(every));
+        }
+        if !due {
             return;
         }
-        self.timeline.next_snapshot = Some(following());
         if C::SIMULATED || self.gate.unevaluated.load(Ordering::Acquire) < self.cadence.unevaluated
         {
             self.gate.unevaluated.fetch_add(1, Ordering::AcqRel);
@@ -66,7 +72,6 @@ impl<C: Cells> Shard<C> {
             Some(node) => self.tell(node, Event::Report),
             None => self.tell_all(|| Event::Report),
         }
-        self.cells.run();
         // Other workers can change a node that is at rest, and a trace must not end before that.
         self.send_journal(1);
         let mut effects = self.effects();
@@ -97,7 +102,6 @@ impl<C: Cells> Shard<C> {
             let place = self.directory[node as usize];
             if place.shard == self.index as u32 {
                 self.tell(node, Event::Retire);
-                self.cells.run();
                 self.cells.remove(place.cell);
             }
         }
@@ -112,7 +116,6 @@ impl<C: Cells> Shard<C> {
     fn tell_all(&mut self, event: impl Fn() -> Event) {
         for node in 0..self.directory.len() as NodeId {
             self.tell(node, event());
-            self.cells.run();
         }
     }
 }

@@ -3,54 +3,53 @@
 use super::Shard;
 use crate::driver::agenda::Item;
 use crate::driver::{Cells, Mail, Tiding};
-use crate::node::{Event, Letter, Notice};
+use crate::node::{Letter, Notice};
 use crate::trace::Entry;
 
 /// Updates that a shard gathers before it sends them to the trace.
 const JOURNAL_BATCH: usize = 1024;
 
 impl<C: Cells> Shard<C> {
-    /// Runs the nodes, and delivers what they send, until none has anything left to handle.
-    #[inline]
+    /// Delivers what the nodes have sent, and what they send in turn, until there is no more.
+    #[inline(never)]
     pub(super) fn settle(&mut self) {
-        let mut wave = std::mem::take(&mut self.wave);
-        loop {
-            self.cells.run();
-            std::mem::swap(&mut wave, &mut self.effects().letters);
-            if wave.is_empty() {
-                break;
-            }
+        let mut cold = true;
+        while !self.effects().letters.is_empty() {
+            let spare = std::mem::take(&mut self.wave);
+            let mut wave = std::mem::replace(&mut self.effects().letters, spare);
             self.timeline.hops += 1;
             self.stamp_time();
-            for letter in wave.drain(..) {
-                let shard = self.directory[letter.to as usize].shard as usize;
-                if shard == self.index {
-                    self.deliver(letter);
-                } else if let Some(outbox) = self.outboxes.get_mut(shard) {
-                    outbox.push(letter);
-                    self.has_outgoing = true;
+            // Later waves go to nodes that were just visited.
+            if std::mem::take(&mut cold) {
+                self.warm(wave.iter().map(|letter| letter.to));
+            }
+            for letter in &mut wave {
+                let place = self.directory[letter.to as usize];
+                if place.shard as usize == self.index && self.injector.is_none() {
+                    self.cells.deliver(place.cell, letter);
+                } else {
+                    self.divert(place.shard as usize, letter.take());
                 }
             }
+            wave.clear();
+            self.wave = wave;
         }
-        self.wave = wave;
         self.take_requests();
     }
 
-    #[inline]
-    pub(super) fn deliver(&mut self, letter: Letter) {
-        match &self.injector {
-            None => {
-                self.tell(letter.to, Event::Packet { from: letter.from, packet: letter.packet })
+    /// Takes a letter that is for another shard, or that faults get a say in.
+    #[inline(never)]
+    fn divert(&mut self, shard: usize, letter: Letter) {
+        match (&self.injector, self.outboxes.get_mut(shard)) {
+            (Some(injector), _) if shard == self.index => {
+                let (now, timeline) = (self.habitat.effects.borrow().now, &mut self.timeline);
+                injector.carry(letter, now, &mut timeline.fault_draws, &mut timeline.agenda);
             }
-            Some(injector) => {
-                let now = self.habitat.effects.borrow().now;
-                injector.carry(
-                    letter,
-                    now,
-                    &mut self.timeline.fault_draws,
-                    &mut self.timeline.agenda,
-                );
+            (_, Some(outbox)) => {
+                outbox.push(letter);
+                self.has_outgoing = true;
             }
+            (_, None) => {}
         }
     }
 

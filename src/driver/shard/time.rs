@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use super::{Phase, Shard};
 use crate::driver::{Cells, Mail};
-use crate::node::Event;
 
 /// Events fired together. Nodes in one group contend for locks as if they had woken in the same
 /// instant; a larger group would leave other threads waiting longer for their answers.
 const GROUP: usize = 16;
+
+/// Groups in one turn of a shard that no other waits for.
+const GROUPS_ALONE: usize = 16;
 
 /// Waking a sleeping thread takes as long as dozens of updates, so an idle one first spins, and
 /// then yields to any thread that shares its core.
@@ -20,9 +22,26 @@ const YIELDS: u32 = 2_000;
 pub(super) const POLL: Duration = Duration::from_micros(500);
 
 impl<C: Cells> Shard<C> {
+    /// Fires due events until something else needs attention, and returns whether anything moved.
+    #[inline]
+    pub(super) fn take_turn(&mut self) -> bool {
+        let alone = self.gate.shards() == 1 && self.gate.border.is_none() && !self.clock.wall_ticks;
+        let mut moved = false;
+        for _ in 0..if alone { GROUPS_ALONE } else { 1 } {
+            if !self.fire_due() {
+                break;
+            }
+            moved = true;
+            if self.gate.tickets.is_closed() || self.is_snapshot_due() {
+                break;
+            }
+        }
+        moved
+    }
+
     /// Fires one group of due events, and returns whether anything moved.
     #[inline]
-    pub(super) fn fire_due(&mut self) -> bool {
+    fn fire_due(&mut self) -> bool {
         // Other workers go on while this one rests, so its timers must too.
         if (self.phase == Phase::AtRest && self.gate.border.is_none()) || self.awaits_evaluation() {
             return false;
@@ -37,9 +56,13 @@ impl<C: Cells> Shard<C> {
             return false;
         }
         self.stamp_time();
+        self.warm(self.timeline.due.iter().rev().take(GROUP).copied());
         for _ in 0..GROUP {
             let Some(node) = self.timeline.due.pop() else { break };
-            self.tell(node, Event::Wake);
+            let place = self.directory[node as usize];
+            if place.shard == self.index as u32 {
+                self.cells.wake(place.cell);
+            }
         }
         self.settle();
         true

@@ -15,7 +15,7 @@ fn every_kernel_averages_any_number_of_vectors() {
         let expected: Vec<f32> = (0..model.len()).map(|index| sum(index) / count as f32).collect();
         assert_close(&consensus(&values[..count]).0, &expected, 2e-6, count);
         for kernel in Kernel::available() {
-            let mean = Model { kernel, ..model.clone() }.mean(values[..count].iter());
+            let mean = Model { kernel, ..model.clone() }.mean(&values[0], &values[1..count]);
             assert_eq!(*mean, expected, "{count} vectors on {kernel:?}");
         }
     }

@@ -68,17 +68,31 @@ impl World {
 
     /// Lets a node handle an event, and then do what it can, in the order that a real node does.
     pub fn visit(&mut self, id: NodeId, event: impl FnOnce(&mut Protocol<i32>, &mut Site<'_>)) {
+        self.visit_then(id, |protocol, site| {
+            event(protocol, site);
+            true
+        });
+    }
+
+    /// The same, where `event` returns whether there may be anything to do.
+    fn visit_then(
+        &mut self,
+        id: NodeId,
+        event: impl FnOnce(&mut Protocol<i32>, &mut Site<'_>) -> bool,
+    ) {
         let at = id as usize;
         let mut protocol = std::mem::replace(&mut self.peers[at].protocol, Protocol::new(id, true));
         let site = &mut Site { id, world: self };
-        event(&mut protocol, site);
-        while site.own().owed_steps > 0 && !protocol.is_locked() {
+        let works = event(&mut protocol, site);
+        while works && site.own().owed_steps > 0 && !protocol.is_locked() {
             site.read(id, protocol.step());
             site.own().owed_steps -= 1;
             site.own().value += UNIT;
             site.world.sum += UNIT;
         }
-        protocol.advance(site);
+        if works {
+            protocol.advance(site);
+        }
         self.peers[at].protocol = protocol;
     }
 
@@ -92,8 +106,8 @@ impl World {
 
     pub fn deliver(&mut self, (from, to): (NodeId, NodeId), packet: Packet) {
         match packet {
-            Packet::Bare(message) => {
-                self.visit(to, |protocol, site| protocol.receive(from, message, site))
+            Packet::Bare(mut message) => {
+                self.visit_then(to, |protocol, site| protocol.receive(from, &mut message, site))
             }
             Packet::Framed(frame) => {
                 self.visit(to, |protocol, site| _ = protocol.receive_frame(from, frame, site));
@@ -151,8 +165,7 @@ impl Store<i32> for Site<'_> {
         self.own().value
     }
 
-    fn adopt(&mut self, granted: &i32, mean: i32) {
-        self.world.broken |= self.own().value != *granted;
+    fn adopt(&mut self, mean: i32) {
         self.own().value = mean;
     }
 
@@ -176,8 +189,8 @@ impl Wire<i32> for Site<'_> {
         self.world.lossy
     }
 
-    fn send(&mut self, to: NodeId, message: Message<i32>) {
-        self.post(to, Packet::Bare(message));
+    fn send(&mut self, to: NodeId, message: impl FnOnce() -> Message<i32>) {
+        self.post(to, Packet::Bare(message()));
     }
 
     fn send_frame(&mut self, to: NodeId, frame: Frame<i32>) {
