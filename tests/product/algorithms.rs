@@ -3,7 +3,7 @@
 use meshgrad::{NodeMetrics, Outcome};
 use tempfile::TempDir;
 
-use crate::rig::{ENGINES, largest_difference, parameters, real_file, run, whole_table};
+use crate::rig::{ENGINES, HEART_OPTIMUM, heart, largest_difference, parameters, real_file, run};
 
 const STEP: f64 = 0.1;
 const GAIN: f64 = 0.5;
@@ -324,11 +324,11 @@ fn compressed_averages_keep_the_mean_and_send_fewer_bytes() {
 #[ignore = "needs MESHGRAD_DATA"]
 fn shards_of_very_unequal_size_reach_the_pooled_optimum() {
     let outcome = run(&format!(
-        "{}; model.kind=logistic; model.l2=0.01; data.partition=dirichlet; data.alpha=0.1; training.updates=1000000",
-        whole_table("heart_scale")
+        "{}; data.partition=dirichlet; data.alpha=0.1; training.updates=1000000",
+        heart()
     ));
     assert!(outcome.nodes().iter().map(|node| node.rows).max().unwrap() > 4 * 270 / 30);
-    assert!(outcome.summary().metrics.objective.unwrap() < 1.02 * 0.369596);
+    assert!(outcome.summary().metrics.objective.unwrap() < 1.02 * HEART_OPTIMUM);
 }
 
 #[test]

@@ -1,9 +1,6 @@
 //! The command line: its fixed output, its files and its exit statuses.
 
-use std::io::{BufRead, BufReader};
-use std::process::Stdio;
-
-use crate::rig::{Ran, Shell};
+use crate::rig::{Process, Shell};
 
 const TABLE: &str = "size,shade,kind\n1,dark,=cat\n2,dark,=cat\n1.5,dark,=cat\n8,light,dog\n9,light,dog\n7,light,dog\n";
 
@@ -89,16 +86,9 @@ fn mistakes_exit_with_2_and_give_place_cause_and_remedy() {
     let shell = Shell::new();
     for (config, expected) in cases {
         shell.write("bad.toml", config);
-        let ran = shell.run("run bad.toml");
-        assert!(
-            ran.status == 2 && ran.stderr.contains(expected),
-            "{config}: status {}, {}",
-            ran.status,
-            ran.stderr
-        );
+        shell.refuses("run bad.toml", 2, expected);
     }
-    let ran = shell.run("run empty.toml --set traning.updates=5");
-    assert!(ran.status == 2 && ran.stderr.contains("did you mean `training`?"), "{}", ran.stderr);
+    shell.refuses("run empty.toml --set traning.updates=5", 2, "did you mean `training`?");
 }
 
 #[test]
@@ -157,31 +147,14 @@ fn inspect_prints_the_theory_figures_also_of_a_graph_in_parts() {
 #[cfg(unix)]
 #[test]
 fn an_interrupt_drains_writes_the_results_and_leaves_a_checkpoint() {
-    for signal in ["-INT", "-TERM"] {
+    for signal in ["INT", "TERM"] {
         let shell = Shell::new();
         let mut command =
             shell.command("run empty.toml --json --out result --set training.updates=unlimited");
-        let mut child = command
-            .env("RUST_LOG", "debug")
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        let mut log = BufReader::new(child.stderr.take().unwrap()).lines();
-        log.by_ref()
-            .filter(|line| line.as_ref().unwrap().contains("Metrics"))
-            .nth(2)
-            .unwrap()
-            .unwrap();
-        assert!(
-            std::process::Command::new("sh")
-                .args(["-c", &format!("kill {signal} {}", child.id())])
-                .status()
-                .unwrap()
-                .success()
-        );
-        log.for_each(drop);
-        let ran = Ran::from(child.wait_with_output().unwrap());
+        let mut running = Process::start(command.env("RUST_LOG", "debug"));
+        running.await_log("Metrics", 2);
+        running.signal(signal);
+        let ran = running.finish();
         assert!(
             ran.status == 0 && ran.stdout.contains("\"stopped_by\": \"requested\""),
             "{}",
@@ -196,4 +169,21 @@ fn an_interrupt_drains_writes_the_results_and_leaves_a_checkpoint() {
             further
         );
     }
+}
+
+#[test]
+#[ignore = "needs `script`, for a terminal"]
+fn watch_draws_every_panel_and_gives_the_terminal_back() {
+    let run = "run /dev/null --watch --set wake.slot=1ms --set training.updates=1000";
+    let session = format!("stty cols 120 rows 30; {} {run}", env!("CARGO_BIN_EXE_meshgrad"));
+    let mut script = std::process::Command::new("script");
+    let ran =
+        Process::start(script.args(["--quiet", "--return", "--command", &session, "/dev/null"]))
+            .finish();
+    let (view, after) =
+        ran.stdout.split_once("\x1b[?1049l").expect("it leaves the alternate screen");
+    for word in ["error", "Objective", "Consensus", "second", "Conflicts"] {
+        assert!(view.contains(word), "{word}");
+    }
+    assert!(ran.status == 0 && after.contains("1,000 ("), "{after}");
 }

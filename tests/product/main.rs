@@ -2,12 +2,16 @@
 //! They are one program, so that they are linked once.
 
 mod algorithms;
-#[cfg(feature = "cli")]
+mod checkpoints;
+#[cfg(feature = "nats")]
+mod cluster;
 mod command;
+mod embedding;
+mod experiments;
+mod faults;
 mod real_data;
-#[cfg(feature = "cli")]
 mod replay;
-#[cfg(feature = "cli")]
 mod report;
 mod rig;
+mod stress;
 mod training;

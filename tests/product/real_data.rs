@@ -2,7 +2,7 @@
 
 use meshgrad::Metrics;
 
-use crate::rig::{real_file, run, whole_table};
+use crate::rig::{HEART_OPTIMUM, fashion, heart, real_file, run, whole_table};
 
 fn assert_near_optimum(overrides: &str, optimum: f64, tolerance: f64) -> Vec<meshgrad::Outcome> {
     let outcomes = [1, 2].map(|threads| {
@@ -18,9 +18,8 @@ fn assert_near_optimum(overrides: &str, optimum: f64, tolerance: f64) -> Vec<mes
 #[test]
 #[ignore = "needs MESHGRAD_DATA"]
 fn heart_scale_reaches_its_logistic_and_svm_optima() {
-    let heart = whole_table("heart_scale");
-    assert_near_optimum(&format!("{heart}; model.kind=logistic; model.l2=0.01"), 0.369596, 0.01);
-    assert_near_optimum(&format!("{heart}; model.kind=svm; model.l2=0.01"), 0.354520, 0.01);
+    assert_near_optimum(&heart(), HEART_OPTIMUM, 0.01);
+    assert_near_optimum(&format!("{}; model.kind=svm", heart()), 0.354520, 0.01);
 }
 
 #[test]
@@ -66,25 +65,8 @@ fn notmnist_reaches_its_optimum() {
 #[test]
 #[ignore = "needs MESHGRAD_FASHION"]
 fn the_shipped_fashion_mnist_config_is_close_to_the_linear_optimum() {
-    let mut config =
-        meshgrad::Config::load(concat!(env!("CARGO_MANIFEST_DIR"), "/configs/fashion-mnist.toml"))
-            .unwrap();
-    let files = [
-        ("path", "train-images-idx3"),
-        ("labels", "train-labels-idx1"),
-        ("test_path", "t10k-images-idx3"),
-        ("test_labels", "t10k-labels-idx1"),
-    ];
-    for (key, name) in files {
-        config
-            .set(&format!(
-                "data.{key}={}",
-                real_file("MESHGRAD_FASHION", &format!("{name}-ubyte.gz")).display()
-            ))
-            .unwrap();
-    }
-    let error =
-        meshgrad::Builder::from_config(config).run().unwrap().summary().metrics.test_error.unwrap();
+    let outcome = meshgrad::Builder::from_config(fashion()).run().unwrap();
+    let error = outcome.summary().metrics.test_error.unwrap();
     assert!(error <= 0.165, "{error}");
 }
 

@@ -143,12 +143,22 @@ fn the_command_names_the_place_and_tells_a_failed_trace_from_an_unusable_one() {
     ];
     for (text, status, message) in cases {
         shell.write("bad", &text);
-        let ran = shell.run("replay bad");
-        assert!(ran.status == status && ran.stderr.contains(message), "{message}: {}", ran.stderr);
+        shell.refuses("replay bad", status, message);
     }
     shell.write("rows.csv", &shell.read("rows.csv").replace("1,a", "7,a"));
-    let ran = shell.run("replay good");
-    assert!(ran.status == 2 && ran.stderr.contains("has changed"), "{}", ran.stderr);
+    shell.refuses("replay good", 2, "has changed");
+}
+
+#[test]
+fn a_trace_of_format_version_1_still_reads() {
+    match meshgrad::replay([concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/trace-v1.jsonl")])
+    {
+        Ok(replay) => assert_eq!((replay.violation, replay.updates), (None, 60)),
+        // It was written with the AVX-512 kernels, and others round differently.
+        Err(error) => {
+            assert!(error.to_string().contains("the order of the updates is sound"), "{error}")
+        }
+    }
 }
 
 /// The traces that `workers` processes would have written, each hosting every so-manyth node.

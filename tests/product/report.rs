@@ -106,10 +106,7 @@ fn names_stay_text_in_pages_plots_and_tables() {
 #[test]
 fn a_missing_or_damaged_folder_is_named() {
     let shell = Shell::new();
-    let refused = |arguments: &str, cause: &str| {
-        let ran = shell.run(arguments);
-        assert!(ran.status == 2 && ran.stderr.contains(cause), "{}", ran.stderr);
-    };
+    let refused = |arguments, cause| shell.refuses(arguments, 2, cause);
     refused("report nowhere", "nowhere: no such folder");
     refused("report .", "holds no finished run");
     run(&shell, SMALL, "out");

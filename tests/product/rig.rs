@@ -2,6 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
 use meshgrad::{Builder, Config, Outcome};
 
 pub const ENGINES: [&str; 3] =
@@ -35,6 +38,40 @@ pub fn largest_difference(a: &[f32], b: &[f32]) -> f32 {
     a.iter().zip(b).map(|(a, b)| (a - b).abs()).max_by(f32::total_cmp).unwrap()
 }
 
+/// Polls until `condition` holds. The deadline is far off: it only turns a hang into a failure.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
+    let began = Instant::now();
+    while !condition() {
+        assert!(began.elapsed() < Duration::from_secs(90), "still waiting until {what}");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+pub const HEART_OPTIMUM: f64 = 0.369596;
+
+/// Overrides for the logistic model on heart_scale that [`HEART_OPTIMUM`] belongs to.
+pub fn heart() -> String {
+    format!("{}; model.kind=logistic; model.l2=0.01", whole_table("heart_scale"))
+}
+
+/// The shipped Fashion-MNIST config, with the files where they are here.
+pub fn fashion() -> Config {
+    let mut config =
+        Config::load(concat!(env!("CARGO_MANIFEST_DIR"), "/configs/fashion-mnist.toml")).unwrap();
+    let files = [
+        ("path", "train-images-idx3"),
+        ("labels", "train-labels-idx1"),
+        ("test_path", "t10k-images-idx3"),
+        ("test_labels", "t10k-labels-idx1"),
+    ];
+    for (key, name) in files {
+        let path = real_file("MESHGRAD_FASHION", &format!("{name}-ubyte.gz"));
+        config.set(&format!("data.{key}={}", path.display())).unwrap();
+    }
+    config
+}
+
 /// A file under the folder that an environment variable names.
 pub fn real_file(variable: &str, name: &str) -> PathBuf {
     Path::new(&std::env::var_os(variable).unwrap_or_else(|| panic!("set {variable}"))).join(name)
@@ -47,17 +84,14 @@ pub fn whole_table(name: &str) -> String {
 }
 
 /// The `meshgrad` command, run in a scratch folder of its own.
-#[cfg(feature = "cli")]
 pub struct Shell(tempfile::TempDir);
 
-#[cfg(feature = "cli")]
 pub struct Ran {
     pub status: i32,
     pub stdout: String,
     pub stderr: String,
 }
 
-#[cfg(feature = "cli")]
 impl Shell {
     /// The folder starts with an empty `empty.toml`.
     pub fn new() -> Self {
@@ -93,15 +127,95 @@ impl Shell {
         self.command(arguments).output().unwrap().into()
     }
 
+    /// Starts the command in the background.
+    pub fn spawn(&self, arguments: &str) -> Process {
+        Process::start(&mut self.command(arguments))
+    }
+
+    /// Runs a command that must fail with `status`, and say `cause`.
+    #[track_caller]
+    pub fn refuses(&self, arguments: &str, status: i32, cause: &str) {
+        self.run(arguments).assert_refused(status, cause);
+    }
+
     /// Runs a command that must succeed, and reads what it prints as JSON.
     pub fn json(&self, arguments: &str) -> serde_json::Value {
-        let ran = self.run(arguments);
-        assert_eq!(ran.status, 0, "{arguments}: {}", ran.stderr);
-        serde_json::from_str(&ran.stdout).unwrap()
+        self.run(arguments).json()
     }
 }
 
-#[cfg(feature = "cli")]
+impl Ran {
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        assert_eq!(self.status, 0, "{}", self.stderr);
+        serde_json::from_str(&self.stdout).unwrap()
+    }
+
+    #[track_caller]
+    pub fn assert_refused(&self, status: i32, cause: &str) {
+        assert!(
+            self.status == status && self.stderr.contains(cause),
+            "{cause}: status {}, {}",
+            self.status,
+            self.stderr
+        );
+    }
+}
+
+/// A process that is killed when this is dropped, so that a failed test leaves none behind.
+pub struct Process {
+    child: Child,
+    /// Files, since a pipe that nobody reads would stall the process.
+    streams: [tempfile::NamedTempFile; 2],
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let streams = [(); 2].map(|()| tempfile::NamedTempFile::new().unwrap());
+        let [out, log] = streams.each_ref().map(|file| file.reopen().unwrap());
+        let child = command.stdin(Stdio::null()).stdout(out).stderr(log).spawn();
+        Self { child: child.unwrap_or_else(|cause| panic!("{command:?}: {cause}")), streams }
+    }
+
+    /// Its stderr so far.
+    pub fn log(&self) -> String {
+        self.stream(1)
+    }
+
+    /// Waits until its stderr has `text` so many times.
+    #[track_caller]
+    pub fn await_log(&mut self, text: &str, times: usize) {
+        eventually(text, || {
+            let ended = self.child.try_wait().unwrap().is_some();
+            let found = self.log().matches(text).count() >= times;
+            assert!(found || !ended, "it ended without {text:?}: {}", self.log());
+            found
+        });
+    }
+
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    #[track_caller]
+    pub fn finish(mut self) -> Ran {
+        eventually("it ends", || self.child.try_wait().unwrap().is_some());
+        let status = self.child.wait().unwrap().code().unwrap_or(-1);
+        Ran { status, stdout: self.stream(0), stderr: self.log() }
+    }
+
+    fn stream(&self, which: usize) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.streams[which]).unwrap()).into()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}
+
 impl From<std::process::Output> for Ran {
     fn from(output: std::process::Output) -> Self {
         let text = |bytes| String::from_utf8(bytes).unwrap();

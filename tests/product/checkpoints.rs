@@ -1,0 +1,166 @@
+//! Checkpoints: exact resumption, kills, a full disk, damage, and data or settings that changed.
+
+use std::fs;
+use std::time::Duration;
+
+use meshgrad::ndarray::array;
+use meshgrad::{Builder, Engine, ErrorKind, Network, Task, Topology};
+
+use crate::rig::{Shell, builder, eventually, parameters, run};
+
+const SMALL: &str = "topology.nodes=8; data.features=6; data.rows_per_node=10; data.test_rows=50";
+
+#[test]
+fn a_resumed_simulator_run_equals_the_uninterrupted_one_bit_for_bit() {
+    let settings = [
+        "",
+        "training.algorithm=corrected; training.momentum=0.5; training.compression=int8",
+        "training.algorithm=synchronous; faults.delay=1ms",
+        "faults.drop=0.2; faults.jitter=3ms; faults.crash_fraction=0.25; faults.uptime=500ms",
+        "membership.rewire_every=900; membership.changes=[{at=7000,join=[7]},{at=14000,leave=[1]}]",
+    ];
+    for settings in settings {
+        let case = format!("{SMALL}; runtime.engine=simulator; training.updates=30000; {settings}");
+        let (dir, whole) = (tempfile::tempdir().unwrap(), run(&case));
+        let mut stops = 0;
+        // Wherever the clock happens to stop it, the run must not notice.
+        let mut next = builder(&case).checkpoint_dir(dir.path());
+        let resumed = loop {
+            let limit = Duration::from_millis(2 * (stops + 1));
+            let outcome = next.time_limit(limit).run().unwrap();
+            if outcome.summary().metrics.updates == 30_000 {
+                break outcome;
+            }
+            (next, stops) = (Builder::from_checkpoint(dir.path()).unwrap(), stops + 1);
+        };
+        assert!(stops > 0, "{settings}");
+        assert_eq!(parameters(resumed.model()), parameters(whole.model()), "{settings}");
+        assert_eq!(resumed.nodes(), whole.nodes(), "{settings}");
+    }
+}
+
+#[test]
+fn a_service_restarts_with_its_model_its_samples_and_its_new_nodes() {
+    let dir = tempfile::tempdir().unwrap();
+    let service = |nodes| {
+        Network::builder().topology(Topology::ring(nodes)).streaming(1, Task::Regression).threads(2)
+    };
+    let network = service(3).start_or_resume(dir.path()).unwrap();
+    let node = network.add_node(&[0]).blocking().unwrap();
+    network.push(node, array![1.0].view(), 4.0).unwrap();
+    eventually("it steps", || network.snapshot().blocking().unwrap().metrics.gradient_steps > 5);
+    let before = network.stop().blocking().unwrap();
+
+    let refused = service(4).start_or_resume(dir.path()).unwrap_err().to_string();
+    assert!(refused.contains("`topology.nodes` is 4 here and 3 there"), "{refused}");
+    let after =
+        service(3).paused().start_or_resume(dir.path()).unwrap().snapshot().blocking().unwrap();
+    assert_eq!(parameters(&after.model), parameters(before.model()));
+    assert_eq!((&after.nodes[..], after.nodes[3].rows), (before.nodes(), 1));
+}
+
+fn survive_kills(kills: u64) {
+    let shell = Shell::new();
+    let sets = "training.updates=unlimited --set checkpoint.every=1ms --set runtime.threads=2 --set data.rows_per_node=5 --set data.test_rows=20";
+    let mut running = shell.spawn(&format!("run empty.toml --out run --set {sets}"));
+    let (mut reached, mut last) = (0, None);
+    for kill in 0..kills {
+        let stamp =
+            || fs::metadata(shell.path("run/checkpoint.bin")).and_then(|file| file.modified()).ok();
+        eventually("there is a new checkpoint", || stamp() != last);
+        std::thread::sleep(Duration::from_micros(kill * 7919 % 10_000));
+        drop(running);
+        last = stamp();
+        let network =
+            Builder::from_checkpoint(shell.path("run")).unwrap().paused().start().unwrap();
+        let updates = network.snapshot().blocking().unwrap().metrics.updates;
+        assert!(updates >= std::mem::replace(&mut reached, updates));
+        running = shell.spawn("resume run");
+    }
+    assert!(reached > 0);
+}
+
+#[test]
+fn kills_at_odd_moments_each_leave_a_checkpoint_that_resumes() {
+    survive_kills(8);
+}
+
+#[test]
+#[ignore = "takes several seconds"]
+fn a_hundred_kills_do_too() {
+    survive_kills(100);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_full_disk_keeps_the_previous_checkpoint_and_the_run() {
+    let dir = tempfile::tempdir().unwrap();
+    let network = builder(SMALL)
+        .updates(None)
+        .slot(Duration::from_millis(1))
+        .checkpoint_dir(dir.path())
+        .start()
+        .unwrap();
+    network.checkpoint().blocking().unwrap();
+    let saved = || fs::read(dir.path().join("checkpoint.bin")).unwrap();
+    let before = saved();
+    // Every write to this device fails as on a full disk.
+    std::os::unix::fs::symlink("/dev/full", dir.path().join(".checkpoint.bin.partial")).unwrap();
+    let error = network.checkpoint().blocking().unwrap_err();
+    assert!(error.kind() == ErrorKind::Output && error.to_string().contains("No space"), "{error}");
+    assert_eq!(saved(), before);
+    network.checkpoint().blocking().unwrap();
+    assert_ne!(saved(), before);
+}
+
+#[test]
+fn damage_and_changed_data_are_refused_with_the_cause() {
+    let shell = Shell::new();
+    shell.write("rows.csv", &"1,a\n2,b\n".repeat(20));
+    let run = "run empty.toml --json --out run --set data.path=rows.csv --set topology.nodes=4 --set training.updates=500";
+    shell.json(&format!("{run} --set checkpoint.every=1h"));
+    let good = fs::read(shell.path("run/checkpoint.bin")).unwrap();
+    let flipped = |at: usize| [&good[..at], &[!good[at]], &good[at + 1..]].concat();
+    let cases = [
+        (flipped(good.len() / 2), "its checksum does not match"),
+        (flipped(20), "format version 254"),
+        (good[..good.len() - 1].into(), "bytes of state, not"),
+        (Vec::new(), "not a meshgrad checkpoint"),
+    ];
+    for (bytes, cause) in cases {
+        fs::write(shell.path("run/checkpoint.bin"), bytes).unwrap();
+        shell.refuses("resume run", 2, cause);
+    }
+    fs::write(shell.path("run/checkpoint.bin"), good).unwrap();
+    shell.refuses(
+        "resume run --set training.algorithm=push",
+        2,
+        "`training.algorithm` is \"push\" here",
+    );
+    assert_eq!(shell.json("resume run --json --set training.updates=900")["updates"], 900);
+    shell.write("rows.csv", &"1,a\n3,b\n2,b\n".repeat(20));
+    shell.refuses("resume run", 2, "rows.csv) has changed");
+
+    shell.json(&format!("{run} --force"));
+    shell.refuses("resume run", 2, "a run leaves a checkpoint when");
+}
+
+#[test]
+fn a_checkpoint_of_format_version_1_still_resumes_on_both_engines() {
+    for engine in [Engine::Simulator, Engine::Actors] {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(
+            dir.path().join("checkpoint.bin"),
+            include_bytes!("../fixtures/checkpoint-v1.bin"),
+        )
+        .unwrap();
+        let resumed = Builder::from_checkpoint(dir.path()).unwrap().engine(engine);
+        let outcome = resumed.time_limit(Duration::from_secs(60)).updates(5000).run().unwrap();
+        let (first, last) = (&outcome.history()[0], &outcome.summary().metrics);
+        assert_eq!((first.updates, last.updates, outcome.summary().nodes), (0, 5000, 4));
+        assert!(
+            last.objective.unwrap() < 0.7 * first.objective.unwrap() && last.crashes > 0,
+            "{last:?}"
+        );
+    }
+}
