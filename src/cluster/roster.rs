@@ -55,7 +55,8 @@ impl Roster {
         // A run that is ending has no part in the next one of its name.
         let ending =
             status.ending.is_some() || self.status.ending.is_some() || status.stage == Stage::Gone;
-        if sender == self.own || !known && (papers.is_none() || ending) {
+        let unprepared = self.papers == Papers::default();
+        if sender == self.own || unprepared || !known && (papers.is_none() || ending) {
             return Verdict::Ignored;
         }
         if let Some(conflict) = self.conflict(sender, &status, papers) {

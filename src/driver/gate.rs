@@ -18,6 +18,9 @@ pub(crate) struct Gate {
     inboxes: Vec<Sender<Mail>>,
     /// The slot before which each shard has nothing left to do.
     horizons: Vec<CachePadded<AtomicU64>>,
+    /// How many shards sleep, and for each, the horizon of another that is to wake it.
+    dozing: CachePadded<AtomicUsize>,
+    awaited: Vec<AtomicU64>,
     /// In a drain, shards that may still lead an average, and shards with locks still out.
     pub(super) leading: AtomicUsize,
     pub(super) unsettled: AtomicUsize,
@@ -40,6 +43,8 @@ impl Gate {
             tickets: Arc::new(TicketPool::new(shards, grain)),
             inboxes,
             horizons: (0..shards).map(|_| CachePadded::default()).collect(),
+            dozing: CachePadded::default(),
+            awaited: (0..shards).map(|_| u64::MAX.into()).collect(),
             leading: 0.into(),
             unsettled: 0.into(),
             unevaluated: 0.into(),
@@ -97,6 +102,32 @@ impl Gate {
     #[inline]
     pub(super) fn publish(&self, shard: usize, horizon: u64) {
         self.horizons[shard].store(horizon, Ordering::Relaxed);
+        if self.dozing.load(Ordering::Relaxed) > 0 {
+            self.rouse();
+        }
+    }
+
+    /// Lets `shard` sleep, and sends it mail once all others have reached `horizon`.
+    pub(super) fn doze<T>(&self, shard: usize, horizon: u64, sleep: impl FnOnce() -> T) -> T {
+        // If they have already, the shard waits for something else, and that comes by mail anyway.
+        let horizon = if self.slowest_but(shard) < horizon { horizon } else { u64::MAX };
+        self.awaited[shard].store(horizon, Ordering::Relaxed);
+        self.dozing.fetch_add(1, Ordering::SeqCst);
+        let woken = sleep();
+        self.dozing.fetch_sub(1, Ordering::Relaxed);
+        self.awaited[shard].store(u64::MAX, Ordering::Relaxed);
+        woken
+    }
+
+    #[cold]
+    fn rouse(&self) {
+        for (shard, awaited) in self.awaited.iter().enumerate() {
+            let horizon = awaited.load(Ordering::Relaxed);
+            if horizon < u64::MAX && horizon <= self.slowest_but(shard) {
+                awaited.store(u64::MAX, Ordering::Relaxed);
+                self.send(shard, Mail::Nudge);
+            }
+        }
     }
 
     /// The slot that every shard has reached.

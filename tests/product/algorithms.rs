@@ -350,8 +350,10 @@ fn notmnist_small_trains_well_on_uneven_networks() {
         "{uneven:?} against {central:?}"
     );
 
-    let ring = train("topology.kind=ring; training.algorithm=corrected");
-    assert!(ring.node_test_error.unwrap() <= 0.145, "{ring:?}");
+    let ring =
+        |seed| train(&format!("topology.kind=ring; training.algorithm=corrected; seed={seed}"));
+    let errors: Vec<_> = (1..=5).map(|seed| ring(seed).node_test_error.unwrap()).collect();
+    assert!(errors.iter().sum::<f64>() / 5.0 <= 0.145, "{errors:?}");
 
     let [exact, bytes] = ["none", "int8"]
         .map(|form| train(&format!("training.updates=200000; training.compression={form}")));

@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::time::POLL;
+use super::idle::POLL;
 use super::{Phase, Shard};
 use crate::driver::{Border, Cells, Export, Mail};
-use crate::node::{Letter, Packet};
+use crate::node::{Effects, Letter, Packet};
 
 /// Ticks for which bare acknowledgements wait for a letter to travel with. That saves one in four
 /// of the network messages of an average, and nothing but a far longer timeout waits for them.
@@ -25,7 +25,7 @@ pub(super) struct Abroad {
 impl<C: Cells> Shard<C> {
     /// Hands over the letters for other workers, and the news of this shard's progress.
     pub(super) fn export(&mut self, border: &Border) {
-        let (now, completed) = (self.effects().now, self.effects().completed);
+        let Effects { now, completed, .. } = *self.effects();
         border.completed[self.index].store(completed, Ordering::Relaxed);
         let pulse = self.timeline.slot >= self.abroad.next_pulse;
         let may_hold = self.phase == Phase::Training

@@ -2,6 +2,7 @@
 
 mod abroad;
 mod drain;
+mod idle;
 mod orders;
 mod post;
 mod time;
@@ -24,6 +25,7 @@ use crate::random::{Purpose, Stream, stream};
 use crate::trace::{Entry, Journal};
 use abroad::Abroad;
 use drain::Phase;
+use idle::Idleness;
 
 /// Mail opened in a row before the shard's own nodes get a turn.
 const MAIL_PER_TURN: usize = 64;
@@ -106,7 +108,7 @@ impl<C: Cells> Shard<C> {
     pub fn run(posting: Posting) {
         let mut shard = Self::new(posting);
         shard.announce_rest();
-        let mut idle_turns = 0;
+        let mut idleness = Idleness::new(shard.gate.shards());
         let mut waiting_mail = None;
         let border = shard.gate.border.clone();
         loop {
@@ -127,9 +129,10 @@ impl<C: Cells> Shard<C> {
                 shard.export(border);
             }
             shard.snapshot_if_due();
-            idle_turns = if busy { 0 } else { idle_turns + 1 };
-            if !busy {
-                waiting_mail = shard.idle(idle_turns);
+            if busy {
+                idleness.turns = 0;
+            } else {
+                waiting_mail = shard.idle(&mut idleness);
             }
         }
     }

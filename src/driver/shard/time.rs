@@ -1,10 +1,9 @@
-//! Advances a shard's clock, fires what is due, and sleeps when nothing is.
+//! Advances a shard's clock, and fires what is due.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use super::{Phase, Shard};
-use crate::driver::{Cells, Mail};
+use crate::driver::Cells;
 
 /// Events fired together. Nodes in one group contend for locks as if they had woken in the same
 /// instant; a larger group would leave other threads waiting longer for their answers.
@@ -12,14 +11,6 @@ const GROUP: usize = 16;
 
 /// Groups in one turn of a shard that no other waits for.
 const GROUPS_ALONE: usize = 16;
-
-/// Waking a sleeping thread takes as long as dozens of updates, so an idle one first spins, and
-/// then yields to any thread that shares its core.
-const SPINS: u32 = 100;
-const YIELDS: u32 = 2_000;
-
-/// Other threads' clocks advance without sending mail, so a thread that waits for one looks this often.
-pub(super) const POLL: Duration = Duration::from_micros(500);
 
 impl<C: Cells> Shard<C> {
     /// Fires due events until something else needs attention, and returns whether anything moved.
@@ -152,31 +143,5 @@ impl<C: Cells> Shard<C> {
         C::SIMULATED
             && self.phase == Phase::Training
             && self.gate.unevaluated.load(Ordering::Acquire) > self.cadence.unevaluated
-    }
-
-    /// Waits a little, or for as long as nothing can happen, and returns any mail that ended the wait.
-    pub(super) fn idle(&self, turns: u32) -> Option<Mail> {
-        if self.gate.border.is_some() {
-            return self.await_mail();
-        }
-        if self.phase == Phase::AtRest {
-            return self.inbox.recv().ok();
-        }
-        if self.clock.paced {
-            let wake = self
-                .timeline
-                .wheel
-                .next(self.timeline.slot)
-                .filter(|_| self.phase == Phase::Training);
-            let next = wake.into_iter().chain(self.timeline.agenda.next()).min();
-            let wait = next.map_or(Duration::MAX, |tick| self.clock.until(tick));
-            return self.inbox.recv_timeout(if wait.is_zero() { POLL } else { wait }).ok();
-        }
-        match turns {
-            ..SPINS => std::hint::spin_loop(),
-            SPINS..YIELDS => std::thread::yield_now(),
-            YIELDS.. => return self.inbox.recv_timeout(POLL).ok(),
-        }
-        None
     }
 }

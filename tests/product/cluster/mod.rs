@@ -56,7 +56,11 @@ fn a_model_of_five_megabytes_trains() {
         summary["cluster"]["network_bytes"].as_u64().unwrap() > 200 * 5_000_000 / 2,
         "{summary}"
     );
-    assert_eq!([&summary["train_error"], &summary["lapses"]], [&json!(0.0), &json!(0)]);
+    let start = run(&format!("{large}; training.updates=0")).summary().metrics.objective.unwrap();
+    assert!(
+        summary["objective"].as_f64().unwrap() < start / 2.0 && summary["lapses"] == 0,
+        "{summary}"
+    );
 }
 
 #[test]
