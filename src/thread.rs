@@ -1,8 +1,8 @@
 //! Starts the crate's threads, named so that a host program can tell them from its own.
 
 use std::ops::ControlFlow;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
@@ -20,6 +20,11 @@ pub(crate) fn spawn<T: Send + 'static>(
 
 pub(crate) fn thread_lost() -> Error {
     Error::failed("a thread of the network ended unexpectedly; this is a bug in meshgrad")
+}
+
+/// Locks a mutex whose contents stay sound even if a holder panicked.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// The cores that this process may use.

@@ -61,10 +61,14 @@ enum Command {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
+    let repeats = matches!(
+        arguments.command,
+        Command::Stress(_) | Command::Sweep(_) | Command::Paper(_) | Command::Bench(_)
+    );
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("meshgrad=warn"))
         // The client's own logs can quote what it sends, credentials included.
         .filter_module("async_nats", log::LevelFilter::Off)
-        .format(text::log_line)
+        .format(text::log_format(repeats))
         .init();
     let done = match arguments.command {
         Command::Init(arguments) => init::init(&arguments),

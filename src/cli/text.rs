@@ -1,7 +1,10 @@
 //! Figures and lines as people read them.
 
+use std::collections::HashSet;
 use std::io::{self, Write};
+use std::sync::Mutex;
 
+use env_logger::fmt::Formatter;
 pub use meshgrad::notation::{count, counted, figure, seconds};
 
 /// Prints labelled lines, the labels aligned. Lines without a value are left out.
@@ -52,11 +55,15 @@ pub fn remark(line: impl std::fmt::Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
 
-pub fn log_line(out: &mut env_logger::fmt::Formatter, record: &log::Record<'_>) -> io::Result<()> {
-    let level = if record.level() == log::Level::Warn {
-        "warning".into()
-    } else {
-        record.level().as_str().to_lowercase()
-    };
-    writeln!(out, "{level}: {}", record.args())
+/// How log lines look. Where a command `repeats` its runs, each warning is given once.
+pub fn log_format(repeats: bool) -> impl Fn(&mut Formatter, &log::Record<'_>) -> io::Result<()> {
+    let given = Mutex::new(HashSet::new());
+    move |out, record| {
+        let is_new = || given.lock().is_ok_and(|mut given| given.insert(record.args().to_string()));
+        match record.level() {
+            log::Level::Warn if repeats && !is_new() => Ok(()),
+            log::Level::Warn => writeln!(out, "warning: {}", record.args()),
+            level => writeln!(out, "{}: {}", level.as_str().to_lowercase(), record.args()),
+        }
+    }
 }

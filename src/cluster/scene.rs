@@ -1,29 +1,27 @@
 //! Acts on this worker's shards: delivers letters to them, and keeps their clocks near the others'.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use super::roster::Roster;
-use super::wire::{Codec, Stage};
+use super::wire::{Codec, Memory, Stage};
 use crate::driver::{Border, Mail, WINDOW_WAKES_PER_NODE};
 use crate::node::{Event, Letter, Packet, Rules};
 use crate::protocol::NodeId;
 use crate::runtime::Premises;
+use crate::thread::lock;
 
 /// The slots by which a worker may lead the slowest.
 pub(super) fn window(rules: &Rules) -> u64 {
     (WINDOW_WAKES_PER_NODE / rules.config.wake.mean()) as u64
 }
 
-pub(super) fn codec(rules: &Rules) -> Codec {
-    Codec { model: rules.model.clone(), compression: rules.config.training.compression }
-}
-
 pub(super) struct Scene {
     pub premises: Premises,
     border: Arc<Border>,
-    codec: Codec,
+    /// One for each worker.
+    codecs: Vec<Mutex<Codec>>,
     /// For each worker, the edges from this one's nodes to its nodes, ascending.
     crossings: Vec<Vec<(NodeId, NodeId)>>,
     /// For each worker, the highest incarnation that its nodes have shown.
@@ -32,18 +30,32 @@ pub(super) struct Scene {
 
 impl Scene {
     pub fn new(premises: Premises, crossings: Vec<Vec<(NodeId, NodeId)>>) -> Self {
+        let (rules, border) =
+            (&premises.rules, premises.gate.border.clone().expect("a worker's gate has a border"));
+        let codec = |edges: &Vec<_>| Codec {
+            model: rules.model.clone(),
+            compression: rules.config.training.compression,
+            memory: Memory::new(edges.len(), rules.payload_bytes, border.shortest_timeout / 2),
+        };
         Self {
-            border: premises.gate.border.clone().expect("a worker's gate has a border"),
-            codec: codec(&premises.rules),
+            codecs: crossings.iter().map(codec).map(Mutex::new).collect(),
+            border,
             incarnations: crossings.iter().map(|_| 0.into()).collect(),
             crossings,
             premises,
         }
     }
 
+    /// Hands `send` the letters as one message.
+    pub fn export(&self, worker: usize, letters: &[Letter], send: impl FnOnce(Vec<u8>)) {
+        // The codec stays locked, so that no hash overtakes the parameters that it stands for.
+        send(lock(&self.codecs[worker]).encode(letters));
+    }
+
     /// `None`, with nothing delivered, unless all letters are sound and follow edges to `worker`.
     pub fn deliver(&self, worker: u32, bytes: &[u8]) -> Option<()> {
-        let (letters, edges) = (self.codec.decode(bytes)?, &self.crossings[worker as usize]);
+        let (letters, edges) =
+            (lock(&self.codecs[worker as usize]).decode(bytes)?, &self.crossings[worker as usize]);
         let mut by_shard: Vec<Vec<Letter>> = vec![Vec::new(); self.premises.gate.shards()];
         for letter in letters {
             edges.binary_search(&(letter.to, letter.from)).ok()?;

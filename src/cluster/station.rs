@@ -14,6 +14,7 @@ use super::wire::{
     Answer, Conclusion, Message, Note, Papers, Question, Sender, Stage, Status, Traffic,
 };
 use crate::config::ClusterConfig;
+use crate::driver::Export;
 use crate::node::Event;
 use crate::runtime::News;
 use crate::{Error, Incident, StopReason, data};
@@ -94,7 +95,7 @@ impl Station {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::thread::lock(&self.state)
     }
 
     /// Makes a change, draws its consequences and tells the others.
@@ -105,11 +106,18 @@ impl Station {
         self.beat(state, true);
     }
 
-    /// Tells the others of this worker's clock.
-    pub fn pulse(&self) {
-        let state = &mut *self.state();
-        self.steer(state);
-        self.beat(state, false);
+    /// Sends on what a shard hands over.
+    pub fn export(&self, export: &Export) {
+        match (export, self.scene.get()) {
+            (Export::Letters(worker, letters), Some(scene)) => {
+                scene.export(*worker, letters, |bytes| self.send(*worker as u32, bytes))
+            }
+            _ => {
+                let state = &mut *self.state();
+                self.steer(state);
+                self.beat(state, false);
+            }
+        }
     }
 
     /// Waits until `outcome` has one.

@@ -1,7 +1,7 @@
 //! One worker's way through a run: meeting the others, training beside them, and ending together.
 
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -15,11 +15,12 @@ use super::server::Servers;
 use super::station::{Lane, State, Station};
 use super::wire::{Answer, Conclusion, Question, Sender, Stage};
 use crate::config::{Algorithm, Engine, Terms};
-use crate::driver::{Border, Export};
+use crate::driver::Border;
 use crate::metrics::{Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary};
 use crate::node::{Event, Rules};
 use crate::protocol::NodeId;
 use crate::runtime::{Entrance, Peers, Premises, Seat};
+use crate::thread::lock;
 use crate::topology::{self, Graph};
 use crate::{Config, Error, ErrorKind, Result, data, thread};
 
@@ -100,10 +101,6 @@ fn require_fit(&Seat { worker, workers, .. }: &Seat, config: &Config) -> Result<
         return Ok(());
     };
     Err(Error::config(obstacle))
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Worker {
@@ -259,14 +256,9 @@ impl Peers for Worker {
 
     fn border(&self, rules: &Arc<Rules>, shards: usize) -> Border {
         // The station will hold the border, by way of the gate.
-        let (station, codec) = (Arc::downgrade(&self.station), scene::codec(rules));
-        let export = move |export| match (station.upgrade(), export) {
-            (Some(station), Export::Letters(worker, letters)) => {
-                station.send(worker as u32, codec.encode(&letters))
-            }
-            (Some(station), Export::Pulse) => station.pulse(),
-            (None, _) => {}
-        };
+        let station = Arc::downgrade(&self.station);
+        let export =
+            move |export| station.upgrade().iter().for_each(|station| station.export(&export));
         let transfer =
             Duration::from_secs_f64(rules.payload_bytes as f64 / SLOW_LINK_BYTES_PER_SECOND);
         Border {

@@ -1,5 +1,7 @@
 //! What a shard is told, and what it tells the supervisor.
 
+use std::time::Instant;
+
 use crossbeam_channel::Sender;
 
 use crate::node::{Directory, Event, Letter, Node, Report, Waits};
@@ -34,6 +36,7 @@ pub(crate) struct Part {
     pub reports: Vec<Report>,
     pub waits: Waits,
     pub slot: u64,
+    pub taken: Instant,
 }
 
 pub(crate) struct SavedShard {

@@ -6,11 +6,14 @@ use crate::data::Rows;
 use crate::node::Rules;
 
 /// Snapshots may take this share of a run...
-const SNAPSHOT_SHARE: f64 = 0.015;
+const SNAPSHOT_SHARE: f64 = 0.02;
 /// ...or, so that a short run still has curves, this long in all...
 const SNAPSHOT_ALLOWANCE: f64 = 12e6;
 /// ...but a plot needs no more than this many.
 const MOST_SNAPSHOTS: u64 = 200;
+
+/// Nodes with more parameters than this among them wait for memory at every update.
+const CACHED_FLOATS: f64 = 4e6;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Cost {
@@ -30,8 +33,11 @@ impl Cost {
             Rows::Dense(_) => 1.0,
         };
         let row = 15.0 + density * len / 30.0;
-        let step =
-            50.0 + density * len / 12.0 + 2.0 * row * rules.config.training.batch_size as f64;
+        let draw = if data.fresh.is_some() { 6.0 * data.features as f64 } else { 0.0 };
+        let misses = if rules.nodes as f64 * (len + 150.0) > CACHED_FLOATS { 600.0 } else { 0.0 };
+        let step = 50.0
+            + density * len / 12.0
+            + (2.0 * row + draw) * rules.config.training.batch_size as f64;
         let average = (mean_degree + 2.0) * len / 24.0;
         let averaging = rules.average_probability;
         let test = data.test.as_ref().map_or(0, |test| test.len());
@@ -39,7 +45,7 @@ impl Cost {
             + test.min(SAMPLED_ROWS)
             + test.min(SAMPLED_NODE_ROWS) * rules.nodes.min(SAMPLED_NODES);
         Self {
-            arithmetic: (1.0 - averaging) * step + averaging * average,
+            arithmetic: (1.0 - averaging) * step + averaging * average + misses,
             messaging: 45.0 * (1.0 + 3.0 * mean_degree * averaging),
             snapshot: 30e3 + evaluated as f64 * row + rules.nodes as f64 * (400.0 + len / 2.0),
         }
@@ -59,10 +65,10 @@ impl Cost {
     }
 }
 
-/// The next of 1, 2, 5, 10, 20, 50...
+/// The next of 1, 2, 3, 4, 5, 10, 20, 30...
 fn round_up(count: u64) -> u64 {
     let decade = 10u64.pow(count.max(1).ilog10());
-    [1, 2, 5, 10]
+    [1, 2, 3, 4, 5, 10]
         .map(|step| decade.saturating_mul(step))
         .into_iter()
         .find(|&round| round >= count)

@@ -44,7 +44,11 @@ impl Params {
     #[inline]
     fn spare(len: usize) -> Self {
         debug_assert_eq!(len % LANES, 0);
-        let spare = POOL.with_borrow_mut(Vec::pop).filter(|lines| lines.len() * LANES == len);
+        // Only compression puts buffers of a second size into a pool.
+        let spare = POOL.with_borrow_mut(|pool| {
+            let at = pool.iter().rposition(|lines| lines.len() * LANES == len);
+            at.map(|at| pool.swap_remove(at)).or_else(|| pool.pop().and(None))
+        });
         let fresh = || Arc::new(vec![AlignedLine::zeroed(); len / LANES].into());
         Self(Some(spare.unwrap_or_else(fresh)))
     }

@@ -76,7 +76,7 @@ impl Model {
             return None;
         }
         let values = match compression {
-            Compression::None => f32_values(bytes),
+            Compression::None => return self.lay_out(bytes.as_chunks().0, f32::from_le_bytes),
             Compression::F16 => {
                 let (&exponent, bytes) = bytes.split_first()?;
                 let halves = bytes.as_chunks().0.iter().copied().map(f16::from_le_bytes);
@@ -87,15 +87,18 @@ impl Model {
             }
             Compression::Int8 => dequantize(bytes),
         };
-        all_finite(&values).then(|| {
-            let (mut params, mut rest) = (Params::zeros(self.len()), &values[..]);
-            let into = params.make_mut();
-            for run in self.layers.iter().flat_map(Layer::runs) {
-                let values = rest.split_off(..run.len()).expect("the size was checked");
-                into[run].copy_from_slice(values);
-            }
-            params
-        })
+        self.lay_out(&values, |value| value)
+    }
+
+    /// Puts as many values as there are parameters into their places, if all are finite.
+    fn lay_out<T: Copy>(&self, mut values: &[T], read: impl Fn(T) -> f32) -> Option<Params> {
+        let mut params = Params::zeros(self.len());
+        let into = params.make_mut();
+        for run in self.layers.iter().flat_map(Layer::runs) {
+            let values = values.split_off(..run.len())?;
+            into[run].iter_mut().zip(values).for_each(|(into, &value)| *into = read(value));
+        }
+        all_finite(&params).then_some(params)
     }
 }
 

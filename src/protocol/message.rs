@@ -28,6 +28,18 @@ pub(crate) enum Message<V> {
     Share { round: u64, value: V },
 }
 
+impl<V> Message<V> {
+    /// The parameters that it carries, if any.
+    pub fn value(&self) -> Option<&V> {
+        match self {
+            Self::Grant { value, .. }
+            | Self::Commit { mean: value, .. }
+            | Self::Share { value, .. } => Some(value),
+            _ => None,
+        }
+    }
+}
+
 /// A message or a bare acknowledgement on a lossy link.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Frame<V> {

@@ -53,6 +53,11 @@ impl Measure {
         Self { slug, label, unit, log: false, read }
     }
 
+    pub fn logarithmic(mut self) -> Self {
+        self.log = true;
+        self
+    }
+
     /// The most telling error that any of these snapshots has.
     pub fn error<'a>(rows: impl Iterator<Item = &'a Metrics> + Clone) -> Option<Self> {
         [Self::TEST_ERROR, Self::TEST_RMSE, Self::TRAIN_ERROR]

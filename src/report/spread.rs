@@ -32,12 +32,16 @@ impl Spread {
 
     /// `mean ± deviation`
     pub fn show(self, unit: Unit) -> String {
-        let mean = unit.show(self.mean, 4);
         if self.deviation == 0.0 {
-            mean
-        } else {
-            format!("{mean} ± {}", unit.show(self.deviation, 2))
+            return unit.show(self.mean, 4);
         }
+        // The mean ends at the same decimal place as the deviation.
+        let digits = 2.0 + self.mean.abs().log10().floor() - self.deviation.log10().floor();
+        format!(
+            "{} ± {}",
+            unit.show(self.mean, digits.clamp(1.0, 5.0) as usize),
+            unit.show(self.deviation, 2)
+        )
     }
 
     pub fn at(self, x: f64) -> Point {

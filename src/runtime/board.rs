@@ -1,7 +1,7 @@
 //! What a network posts for its handles to read: subscriptions, incidents and the final result.
 
 use std::fmt;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 use futures_channel::oneshot;
@@ -158,7 +158,7 @@ impl Board {
     }
 
     fn posts(&self) -> MutexGuard<'_, Posts> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::thread::lock(&self.0)
     }
 }
 

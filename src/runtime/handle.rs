@@ -1,7 +1,7 @@
 //! The handle through which a host program uses a running network.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, TrySendError};
@@ -210,7 +210,7 @@ impl Network {
     }
 
     fn queue(&self, node: u32) -> Result<Sender<Sample>> {
-        let mut queues = self.0.queues.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut queues = crate::thread::lock(&self.0.queues);
         if let Err(absent) = require_hosted(node, &self.0.board.directory(), &self.0.launched.gate)
         {
             queues.remove(&node);

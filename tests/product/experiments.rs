@@ -42,7 +42,7 @@ fn a_sweep_has_a_row_for_each_run_and_a_report_of_means_and_spread() {
     let [mean, spread] =
         <[&str; 2]>::from(cell.split_once(" ± ").unwrap()).map(|text| text.parse::<f64>().unwrap());
     assert!(
-        (mean / a.midpoint(b) - 1.0).abs() < 1e-3
+        (mean - a.midpoint(b)).abs() < spread / 10.0
             && (spread * 2f64.sqrt() / (a - b).abs() - 1.0).abs() < 0.05,
         "{cell}"
     );

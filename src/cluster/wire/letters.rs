@@ -1,10 +1,11 @@
-//! Letters between nodes as little-endian bytes, each exactly as long as `Packet::wire_len` says.
+//! Letters between nodes as little-endian bytes, each as long as `Packet::wire_len` says unless its
+//! parameters go as a hash.
 
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use super::LETTERS;
+use super::{LETTERS, Memory};
 use crate::model::{Compression, Model, Params};
 use crate::node::{Letter, Packet, Parcel, Stamped};
 use crate::protocol::{Frame, Message};
@@ -14,14 +15,18 @@ const FRAMED: u8 = 0x80;
 const HAS_ECHO: u8 = 1;
 const HAS_BODY: u8 = 2;
 
-#[derive(Clone)]
+/// In a message's tag, this bit says that a hash stands for its parameters.
+const ABBREVIATED: u8 = 0x40;
+
+/// For the letters to and from one other worker.
 pub(in crate::cluster) struct Codec {
     pub model: Arc<Model>,
     pub compression: Compression,
+    pub memory: Memory,
 }
 
 impl Codec {
-    pub fn encode(&self, letters: &[Letter]) -> Vec<u8> {
+    pub fn encode(&mut self, letters: &[Letter]) -> Vec<u8> {
         let payload = self.model.encoded_len(self.compression) as u64;
         let len: u64 = letters.iter().map(|letter| letter.packet.wire_len(payload)).sum();
         let mut out = Vec::with_capacity(1 + len as usize);
@@ -38,7 +43,8 @@ impl Codec {
     }
 
     /// `None` unless every letter is whole, and its parameters are of the right size and finite.
-    pub fn decode(&self, mut bytes: &[u8]) -> Option<Vec<Letter>> {
+    /// A letter with an unknown hash is left out.
+    pub fn decode(&mut self, mut bytes: &[u8]) -> Option<Vec<Letter>> {
         let (bytes, mut letters) = (&mut bytes, Vec::new());
         while !bytes.is_empty() {
             let (from, to) = (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?);
@@ -49,12 +55,18 @@ impl Codec {
                 ),
                 _ => Packet::Framed(Box::new(self.frame(bytes)?)),
             };
-            letters.push(Letter { from, to, packet });
+            let message = match &packet {
+                Packet::Bare(message) => Some(message),
+                Packet::Framed(stamped) => stamped.frame.body.as_ref().map(|body| &body.1),
+            };
+            if message.and_then(Message::value).is_none_or(|parcel| !parcel.payload.is_empty()) {
+                letters.push(Letter { from, to, packet });
+            }
         }
         Some(letters)
     }
 
-    fn put_frame(&self, Stamped { frame, sent, echo }: &Stamped, out: &mut Vec<u8>) {
+    fn put_frame(&mut self, Stamped { frame, sent, echo }: &Stamped, out: &mut Vec<u8>) {
         out.put_u8(
             FRAMED | echo.map_or(0, |_| HAS_ECHO) | frame.body.as_ref().map_or(0, |_| HAS_BODY),
         );
@@ -70,7 +82,7 @@ impl Codec {
         }
     }
 
-    fn frame(&self, bytes: &mut &[u8]) -> Option<Stamped> {
+    fn frame(&mut self, bytes: &mut &[u8]) -> Option<Stamped> {
         let tag =
             bytes.try_get_u8().ok().filter(|tag| tag & !(FRAMED | HAS_ECHO | HAS_BODY) == 0)?;
         let (sender, receiver) = (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?);
@@ -81,7 +93,7 @@ impl Codec {
         Some(Stamped { frame: Frame { sender, receiver, acknowledged, body }, sent, echo })
     }
 
-    fn put_message(&self, message: &Message<Parcel>, out: &mut Vec<u8>) {
+    fn put_message(&mut self, message: &Message<Parcel>, out: &mut Vec<u8>) {
         let (tag, numbers, parcel): (_, &[_], _) = match message {
             Message::Lock { attempt } => (0, &[*attempt], None),
             Message::Grant { attempt, version, value } => (1, &[*attempt, *version], Some(value)),
@@ -93,42 +105,52 @@ impl Codec {
             Message::Ping => (7, &[], None),
             Message::Share { round, value } => (8, &[*round], Some(value)),
         };
-        out.put_u8(tag);
+        let hash = parcel.and_then(|parcel| self.memory.abbreviate(&parcel.payload));
+        out.put_u8(tag | hash.map_or(0, |_| ABBREVIATED));
         numbers.iter().for_each(|&number| out.put_u64_le(number));
         if let Some(Parcel { payload, weight }) = parcel {
             out.put_f32_le(*weight as f32);
-            match self.compression {
-                Compression::None => self.model.encode_exactly(payload, out),
-                coded => out.put_slice(payload.bytes(self.model.encoded_len(coded))),
+            match (hash, self.compression) {
+                (Some(hash), _) => out.put_u128_le(hash),
+                (None, Compression::None) => self.model.encode_exactly(payload, out),
+                (None, coded) => out.put_slice(payload.bytes(self.model.encoded_len(coded))),
             }
         }
     }
 
-    fn message(&self, bytes: &mut &[u8]) -> Option<Message<Parcel>> {
-        Some(match bytes.try_get_u8().ok()? {
+    fn message(&mut self, bytes: &mut &[u8]) -> Option<Message<Parcel>> {
+        let tag = bytes.try_get_u8().ok()?;
+        let message = match tag & !ABBREVIATED {
             0 => Message::Lock { attempt: number(bytes)? },
             1 => Message::Grant {
                 attempt: number(bytes)?,
                 version: number(bytes)?,
-                value: self.parcel(bytes)?,
+                value: self.parcel(bytes, tag)?,
             },
-            2 => Message::Commit { attempt: number(bytes)?, mean: self.parcel(bytes)? },
+            2 => Message::Commit { attempt: number(bytes)?, mean: self.parcel(bytes, tag)? },
             3 => Message::Recall { attempt: number(bytes)? },
             4 => Message::Yield { attempt: number(bytes)? },
             5 => Message::Revoke { attempt: number(bytes)? },
             6 => Message::Release { attempt: number(bytes)? },
             7 => Message::Ping,
-            8 => Message::Share { round: number(bytes)?, value: self.parcel(bytes)? },
+            8 => Message::Share { round: number(bytes)?, value: self.parcel(bytes, tag)? },
             _ => return None,
-        })
+        };
+        (tag & ABBREVIATED == 0 || message.value().is_some()).then_some(message)
     }
 
-    fn parcel(&self, bytes: &mut &[u8]) -> Option<Parcel> {
+    /// Its parameters are empty if they came as an unknown hash.
+    fn parcel(&mut self, bytes: &mut &[u8], tag: u8) -> Option<Parcel> {
         let weight = bytes.try_get_f32_le().ok().filter(|weight| weight.is_finite())?.into();
+        if tag & ABBREVIATED != 0 {
+            let payload = self.memory.recall(bytes.try_get_u128_le().ok()?).unwrap_or_default();
+            return Some(Parcel { payload, weight });
+        }
         let coded = bytes.split_off(..self.model.encoded_len(self.compression))?;
         let params = self.model.decode(coded, self.compression)?;
         let payload =
             if self.compression == Compression::None { params } else { Params::of_bytes(coded) };
+        self.memory.remember(&payload);
         Some(Parcel { payload, weight })
     }
 }

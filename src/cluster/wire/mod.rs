@@ -2,6 +2,7 @@
 
 mod envelope;
 mod letters;
+mod memory;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +14,7 @@ use crate::metrics::{Center, Metrics, Precision, Scores, Standing, StopReason, W
 use crate::model::{Params, Survey};
 pub(super) use envelope::{Assembly, Flaw, HEADER_LEN, Piece, Sender, VERSION};
 pub(super) use letters::Codec;
+pub(super) use memory::Memory;
 
 /// The first byte of a message says which of the two it is.
 const LETTERS: u8 = 0;

@@ -1,6 +1,7 @@
 //! The wire format: round trips, true sizes, and damaged input.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -41,13 +42,13 @@ fn sample(compression: Compression) -> (Codec, Vec<Letter>) {
     });
     let letters =
         framed.chain([Packet::Bare(share)]).map(|packet| Letter { from: 10, to: 11, packet });
-    (Codec { model: Arc::new(model), compression }, letters.collect())
+    (Codec { model: Arc::new(model), compression, memory: Memory::default() }, letters.collect())
 }
 
 #[test]
 fn letters_come_back_as_sent_and_are_as_long_as_they_are_counted() {
     for compression in [Compression::None, Compression::F16, Compression::Int8] {
-        let (codec, letters) = sample(compression);
+        let (mut codec, letters) = sample(compression);
         let (bytes, payload) =
             (codec.encode(&letters), codec.model.encoded_len(compression) as u64);
         let counted: u64 = letters.iter().map(|letter| letter.packet.wire_len(payload)).sum();
@@ -59,12 +60,29 @@ fn letters_come_back_as_sent_and_are_as_long_as_they_are_counted() {
 
 #[test]
 fn parameters_of_the_wrong_size_or_not_finite_are_refused() {
-    let (codec, letters) = sample(Compression::None);
+    let (mut codec, letters) = sample(Compression::None);
     let commit = codec.encode(&letters[2..3]).split_off(1);
     let short = &commit[..commit.len() - 4];
     assert!(codec.decode(&commit).is_some() && codec.decode(short).is_none());
     assert!(codec.decode(&[&commit[..], &[0; 4]].concat()).is_none());
     assert!(codec.decode(&[short, &f32::NAN.to_le_bytes()].concat()).is_none());
+}
+
+#[test]
+fn a_repeat_goes_as_a_hash_while_it_is_trusted_and_is_lost_if_the_first_was() {
+    let remembering = |trust| Codec {
+        memory: Memory::new(1, 4096, Duration::from_secs(trust)),
+        ..sample(Compression::None).0
+    };
+    let (commit, [mut sender, mut receiver, mut wary]) =
+        (&sample(Compression::None).1[2..3], [60, 60, 0].map(remembering));
+    let [whole, repeat] = [(); 2].map(|()| sender.encode(commit).split_off(1));
+    assert_eq!(whole.len() - repeat.len(), 18 * 4 - 16);
+    assert_eq!(receiver.decode(&repeat).unwrap().len(), 0);
+    let [first, second] = [&whole, &repeat].map(|bytes| receiver.decode(bytes).unwrap());
+    assert_eq!(postcard::to_stdvec(&first), postcard::to_stdvec(&second));
+    assert_eq!(receiver.encode(&first)[1..], repeat, "what arrived goes back as a hash too");
+    assert_eq!(wary.encode(commit), wary.encode(commit));
 }
 
 #[test]
@@ -93,13 +111,13 @@ proptest! {
 
     #[test]
     fn damage_is_refused_or_read_as_the_letters_that_it_spells(at in 0..600usize, byte: u8, cut in 0..60usize) {
-        let (codec, letters) = sample(Compression::None);
+        let (mut codec, letters) = sample(Compression::None);
         let mut bytes = Piece::cut(SENDER, 0, &codec.encode(&letters), 9999).next().unwrap().encode();
         bytes[at] = byte;
         let piece = Piece::decode(&bytes[..bytes.len() - cut * (at % 2)]).ok();
         let whole = piece.and_then(|piece| Assembly::default().add(&piece));
         if let Some(Message::Letters(spelled)) = whole.as_deref().and_then(Message::decode)
-            && let Some(letters) = codec.decode(spelled)
+            && let Some(letters) = codec.decode(spelled).filter(|read| read.len() == letters.len())
         {
             prop_assert_eq!(&codec.encode(&letters)[1..], spelled);
         }

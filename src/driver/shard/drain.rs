@@ -27,6 +27,7 @@ impl<C: Cells> Shard<C> {
         self.clock.resume_from(self.timeline.slot);
         self.read_wall_clock();
         self.effects().tickets.set_active(true);
+        self.snapshot_if_due();
         self.stamp_time();
         for node in std::mem::take(&mut self.timeline.parked) {
             self.tell(node, Event::Resume);

@@ -11,7 +11,8 @@ const SPINS: u32 = 100;
 const YIELDS: u32 = 2_000;
 
 /// A yield that takes this long has fed a whole time slice to a busy stranger. A sleeper is woken
-/// ahead of such a thread, so for a while the shard sleeps instead.
+/// ahead of such a thread, so for a while the shard sleeps instead. Shards that share a core allow
+/// for each other's turns.
 const COSTLY_YIELD: Duration = Duration::from_millis(1);
 const WARY_FOR: Duration = Duration::from_millis(50);
 
@@ -23,13 +24,20 @@ pub(super) struct Idleness {
     pub turns: u32,
     /// Spinning is futile when the awaited thread needs this core.
     spins: u32,
+    costly_yield: Duration,
     wary_until: Instant,
 }
 
 impl Idleness {
     pub fn new(shards: usize) -> Self {
-        let spins = if shards > crate::thread::cores() { 0 } else { SPINS };
-        Self { turns: 0, spins, wary_until: Instant::now() }
+        let on_a_core = shards.div_ceil(crate::thread::cores()) as u32;
+        let spins = if on_a_core > 1 { 0 } else { SPINS };
+        Self {
+            turns: 0,
+            spins,
+            costly_yield: COSTLY_YIELD * on_a_core.pow(2),
+            wary_until: Instant::now(),
+        }
     }
 }
 
@@ -64,7 +72,7 @@ impl<C: Cells> Shard<C> {
             return self.gate.doze(self.index, horizon, || self.sleep());
         }
         std::thread::yield_now();
-        if now.elapsed() > COSTLY_YIELD {
+        if now.elapsed() > idleness.costly_yield {
             idleness.wary_until = Instant::now() + WARY_FOR;
         }
         None

@@ -126,7 +126,7 @@ impl<C: Cells> Shard<C> {
             busy |= shard.take_turn();
             shard.send_outgoing();
             if let Some(border) = &border {
-                shard.export(border);
+                shard.export(border, busy);
             }
             shard.snapshot_if_due();
             if busy {

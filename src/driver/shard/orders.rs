@@ -79,6 +79,7 @@ impl<C: Cells> Shard<C> {
             reports: std::mem::take(&mut effects.reports),
             waits: effects.waits.clone(),
             slot: self.timeline.slot,
+            taken: std::time::Instant::now(),
         }
     }
 

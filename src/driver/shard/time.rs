@@ -8,6 +8,8 @@ use crate::driver::Cells;
 /// Events fired together. Nodes in one group contend for locks as if they had woken in the same
 /// instant; a larger group would leave other threads waiting longer for their answers.
 const GROUP: usize = 16;
+/// Other workers' answers have a long way to go, so they are looked for more often.
+const GROUP_ABROAD: usize = 4;
 
 /// Groups in one turn of a shard that no other waits for.
 const GROUPS_ALONE: usize = 16;
@@ -48,7 +50,7 @@ impl<C: Cells> Shard<C> {
         }
         self.stamp_time();
         self.warm(self.timeline.due.iter().rev().take(GROUP).copied());
-        for _ in 0..GROUP {
+        for _ in 0..if self.gate.border.is_some() { GROUP_ABROAD } else { GROUP } {
             let Some(node) = self.timeline.due.pop() else { break };
             let place = self.directory[node as usize];
             if place.shard == self.index as u32 {

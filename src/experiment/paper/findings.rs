@@ -78,7 +78,7 @@ pub(super) fn error(Grid { files, .. }: &Grid) -> Findings {
         figures: vec![Figure::new(
             "2-error",
             "2. Error of the mean model",
-            curves(files, Measure::UPDATES, Measure::TEST_ERROR),
+            curves(files, Measure::UPDATES.logarithmic(), Measure::TEST_ERROR),
         )],
     }
 }
@@ -128,7 +128,7 @@ pub(super) fn notmnist(Grid { files, .. }: &Grid) -> Findings {
     );
     let gap = [&sparse, &dense].map(|errors| mean(&gaps(errors, &central)).abs());
     let best = mean(&sparse).min(mean(&dense));
-    let remark = format!("{best:.3} at best, on the small set; the paper used the large one");
+    let remark = format!("{best:.3} at best, on the small set; the paper used a far larger one");
     Findings {
         claims: vec![
             Verdict::of(gap[0].max(gap[1]) < 0.01)
@@ -138,7 +138,7 @@ pub(super) fn notmnist(Grid { files, .. }: &Grid) -> Findings {
         figures: vec![Figure::new(
             "4-notmnist",
             "4. Error on notMNIST",
-            curves(files, Measure::GRADIENT_STEPS, Measure::TEST_ERROR),
+            curves(files, Measure::GRADIENT_STEPS.logarithmic(), Measure::TEST_ERROR),
         )],
     }
 }
@@ -191,7 +191,7 @@ pub(super) fn lemma(grid: &Grid) -> Findings {
     let legend = Series::new("bound on η", Style::Reference, Vec::<(f64, f64)>::new());
     let series =
         measured.into_iter().zip(bounds).flat_map(<[_; 2]>::from).chain([legend]).collect();
-    let y = Axis::new("Disagreement removed by an average", Unit::Exact).log(true);
+    let y = Axis::new("Share removed by an average", Unit::Exact).log(true);
     Findings {
         claims: vec![
             bounded,

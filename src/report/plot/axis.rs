@@ -5,8 +5,10 @@ use crate::notation::Unit;
 /// More labels than this would touch each other.
 const MOST_TICKS: usize = 7;
 /// Values that differ by less than this share of their size count as one.
+const NARROWEST: f64 = 1e-4;
+/// Slack for rounding errors.
 const RESOLUTION: f64 = 1e-6;
-/// Enough digits for ticks that are [`RESOLUTION`] apart, and too few for rounding noise.
+/// Enough digits for ticks that are [`NARROWEST`] apart, and too few for rounding noise.
 const TICK_DIGITS: usize = 9;
 /// Beyond this size the width of a range could overflow.
 const LARGEST: f64 = 1e300;
@@ -95,7 +97,7 @@ impl Axis {
     }
 
     fn linear(&self, mut low: f64, mut high: f64, snug: bool) -> Scale {
-        if high - low <= RESOLUTION * high.abs() + 1.0 / LARGEST {
+        if high - low <= NARROWEST * high.abs() + 1.0 / LARGEST {
             let margin = if high.abs() < 1.0 / LARGEST { 1.0 } else { high.abs() / 10.0 };
             (low, high) = (if low == 0.0 { 0.0 } else { low - margin }, high + margin);
         }

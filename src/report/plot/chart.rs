@@ -13,6 +13,9 @@ const LEGEND_SAMPLE: f64 = 26.0;
 /// About one for each unit of the frame's width.
 const MOST_POINTS: usize = 360;
 
+/// A curve through so few points shows them, lest its straight parts pass for measurements.
+const FEW_POINTS: usize = 12;
+
 /// A value, and the range around it.
 #[derive(Clone, Copy)]
 pub(crate) struct Point {
@@ -144,7 +147,9 @@ impl Chart {
             if series.style != Style::Bars && !series.points.is_empty() {
                 svg.curve(line.clone(), color, dashes);
             }
-            if series.style == Style::Marked || series.points.len() == 1 {
+            if series.style == Style::Marked
+                || series.style == Style::Curve && series.points.len() <= FEW_POINTS
+            {
                 for (at, point) in line.zip(&series.points) {
                     svg.disc(at, 3.8, color, &self.y.unit.show(point.y, 4));
                 }

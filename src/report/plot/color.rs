@@ -1,7 +1,7 @@
 //! Colors that stay apart for color-blind readers and in grey print.
 
 use super::axis::Scale;
-use super::svg::{Anchor, INK, Svg};
+use super::svg::{Anchor, INK, Svg, text_width};
 
 /// The palette of Okabe and Ito, without its yellow, which is faint on white.
 const LINE_COLORS: [&str; 7] =
@@ -47,7 +47,9 @@ impl Ramp {
             let size = (width * (1.0 - share), 10.0);
             svg.rectangle((left + share * width, top), size, &self.at(share));
         }
-        for (value, text) in &scale.ticks {
+        let widest = scale.ticks.iter().map(|tick| text_width(&tick.1) + 10.0).fold(0.0, f64::max);
+        let stride = (widest * (scale.ticks.len() as f64 - 1.0) / width).ceil().max(1.0);
+        for (value, text) in scale.ticks.iter().step_by(stride as usize) {
             let x = left + scale.share(*value) * width;
             svg.segments([[(x, top + 10.0), (x, top + 14.0)]], INK, 1.0);
             svg.text((x, top + 24.0), Anchor::Middle, text);

@@ -97,7 +97,16 @@ fn progress(page: &mut Page, run: &RunFiles) {
         true => "The consensus distance was 0 throughout.",
         false => "The consensus distance is the sum of the nodes' distances from it.",
     };
-    page.section("Progress", &format!("The mean model averages all nodes' models. {consensus}"));
+    let sampled = match run.setting("snapshots", "every") {
+        Some(_) => {
+            " All but the last point of an error or objective are taken on a sample of the rows."
+        }
+        None => "",
+    };
+    page.section(
+        "Progress",
+        &format!("The mean model averages all nodes' models. {consensus}{sampled}"),
+    );
     let error = Measure::error(run.history.iter());
     let measures = [error, Some(Measure::OBJECTIVE), (!agreed).then_some(Measure::CONSENSUS)];
     let curves = measures.into_iter().flatten().flat_map(|y| across.iter().map(move |&x| (x, y)));

@@ -68,12 +68,11 @@ impl Supervisor {
     }
 
     fn merge(&self, parts: Vec<Part>) -> Gathered {
+        let taken = self.leg_began.zip(parts.iter().map(|part| part.taken).max());
+        let seconds =
+            self.seconds + taken.map_or(0.0, |(began, taken)| (taken - began).as_secs_f64());
         let mut gathered = Gathered::of(parts);
         gathered.waits.merge(&self.charter.past.waits);
-        Gathered {
-            departed: self.charter.mesh.departed.clone(),
-            seconds: self.seconds(),
-            ..gathered
-        }
+        Gathered { departed: self.charter.mesh.departed.clone(), seconds, ..gathered }
     }
 }
