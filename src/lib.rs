@@ -68,3 +68,10 @@ pub use runtime::{Builder, Incident, Network, Outcome, Pending, Topology};
 pub use stress::{Finding, Stress, StressReport};
 pub use topology::GraphFigures;
 pub use trace::{Guarantee, Replay, Violation, replay};
+
+/// The manual's Rust examples, as doctests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/embedding.md")]
+#[doc = include_str!("../docs/models.md")]
+struct Manual;
