@@ -81,7 +81,7 @@ impl Trial {
                 }
                 Err(RecvTimeoutError::Timeout) if moved.1.elapsed() > HANG => {
                     let cause = format_args!("no update has begun for {HANG:?}");
-                    return Err(Progress.broken(cause).at(format_args!("update {number}")));
+                    return Err(Progress.broken(cause).at(format_args!("update {}", moved.0)));
                 }
                 Err(RecvTimeoutError::Timeout) => {}
             }

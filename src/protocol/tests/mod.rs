@@ -41,6 +41,11 @@ fn a_pair_with_loss_duplication_and_a_crash() {
 }
 
 #[test]
+fn a_line_of_three_with_loss_duplication_and_a_crash() {
+    check("3-line whose ends lead, with loss, duplication and a crash", LINE, &[1, 0, 1], ROUGH);
+}
+
+#[test]
 fn a_pair_with_a_lease_that_ends_too_soon() {
     check("pair with a false suspicion", PAIR, &[1, 1], Budget { steps: 1, suspicions: 1, ..NONE });
 }
@@ -52,7 +57,6 @@ fn without_locks_the_check_fails() {
 }
 
 #[test]
-#[ignore = "takes seconds"]
 fn a_triangle() {
     check("triangle", TRIANGLE, &[1, 1, 1], NONE);
 }
@@ -80,7 +84,7 @@ mod exhaustive {
 
     #[test]
     #[ignore = "takes minutes"]
-    fn a_line_of_three_with_loss_duplication_and_a_crash() {
-        check("3-line with loss, duplication and a crash", LINE, &[1, 0, 1], ROUGH);
+    fn a_line_of_three_leaders_with_loss_duplication_and_a_crash() {
+        check("3-line with loss, duplication and a crash", LINE, &[1, 1, 1], ROUGH);
     }
 }
