@@ -160,7 +160,10 @@ impl<V: Clone + Default> Lock<V> {
     ) -> bool {
         let claim = |attempt| Claim { attempt, leader: from };
         match *message {
-            Message::Lock { attempt } if self.enforced && self.is_idle() => {
+            // A late commit that came with this request must be added first, which `advance` does.
+            Message::Lock { attempt }
+                if self.enforced && self.is_idle() && self.lapsed.is_empty() =>
+            {
                 self.grant(claim(attempt), store, post);
                 return false;
             }

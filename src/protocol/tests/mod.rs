@@ -6,6 +6,7 @@ mod world;
 use stateright::{Checker, Model};
 
 use model::{Budget, Scene};
+use world::World;
 
 const PAIR: &[(u32, u32)] = &[(0, 1)];
 const LINE: &[(u32, u32)] = &[(0, 1), (1, 2)];
@@ -59,6 +60,34 @@ fn without_locks_the_check_fails() {
 #[test]
 fn a_triangle() {
     check("triangle", TRIANGLE, &[1, 1, 1], NONE);
+}
+
+#[test]
+fn a_late_commit_is_added_before_its_leader_is_granted_the_lock_again() {
+    let mut world = World::new(2, true, true);
+    let lead = |world: &mut World| {
+        world.visit(0, |protocol, _| _ = protocol.lead(1, [(1, false)].into_iter()))
+    };
+    let deliver = |world: &mut World, ends, place| {
+        let link = world.links.iter().position(|link| link.0 == ends).unwrap();
+        let (ends, packet) = world.take(link, place);
+        world.deliver(ends, packet);
+    };
+    lead(&mut world);
+    deliver(&mut world, (0, 1), 0);
+    world.visit(1, |protocol, site| protocol.suspect(0, site));
+    // The leader commits on the grant, hears that it was revoked, and starts its next average.
+    deliver(&mut world, (1, 0), 0);
+    deliver(&mut world, (1, 0), 0);
+    lead(&mut world);
+    // That request overtakes the commit, so the link hands both over at once.
+    let request = world.links[0].1.len() - 1;
+    deliver(&mut world, (0, 1), request);
+    deliver(&mut world, (0, 1), 0);
+
+    assert!(world.peers[1].protocol.is_locked());
+    assert_eq!(world.late_commits, 1);
+    assert_eq!(world.peers[1].value, world.peers[0].value);
 }
 
 /// Run these with `cargo test --lib exhaustive -- --ignored --nocapture`.
