@@ -387,7 +387,8 @@ fn meet_doom(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
 fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
     protocol.crash(site);
     let body = &mut *site.body;
-    (body.owed_steps, body.owed_averages, body.patience) = (0, 0, Patience::default());
+    (body.owed_steps, body.owed_averages) = (0, 0);
+    body.patience.crash();
     mark(&mut body.behind, false, &mut site.effects.census.behind);
     if let Some(rounds) = &mut body.rounds {
         rounds.crash();

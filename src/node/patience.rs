@@ -112,6 +112,13 @@ impl Patience {
         verdict
     }
 
+    /// Stops every timer, but keeps the round trips and the unanswered tries. A node that crashes
+    /// more often than a lease lasts would otherwise never learn to go on without a dead neighbor.
+    pub fn crash(&mut self) {
+        self.alarm = None;
+        self.timers.iter_mut().for_each(|timer| timer.deadline = None);
+    }
+
     /// The peers that answer much more slowly than the quickest one.
     #[inline]
     pub fn laggards(&self) -> Vec<NodeId> {

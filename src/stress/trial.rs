@@ -124,10 +124,13 @@ fn conservation(audit: &Audit, reports: &[Report], config: &Config) -> Result<()
 fn progress(audit: &Audit, reports: &[Report], outcome: &Outcome) -> Result<(), Violation> {
     let config = outcome.config();
     let faults = &config.faults;
+    // Averages that queued up behind a fault can use the rest of a run before a newcomer first wakes.
+    let joins = config.membership.changes.iter().filter(|_| faults.any());
     let struck: HashSet<_> = (reports.iter().filter(|report| report.counts.crashes > 0))
         .map(|report| report.id)
         .chain(faults.slow.iter().map(|slow| slow.node))
         .chain(faults.partitions.iter().flat_map(|cut| cut.nodes.iter().copied()))
+        .chain(joins.flat_map(|change| change.join.iter().copied()))
         .collect();
     let spared = |node: &u32| !struck.contains(node);
     let undisturbed = !faults.any() && !config.membership.any();

@@ -74,6 +74,17 @@ fn a_restarted_node_rejoins() {
 }
 
 #[test]
+fn a_node_that_crashes_more_often_than_a_lease_lasts_still_gives_up_on_a_dead_neighbor() {
+    let often: String =
+        (1..100).map(|k| format!(", {{node=1, at='{}ms', lasts='10ms'}}", 300 * k)).collect();
+    let line = "topology.kind=line; topology.nodes=3; runtime.engine=simulator";
+    let outcome = run(&format!("{line}; training.updates=600; faults.crashes=[{{node=2}}{often}]"));
+    let middle = &outcome.nodes()[1];
+    // Its share is 150.
+    assert!(middle.crashes > 10 && middle.averages > 75, "{middle:?}");
+}
+
+#[test]
 fn nodes_far_from_one_that_is_a_hundred_times_slower_keep_their_pace() {
     for engine in BOTH {
         let outcome = run(&format!(

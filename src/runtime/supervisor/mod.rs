@@ -299,7 +299,7 @@ impl Supervisor {
         {
             self.end(
                 Err(Error::failed(
-                    "no node can make an update any more: none that is up has data or a neighbor",
+                    "no node can make an update any more: none that is up has data, or a neighbor that stays up",
                 )),
                 ctx,
             );
