@@ -17,8 +17,9 @@ const CACHED_FLOATS: f64 = 4e6;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Cost {
-    /// One update's arithmetic, and its messages.
+    /// One update's arithmetic, the part of it that is spent on means, and its messages.
     pub arithmetic: f64,
+    pub means: f64,
     pub messaging: f64,
     pub snapshot: f64,
 }
@@ -38,14 +39,15 @@ impl Cost {
         let step = 50.0
             + density * len / 12.0
             + (2.0 * row + draw) * rules.config.training.batch_size as f64;
-        let average = (mean_degree + 2.0) * len / 24.0;
         let averaging = rules.average_probability;
+        let means = averaging * (mean_degree + 2.0) * len / 24.0;
         let test = data.test.as_ref().map_or(0, |test| test.len());
         let evaluated = data.train.len().min(SAMPLED_ROWS)
             + test.min(SAMPLED_ROWS)
             + test.min(SAMPLED_NODE_ROWS) * rules.nodes.min(SAMPLED_NODES);
         Self {
-            arithmetic: (1.0 - averaging) * step + averaging * average + misses,
+            arithmetic: (1.0 - averaging) * step + means + misses,
+            means,
             messaging: 45.0 * (1.0 + 3.0 * mean_degree * averaging),
             snapshot: 30e3 + evaluated as f64 * row + rules.nodes as f64 * (400.0 + len / 2.0),
         }

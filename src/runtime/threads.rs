@@ -10,6 +10,11 @@ use crate::topology::{self, Graph};
 const CROSSING_NANOS: f64 = 9000.0;
 const CROSSING_NANOS_PER_FLOAT: f64 = 3.0;
 
+/// Most of that is waiting. A thread with room for more than this many averages at once fills the
+/// waits with other work, down to this share of the cost.
+const CROWDED_ROOM: f64 = 25.0;
+const UNHIDDEN_SHARE: f64 = 0.25;
+
 /// Far members beyond this many add little, since they tend to share a buffer and get one mean.
 const COSTLY_MEMBERS: usize = 2;
 
@@ -52,10 +57,38 @@ fn speed(graph: &Graph, rules: &Rules, cost: Cost, (shards, threads): &(Vec<u32>
             far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * rules.model.len()) as f64,
         }
     };
-    let crossings =
-        rules.average_probability * (0..graph.nodes() as u32).map(crossing).sum::<f64>() / nodes;
     // Averages that share a node take turns, whatever the number of threads.
     let largest = (0..graph.nodes() as u32).map(|node| graph.degree(node) + 1).max().unwrap_or(1);
-    let serial = (cost.messaging + crossings) * largest as f64 / nodes;
+    let room = nodes / largest as f64;
+    let felt = (CROWDED_ROOM * *threads as f64 / room).clamp(UNHIDDEN_SHARE, 1.0);
+    let crossings = (0..graph.nodes() as u32).map(crossing).sum::<f64>() / nodes;
+    let crossings = rules.average_probability * felt * crossings;
+    let serial = (cost.means + cost.messaging + crossings) / room;
     serial.max((cost.arithmetic + cost.messaging + crossings) / *threads as f64).recip()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::scenario::Scenario;
+
+    fn two_threads_promise_more(topology: &str, features: usize) -> bool {
+        let data = format!("features = {features}, rows_per_node = 1, test_rows = 1");
+        let config = format!("topology = {{ {topology} }}\ndata = {{ {data} }}").parse().unwrap();
+        let Scenario { rules, graph, .. } =
+            Scenario::connected(&config, None, Default::default()).unwrap();
+        let cost = Cost::of(&rules, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
+        let on =
+            |threads| speed(&graph, &rules, cost, &(topology::place(&graph, threads), threads));
+        on(2) > WORTHWHILE * on(1)
+    }
+
+    #[test]
+    fn threads_pay_where_few_averages_cross_or_many_can_wait_at_once() {
+        assert!(two_threads_promise_more("kind = 'lattice', nodes = 256", 784));
+        assert!(two_threads_promise_more("kind = 'regular', nodes = 10000", 50));
+        assert!(!two_threads_promise_more("kind = 'regular', nodes = 30", 50));
+        assert!(!two_threads_promise_more("kind = 'star', nodes = 10000", 50));
+        assert!(!two_threads_promise_more("kind = 'complete', nodes = 256", 784));
+    }
 }
