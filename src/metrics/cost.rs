@@ -44,7 +44,7 @@ impl Cost {
         let test = data.test.as_ref().map_or(0, |test| test.len());
         let evaluated = data.train.len().min(SAMPLED_ROWS)
             + test.min(SAMPLED_ROWS)
-            + test.min(SAMPLED_NODE_ROWS) * rules.nodes.min(SAMPLED_NODES);
+            + SAMPLED_NODE_ROWS.min(test * rules.nodes.min(SAMPLED_NODES));
         Self {
             arithmetic: (1.0 - averaging) * step + means + misses,
             means,

@@ -18,7 +18,8 @@ use crate::{Error, ErrorKind, Result};
 /// for the nodes' own models. That puts an error within about 0.01 of its true value.
 pub(crate) const SAMPLED_ROWS: usize = 2_000;
 pub(super) const SAMPLED_NODES: usize = 16;
-pub(super) const SAMPLED_NODE_ROWS: usize = 250;
+/// Shared out among the sampled nodes, so that a small network's figure is no noisier.
+pub(super) const SAMPLED_NODE_ROWS: usize = 4_000;
 
 /// The nodes' own models are evaluated at the end for at most this many multiplications, about a second.
 const FINAL_NODE_WORK: f64 = 2e10;
@@ -280,7 +281,10 @@ impl Evaluator {
                 let work = test.len() as f64 * model.len().max(1024) as f64;
                 (((FINAL_NODE_WORK / work) as usize).max(2 * SAMPLED_NODES), test.len())
             }
-            _ => (SAMPLED_NODES, SAMPLED_NODE_ROWS.min(test.len())),
+            _ => {
+                let share = SAMPLED_NODE_ROWS / up.len().clamp(1, SAMPLED_NODES);
+                (SAMPLED_NODES, share.min(test.len()))
+            }
         };
         let nodes = nodes.min(up.len());
         let errors = (0..nodes).filter_map(|at| {
