@@ -31,7 +31,8 @@ fn loss_duplication_and_reordering_keep_the_mean() {
 #[test]
 fn a_partition_that_outlasts_leases_and_heals_keeps_the_mean() {
     for engine in BOTH {
-        let cut = "faults.partitions=[{nodes=[0,1,2,3,4,5,6,7,8,9], at='20ms', lasts='2s'}]";
+        // By then averages are queuing, so some grant crosses the cut on any thread schedule.
+        let cut = "faults.partitions=[{nodes=[0,1,2,3,4,5,6,7,8,9], at='500ms', lasts='2s'}]";
         let outcome =
             assert_keeps_mean(&format!("{engine}; faults.delay=2ms; wake.probability=0.02; {cut}"));
         assert!(outcome.summary().metrics.lapses > 0);
