@@ -64,7 +64,11 @@ fn survive_kills(kills: u64) {
     let sets = "training.updates=unlimited --set checkpoint.every=1ms --set runtime.threads=2 --set data.rows_per_node=5 --set data.test_rows=20";
     let mut running = shell.spawn(&format!("run empty.toml --out run --set {sets}"));
     let (mut reached, mut last) = (0, None);
-    for kill in 0..kills {
+    // On a busy machine the first kills can all come before the first update.
+    for kill in 0..20 * kills {
+        if kill >= kills && reached > 0 {
+            break;
+        }
         let stamp =
             || fs::metadata(shell.path("run/checkpoint.bin")).and_then(|file| file.modified()).ok();
         eventually("there is a new checkpoint", || stamp() != last);
