@@ -64,10 +64,11 @@ fn a_restarted_node_rejoins() {
             "faults.delay=1ms; faults.crashes=[{{node=0, at='50ms', when='{when}', lasts='1s'}}]"
         );
         let outcome = run(&format!("{SMALL}; {engine}; training.updates=12000; {crash}"));
-        let (back, other) = (&outcome.nodes()[0], &outcome.nodes()[1]);
+        let (back, others) = outcome.nodes().split_first().unwrap();
+        let farthest = others.iter().filter_map(|node| node.distance).fold(0.0, f64::max);
         assert_eq!((back.state, back.crashes), (NodeState::Up, 1));
         assert!(
-            back.averages > 130 && back.distance < other.distance.map(|d| 4.0 * d),
+            back.averages > 130 && back.distance.unwrap() < 4.0 * farthest,
             "{engine}, {when}: {back:?}"
         );
         assert!(outcome.summary().metrics.lapses > 0, "a grant must have been out");

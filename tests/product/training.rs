@@ -217,3 +217,13 @@ fn a_hub_with_more_mail_than_one_poll_takes_is_served() {
     );
     assert!(outcome.nodes()[0].averages > 0);
 }
+
+#[test]
+fn a_time_limit_holds_however_often_the_graph_changes() {
+    for engine in ["actors", "simulator"] {
+        let often = "membership.rewire_every=10; training.updates=5000; training.time_limit=1us";
+        let summary = run(&format!("runtime.engine={engine}; {often}")).summary().clone();
+        assert_eq!(summary.stopped_by, meshgrad::StopReason::TimeLimit, "{engine}");
+        assert!(summary.metrics.updates <= 10, "{engine}: {} updates", summary.metrics.updates);
+    }
+}

@@ -132,6 +132,8 @@ impl Supervisor {
 
     /// Does what waited for a consistent network, then ends the run or starts the next leg.
     fn at_rest(&mut self, ctx: &mut Context<Self>) -> Result<()> {
+        // Legs that are shorter than a timer's tick would cancel the deadline again and again.
+        let time_limit = self.leg_began.and(self.charter.rules.config.training.time_limit);
         (self.seconds, self.leg_began) = (self.seconds(), None);
         self.deadline.take().map(|deadline| ctx.cancel_future(deadline));
         self.completed = self.charter.past.completed + self.resting.iter().flatten().sum::<u64>();
@@ -155,6 +157,8 @@ impl Supervisor {
             self.ending.get_or_insert(Ok(StopReason::Target));
         } else if budget.is_some_and(|budget| self.completed >= budget) {
             self.ending.get_or_insert(Ok(StopReason::Updates));
+        } else if time_limit.is_some_and(|limit| self.seconds >= limit.0.as_secs_f64()) {
+            self.note_ending(Ok(StopReason::TimeLimit));
         } else if self.ending.is_none() {
             self.make_scheduled_changes()?;
         }
@@ -193,13 +197,17 @@ impl Supervisor {
         if let (Err(error), Some(_)) = (&reason, &self.charter.peers) {
             return self.abort(error.clone(), ctx);
         }
+        self.note_ending(reason);
+        self.come_to_rest(ctx);
+    }
+
+    fn note_ending(&mut self, reason: Result<StopReason>) {
         if self.ending.as_ref().is_none_or(|earlier| earlier.is_ok() && reason.is_err()) {
             if reason.is_ok() && self.is_simulated() {
                 self.save_for_ending();
             }
             self.ending = Some(reason);
         }
-        self.come_to_rest(ctx);
     }
 
     fn abort(&mut self, error: Error, ctx: &mut Context<Self>) {
