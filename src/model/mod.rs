@@ -30,7 +30,7 @@ pub(crate) use evaluate::Tally;
 use layer::Layer;
 use loss::Criterion;
 pub use loss::Loss;
-pub(crate) use params::Params;
+pub(crate) use params::{Params, hash_of};
 pub use predictions::Predictions;
 pub(crate) use prune::Survey;
 use simd::Kernel;

@@ -108,6 +108,11 @@ impl Params {
     }
 }
 
+/// A hash of the values' bits. Traces store it and workers exchange it, so it must not change.
+pub(crate) fn hash_of(values: &[f32]) -> u128 {
+    xxhash_rust::xxh3::xxh3_128(bytemuck::cast_slice(values))
+}
+
 impl Deref for Params {
     type Target = [f32];
 

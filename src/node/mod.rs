@@ -383,7 +383,7 @@ fn meet_doom(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
     }
 }
 
-/// Loses what a crash loses. Parameters, counts and the version are on stable storage.
+/// Loses what a crash loses. Parameters, counts, the version and link timings are on stable storage.
 fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
     protocol.crash(site);
     let body = &mut *site.body;

@@ -42,7 +42,7 @@ pub(crate) struct Ending {
 }
 
 pub(crate) fn digest(params: &[f32]) -> String {
-    format!("{:032x}", xxhash_rust::xxh3::xxh3_128(bytemuck::cast_slice(params)))
+    format!("{:032x}", crate::model::hash_of(params))
 }
 
 impl From<&Report> for Ending {

@@ -8,7 +8,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::model::Params;
+use crate::model::{Params, hash_of};
 
 /// For each edge between the two: how many of the latest entries a sender counts on, and how many
 /// are kept. The difference covers what can be on its way meanwhile.
@@ -46,7 +46,7 @@ impl Memory {
 
     /// The hash to send in place of `params`. Without one, they must be sent whole.
     pub(super) fn abbreviate(&mut self, params: &Params) -> Option<u128> {
-        let hash = (self.edges > 0).then(|| hash(params))?;
+        let hash = (self.edges > 0).then(|| hash_of(params))?;
         let trusted = |entry: &Entry| {
             self.count - entry.number < self.edges * TRUSTED_PER_EDGE
                 && entry.noted.elapsed() < self.trust
@@ -61,7 +61,7 @@ impl Memory {
     /// `params` have arrived whole.
     pub(super) fn remember(&mut self, params: &Params) {
         if self.edges > 0 {
-            self.note(hash(params), params);
+            self.note(hash_of(params), params);
         }
     }
 
@@ -85,8 +85,4 @@ impl Memory {
             self.entries.remove(&oldest);
         }
     }
-}
-
-fn hash(params: &Params) -> u128 {
-    xxhash_rust::xxh3::xxh3_128(bytemuck::cast_slice(params))
 }
