@@ -20,54 +20,47 @@
     allow(dead_code, unused_imports, reason = "the core has hooks that only these features use")
 )]
 
-mod baseline;
+mod builder;
 #[cfg(feature = "nats")]
 mod cluster;
 mod config;
-mod data;
-mod driver;
+mod engine;
 mod error;
-#[cfg(feature = "report")]
-mod experiment;
 mod files;
-mod inspect;
-mod metrics;
-mod model;
+mod input;
+mod learning;
 mod node;
 #[doc(hidden)]
 pub mod notation;
-mod output;
 mod protocol;
 mod random;
-#[cfg(feature = "report")]
-mod report;
+mod results;
 mod runtime;
-mod scenario;
-mod simulator;
-mod stress;
+mod setting;
 mod thread;
-mod topology;
-mod trace;
 
-pub use config::{Algorithm, Config, Engine, ModelKind, Schedule, Weighting};
-pub use data::Task;
+pub use builder::{Builder, Topology};
+pub use config::{Algorithm, Config, Engine, Schedule, Weighting};
 pub use error::{Error, ErrorKind, Result};
-#[cfg(feature = "report")]
-pub use experiment::{Claim, Paper, Sweep, SweepOutcome};
-pub use inspect::{Inspection, NodeData};
-pub use metrics::{Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary};
+pub use input::data::Task;
+pub use input::topology::GraphFigures;
 #[doc(hidden)]
-pub use model::workload;
-pub use model::{Compression, Loss, Predictions, TrainedModel, kernel_name};
+pub use learning::workload;
+pub use learning::{Compression, Loss, ModelKind, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
 pub use node::Sampler;
-pub use output::{ResultFolder, spreadsheet_text};
 #[cfg(feature = "report")]
-pub use report::write_report;
-pub use runtime::{Builder, Incident, Network, Outcome, Pending, Topology};
-pub use stress::{Finding, Stress, StressReport};
-pub use topology::GraphFigures;
-pub use trace::{Guarantee, Replay, Violation, replay};
+pub use results::experiment::{Claim, Paper, Sweep, SweepOutcome};
+pub use results::inspect::{Inspection, NodeData};
+pub use results::output::{ResultFolder, spreadsheet_text};
+#[cfg(feature = "report")]
+pub use results::report::write_report;
+pub use results::stress::{Finding, Stress, StressReport};
+pub use results::trace::{Guarantee, Replay, Violation, replay};
+pub use runtime::metrics::{
+    Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary,
+};
+pub use runtime::{Incident, Network, Outcome, Pending};
 
 /// The manual's Rust examples, as doctests.
 #[cfg(doctest)]

@@ -6,8 +6,8 @@ use crossbeam_channel::Receiver;
 
 use super::station::{Inquiry, Station};
 use super::wire::{Answer, Note, Question};
-use crate::driver::Mail;
-use crate::metrics::{Evaluator, Gathered};
+use crate::engine::Mail;
+use crate::runtime::metrics::{Evaluator, Gathered};
 
 /// What is kept for one asker between its questions.
 #[derive(Default)]

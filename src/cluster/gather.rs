@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use super::station::Station;
 use super::wire::{Answer, Question, Traffic};
 use crate::Result;
-use crate::metrics::{
+use crate::learning::{Params, exact_mean};
+use crate::runtime::metrics::{
     Evaluator, Gathered, NodeState, Precision, Snapshot, Standing, WorkerSummary,
 };
-use crate::model::{Params, exact_mean};
 
 /// What each worker last said, to stand in for it while it is absent.
 #[derive(Default)]

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use super::roster::Roster;
 use super::wire::{Codec, Memory, Stage};
-use crate::driver::{Border, Mail, WINDOW_WAKES_PER_NODE};
+use crate::engine::{Border, Mail, WINDOW_WAKES_PER_NODE};
 use crate::node::{Event, Letter, Packet, Rules};
 use crate::protocol::NodeId;
 use crate::runtime::Premises;

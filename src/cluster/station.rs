@@ -14,10 +14,11 @@ use super::wire::{
     Answer, Conclusion, Message, Note, Papers, Question, Sender, Stage, Status, Traffic,
 };
 use crate::config::ClusterConfig;
-use crate::driver::Export;
+use crate::engine::Export;
+use crate::input::data;
 use crate::node::Event;
 use crate::runtime::News;
-use crate::{Error, Incident, StopReason, data};
+use crate::{Error, Incident, StopReason};
 
 /// Bytes that may wait for the network before the clock is held.
 const BACKLOG: u64 = 64 << 20;

@@ -15,14 +15,17 @@ use super::server::Servers;
 use super::station::{Lane, State, Station};
 use super::wire::{Answer, Conclusion, Question, Sender, Stage};
 use crate::config::{Algorithm, Engine, Terms};
-use crate::driver::Border;
-use crate::metrics::{Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary};
+use crate::engine::Border;
+use crate::input::data;
+use crate::input::topology::{self, Graph};
 use crate::node::{Event, Rules};
 use crate::protocol::NodeId;
+use crate::runtime::metrics::{
+    Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary,
+};
 use crate::runtime::{Entrance, Peers, Premises, Seat};
-use crate::thread::lock;
-use crate::topology::{self, Graph};
-use crate::{Config, Error, ErrorKind, Result, data, thread};
+use crate::thread::{self, lock};
+use crate::{Config, Error, ErrorKind, Result};
 
 /// Each worker keeps a lane to every other, and hears all their heartbeats.
 const MOST_WORKERS: u32 = 1024;

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{Auto, CountOr, Span, require, require_time};
 use crate::Result;
+use crate::setting::{Auto, CountOr, Span, require, require_time};
 
 /// Rarer wakes would let slot counts overflow.
 const RAREST_WAKE: f64 = 1e-9;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{Span, require, require_node, require_probability, require_time};
 use crate::Result;
+use crate::setting::{Span, require, require_node, require_probability, require_time};
 
 /// Beyond this a slow node is better described as a crashed one.
 const SLOWEST: f64 = 1e6;

@@ -1,25 +1,22 @@
 //! Settings: read from TOML, overridden key by key, and checked once before a run starts.
 
-mod data;
 mod execution;
 mod faults;
 mod membership;
-mod model;
 mod parse;
 mod terms;
-mod topology;
 mod training;
-mod values;
 
 use std::path::Path;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::input::data::{DataConfig, NODE_PLACEHOLDER};
+use crate::input::topology::TopologyConfig;
+use crate::learning::ModelConfig;
+use crate::setting::CountOr;
 use crate::{Error, Result};
-pub(crate) use data::{
-    ColumnRef, DataConfig, DataKind, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
-};
 pub use execution::Engine;
 pub(crate) use execution::{
     CheckpointConfig, ClusterConfig, PerNode, ProtocolConfig, RuntimeConfig, SnapshotsConfig,
@@ -27,15 +24,11 @@ pub(crate) use execution::{
 };
 pub(crate) use faults::{FaultsConfig, Moment};
 pub(crate) use membership::MembershipConfig;
-pub(crate) use model::ModelConfig;
-pub use model::ModelKind;
 use parse::Origin;
 pub(crate) use terms::Terms;
 pub(crate) use terms::dotted;
-pub(crate) use topology::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
 pub(crate) use training::TrainingConfig;
 pub use training::{Algorithm, Schedule, Weighting};
-pub(crate) use values::{CountOr, Span};
 
 /// The settings of a run. The default is the paper's setting.
 ///
@@ -96,7 +89,7 @@ impl Config {
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let mut config =
-            parse::parse(&crate::data::source::read_text(path)?.text, Some(path.into()))?;
+            parse::parse(&crate::input::source::read_text(path)?.text, Some(path.into()))?;
         config.rebase(&config.folder()?);
         Ok(config)
     }

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::values::{
+use crate::Result;
+use crate::learning::Compression;
+use crate::setting::{
     CountOr, Span, Unlimited, require, require_positive, require_probability, require_time,
 };
-use crate::Result;
-use crate::model::Compression;
 
 /// The length of the paper's runs.
 const DEFAULT_UPDATES: u64 = 40_000;

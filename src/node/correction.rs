@@ -4,8 +4,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::config::TrainingConfig;
-use crate::model::{Params, add_difference};
-use crate::topology::Graph;
+use crate::input::topology::Graph;
+use crate::learning::{Params, add_difference};
 
 /// The share of the gain by which a correction fades with each step. Averages keep the
 /// corrections' sum at zero; fading brings it back there after a crash or a departure.

@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::tickets::Tickets;
 use super::{Batch, Doom, Letter, Rules, TicketPool, Waits};
-use crate::model::Params;
+use crate::learning::Params;
+use crate::node::{Journal, Op};
 use crate::protocol::NodeId;
-use crate::trace::{Journal, Op};
 
 /// Where a node lives: which driver, and which of that driver's cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Sample;
 use crate::config::Moment;
-use crate::model::Params;
+use crate::learning::Params;
 use crate::protocol::{Frame, Message, NodeId};
 
 /// All but the two things that happen all the time: a wake, and a letter that arrives at once.

@@ -13,7 +13,7 @@ use super::correction::Correction;
 use super::source::Source;
 use super::{Batch, Parcel, Rules, Sample, Sampler};
 use crate::config::Algorithm;
-use crate::model::{Compression, Loss, Params, Step, Weights, add_difference, axpy};
+use crate::learning::{Compression, Loss, Params, Step, Weights, add_difference, axpy};
 use crate::protocol::NodeId;
 
 /// Why a gradient step was not taken.

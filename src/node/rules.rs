@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::algorithm::Exchange;
 use super::{Sampler, correction};
 use crate::config::{Algorithm, Config, Schedule, Weighting};
-use crate::data::{Dataset, Schema, Stats};
-use crate::model::{Loss, Model};
+use crate::input::data::{Dataset, Schema, Stats};
+use crate::input::topology::Graph;
+use crate::learning::{Loss, Model};
 use crate::protocol::NodeId;
-use crate::topology::Graph;
 use crate::{Error, Result};
 
 type Factory<T> = Arc<dyn Fn(NodeId) -> T + Send + Sync>;

@@ -3,8 +3,8 @@
 use std::iter::{once, once_with};
 
 use super::{Body, Effects, Letter, Packet, Parcel, Rules, Stamped};
+use crate::node::Op;
 use crate::protocol::{Frame, Member, Message, NodeId, Store, Wire};
-use crate::trace::Op;
 
 /// A node and its surroundings, for the length of one event.
 pub(super) struct Site<'a> {

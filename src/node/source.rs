@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Rules;
 use crate::Result;
-use crate::data::{Rows, Stats, Table};
+use crate::input::data::{Rows, Stats, Table};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 

@@ -7,8 +7,8 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use futures_channel::oneshot;
 
 use super::Outcome;
-use crate::metrics::Snapshot;
 use crate::node::Directory;
+use crate::runtime::metrics::Snapshot;
 use crate::{Error, Result};
 
 /// Snapshots that a subscriber may fall behind by before it misses new ones.

@@ -18,7 +18,7 @@ const MAGIC: &[u8; 20] = b"meshgrad checkpoint\n";
 const VERSION: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Checkpoint {
+pub(crate) struct Checkpoint {
     /// The resolved config, as TOML.
     pub config: String,
     /// Which worker wrote it, if the network is spread over several.
@@ -43,12 +43,12 @@ pub(super) struct Checkpoint {
 }
 
 /// The checkpoint in `dir`. Each worker has its own, so that workers can share a folder.
-pub(super) fn path(dir: &Path, seat: Option<&Seat>) -> PathBuf {
+pub(crate) fn path(dir: &Path, seat: Option<&Seat>) -> PathBuf {
     dir.join(seat.map_or(FILE_NAME.into(), |seat| format!("checkpoint-{}.bin", seat.worker)))
 }
 
 /// The checkpoint that `given` stands for: itself, or the only one in that folder.
-pub(super) fn locate(given: &Path) -> Result<PathBuf> {
+pub(crate) fn locate(given: &Path) -> Result<PathBuf> {
     if given.is_file() {
         return Ok(given.into());
     }
@@ -126,6 +126,6 @@ impl Checkpoint {
     }
 }
 
-pub(super) fn damaged(cause: impl std::fmt::Display) -> String {
+pub(crate) fn damaged(cause: impl std::fmt::Display) -> String {
     format!("the checkpoint is damaged: {cause}")
 }

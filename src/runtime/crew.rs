@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
-use super::actor::NodeActors;
 use crate::Result;
 use crate::config::Engine;
-use crate::driver::{Gate, Mail, Posting, Shard, Tiding};
-use crate::simulator::SimulatedNodes;
+use crate::engine::NodeActors;
+use crate::engine::{Gate, Mail, Posting, Shard, SimulatedNodes, Tiding};
 
 pub(super) struct Crew {
     pub gate: Arc<Gate>,

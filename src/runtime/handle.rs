@@ -12,11 +12,11 @@ use super::board::{Board, Incident};
 use super::launch::Launched;
 use super::mesh::{Change, require_hosted};
 use super::supervisor::{Reply, Request};
-use super::{Builder, Outcome, Pending};
-use crate::data::require_a_target_a_row;
-use crate::metrics::Snapshot;
-use crate::model::{Predictions, TrainedModel};
+use super::{Outcome, Pending};
+use crate::input::data::require_a_target_a_row;
+use crate::learning::{Predictions, TrainedModel};
 use crate::node::{Rules, Sample};
+use crate::runtime::metrics::Snapshot;
 use crate::thread::thread_lost;
 use crate::{Config, Error, ErrorKind, Result};
 
@@ -42,11 +42,6 @@ impl Drop for Shared {
 impl Network {
     pub(super) fn new(launched: Launched, board: Arc<Board>, thread: JoinHandle<()>) -> Self {
         Self(Arc::new(Shared { launched, board, queues: Mutex::default(), thread: Some(thread) }))
-    }
-
-    /// A builder with the default settings.
-    pub fn builder() -> Builder {
-        Builder::default()
     }
 
     /// The settings, with those that were chosen from the data filled in.

@@ -14,14 +14,14 @@ use super::recorder::Recorder;
 use super::supervisor::{Charter, Past, Supervisor};
 use super::{Entrance, Network, Outcome, Peers, Premises, Seat, restore, threads};
 use crate::config::Engine;
-use crate::driver::{Cadence, Gate, Population, Posting, Tiding};
-use crate::metrics::{Cost, Evaluator};
-use crate::model::Params;
-use crate::node::{Directory, Hooks, Learner, Node, Place, Rules};
-use crate::scenario::{Scenario, Supply};
+use crate::engine::{Cadence, Gate, Population, Posting, Tiding};
+use crate::input::topology::Graph;
+use crate::learning::Params;
+use crate::node::{Directory, Entry, Hooks, Learner, Node, Place, Rules};
+use crate::results::trace::TraceWriter;
+use crate::runtime::metrics::{Cost, Evaluator};
+use crate::runtime::scenario::{Scenario, Supply};
 use crate::thread::thread_lost;
-use crate::topology::Graph;
-use crate::trace::{Entry, TraceWriter};
 use crate::{Config, Error, Result};
 
 /// The memory that snapshots awaiting evaluation may hold on to.
@@ -29,7 +29,7 @@ const UNEVALUATED_BYTES: usize = 64 << 20;
 
 /// All that a builder has collected.
 #[derive(Default)]
-pub(super) struct Plan {
+pub(crate) struct Plan {
     pub config: Config,
     pub supply: Option<Supply>,
     pub hooks: Hooks,
@@ -53,7 +53,7 @@ pub(super) struct Launched {
     pub gate: Arc<Gate>,
 }
 
-pub(super) fn launch(plan: Plan) -> Result<Network> {
+pub(crate) fn launch(plan: Plan) -> Result<Network> {
     let board = Arc::new(Board::default());
     let (ready, launched) = crossbeam_channel::bounded(1);
     let posts = Finale(board.clone());

@@ -5,11 +5,11 @@ use std::collections::{BTreeSet, HashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::config::MembershipConfig;
-use crate::driver::Gate;
+use crate::engine::Gate;
+use crate::input::topology::{self, Graph};
 use crate::node::{Counts, Place};
 use crate::protocol::NodeId;
 use crate::random::Stream;
-use crate::topology::{self, Graph};
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ enum Presence {
 
 /// Changes that are made together: joins, then edges, then leaves.
 #[derive(Default)]
-pub(super) struct Change {
+pub(crate) struct Change {
     /// Nodes of the configured graph, or the next unused id.
     pub join: Vec<NodeId>,
     pub connect: Vec<[NodeId; 2]>,
@@ -30,7 +30,7 @@ pub(super) struct Change {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Mesh {
+pub(crate) struct Mesh {
     /// Also has the edges that expected nodes will bring. Ids are never reused.
     planned: Graph,
     presence: Vec<Presence>,

@@ -1,23 +1,22 @@
 //! A running network: node actors on their threads, the supervisor over them, and the handle to it.
 
-mod actor;
 mod board;
-mod builder;
-mod checkpoint;
+pub(crate) mod checkpoint;
 mod crew;
 mod handle;
-mod launch;
+pub(crate) mod launch;
 mod mesh;
+pub(crate) mod metrics;
 mod outcome;
 mod peers;
 mod pending;
 mod recorder;
 mod restore;
+pub(crate) mod scenario;
 mod supervisor;
 mod threads;
 
 pub use board::Incident;
-pub use builder::{Builder, Topology};
 pub(crate) use checkpoint::FILE_NAME as CHECKPOINT_FILE;
 pub use handle::Network;
 pub use outcome::Outcome;

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use crate::Config;
-use crate::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
-use crate::model::TrainedModel;
+use crate::input::topology::Graph;
+use crate::learning::TrainedModel;
 use crate::node::{Rules, Waits};
-use crate::topology::Graph;
+use crate::runtime::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
 
 /// The result of a run. Clones share it.
 #[derive(Clone)]

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Incident;
-use crate::driver::{Border, Gate};
-use crate::metrics::{Gathered, Precision, Snapshot, StopReason, WorkerSummary};
-use crate::model::Params;
+use crate::engine::{Border, Gate};
+use crate::input::data;
+use crate::input::topology::Graph;
+use crate::learning::Params;
 use crate::node::{Directory, Rules};
-use crate::topology::Graph;
-use crate::{Config, Error, Result, data};
+use crate::runtime::metrics::{Gathered, Precision, Snapshot, StopReason, WorkerSummary};
+use crate::{Config, Error, Result};
 
 /// One worker's place in a network of several.
 #[derive(Clone, Serialize, Deserialize)]

@@ -10,8 +10,8 @@ use crossbeam_channel::Sender;
 use super::Peers;
 use super::board::Board;
 use crate::Result;
-use crate::driver::{Gate, Mail};
-use crate::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot};
+use crate::engine::{Gate, Mail};
+use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot};
 use crate::thread::thread_lost;
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That

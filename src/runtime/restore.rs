@@ -4,9 +4,9 @@ use super::Seat;
 use super::checkpoint::{self, Checkpoint};
 use super::supervisor::Past;
 use crate::config::{Config, Engine, Terms};
-use crate::driver::Population;
-use crate::metrics::Metrics;
+use crate::engine::Population;
 use crate::node::{Directory, Node, Rules};
+use crate::runtime::metrics::Metrics;
 
 /// Says why `saved` is not of this run, if it is not.
 pub(super) fn require_match(

@@ -1,9 +1,9 @@
 //! Chooses how many threads train a graph.
 
 use crate::config::Engine;
-use crate::metrics::Cost;
+use crate::input::topology::{self, Graph};
 use crate::node::Rules;
-use crate::topology::{self, Graph};
+use crate::runtime::metrics::Cost;
 
 /// What an average costs on top when it has members on another thread: the hand-over and its waits,
 /// and for each float of such a member's model, the moves between the cores' caches.
@@ -70,7 +70,7 @@ fn speed(graph: &Graph, rules: &Rules, cost: Cost, (shards, threads): &(Vec<u32>
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::scenario::Scenario;
+    use crate::runtime::scenario::Scenario;
 
     fn two_threads_promise_more(topology: &str, features: usize) -> bool {
         let data = format!("features = {features}, rows_per_node = 1, test_rows = 1");

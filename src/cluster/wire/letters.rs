@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::{Buf, BufMut};
 
 use super::{LETTERS, Memory};
-use crate::model::{Compression, Model, Params};
+use crate::learning::{Compression, Model, Params};
 use crate::node::{Letter, Packet, Parcel, Stamped};
 use crate::protocol::{Frame, Message};
 

@@ -9,9 +9,11 @@ mod tests;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Terms;
-use crate::data;
-use crate::metrics::{Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary};
-use crate::model::{Params, Survey};
+use crate::input::data;
+use crate::learning::{Params, Survey};
+use crate::runtime::metrics::{
+    Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
+};
 pub(super) use envelope::{Assembly, Flaw, HEADER_LEN, Piece, Sender, VERSION};
 pub(super) use letters::Codec;
 pub(super) use memory::Memory;

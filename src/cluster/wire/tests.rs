@@ -7,9 +7,8 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::config::ModelConfig;
-use crate::data::{Stats, Table, Task};
-use crate::model::{Compression, Model};
+use crate::input::data::{Stats, Table, Task};
+use crate::learning::{Compression, Model, ModelConfig};
 use crate::node::{Letter, Packet, Parcel, Stamped};
 use crate::protocol::{Frame, Message as Said};
 

@@ -2,13 +2,12 @@
 
 use super::Supervisor;
 use crate::Result;
-use crate::driver::{Mail, Reshape};
-use crate::node::{Directory, Event, Learner, Node, Place, Report, Sample};
+use crate::engine::{Mail, Reshape};
+use crate::node::{Directory, Entry, Event, Journal, Learner, Node, Op, Place, Report, Sample};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, stream};
 use crate::runtime::Incident;
 use crate::runtime::mesh::{Change, Mesh};
-use crate::trace::{Entry, Journal, Op};
 
 impl Supervisor {
     pub(super) fn make_scheduled_changes(&mut self) -> Result<()> {

@@ -24,13 +24,12 @@ use super::mesh::Mesh;
 use super::outcome::{Outcome, Results};
 use super::recorder::Recorder;
 use super::{News, Peers, Seat};
-use crate::driver::{Mail, Part, Tiding};
-use crate::metrics::{Cost, Evaluator, StopReason, Summary};
-use crate::node::{Directory, Event, Rules, Waits};
+use crate::engine::{Mail, Part, Tiding};
+use crate::input::topology::Graph;
+use crate::node::{Directory, Entry, Event, Rules, Waits};
 use crate::protocol::NodeId;
+use crate::runtime::metrics::{Cost, Evaluator, StopReason, Summary};
 use crate::thread::thread_lost;
-use crate::topology::Graph;
-use crate::trace::Entry;
 use crate::{Error, Result};
 pub(super) use requests::{Reply, Request};
 

@@ -7,11 +7,11 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use futures_channel::oneshot;
 
 use super::Supervisor;
-use crate::metrics::{Precision, Snapshot, StopReason};
-use crate::model::TrainedModel;
+use crate::learning::TrainedModel;
 use crate::node::{Event, Sample};
 use crate::protocol::NodeId;
 use crate::runtime::mesh::{Change, require_hosted};
+use crate::runtime::metrics::{Precision, Snapshot, StopReason};
 use crate::{Error, ErrorKind, Result};
 
 /// A queue cannot wake a task, so a sample that waits for room looks this often.

@@ -4,7 +4,7 @@ use actix::{AsyncContext, Context};
 
 use super::{Reply, Request, Supervisor};
 use crate::config::Engine;
-use crate::driver::Mail;
+use crate::engine::Mail;
 use crate::runtime::Incident;
 use crate::runtime::checkpoint::Checkpoint;
 use crate::{Error, Result};

@@ -7,9 +7,9 @@ use actix::{AsyncContext, Context};
 
 use super::Supervisor;
 use crate::Result;
-use crate::driver::{Mail, Part};
-use crate::metrics::Gathered;
+use crate::engine::{Mail, Part};
 use crate::protocol::NodeId;
+use crate::runtime::metrics::Gathered;
 
 /// How often a worker looks whether a snapshot of the whole network is due.
 const WORKER_POLL: Duration = Duration::from_millis(20);

@@ -1,0 +1,107 @@
+//! What a host program hands to a builder: arrays, the shape of its streams, and its own code.
+
+use std::sync::Arc;
+
+use ndarray::{Array1, Array2};
+
+use super::Builder;
+use crate::input::data::{self, Arrays, Dataset, Pair, TrainArrays, Want};
+use crate::runtime::scenario::Supply;
+use crate::{Config, Error, Loss, Result, Sampler, Task};
+
+/// The data that stands in for `[data]`'s files or synthetic rows.
+#[derive(Default)]
+pub(super) struct Inputs {
+    train: Option<TrainArrays>,
+    test: Option<Pair>,
+    /// The features in a sample, and what its target means.
+    pub stream: Option<(usize, Task)>,
+}
+
+/// # Data and code of your own
+impl Builder {
+    /// Trains on these rows, which are scaled, split and shared among the nodes as `[data]` says.
+    /// A class is a whole number.
+    pub fn data(mut self, features: Array2<f32>, targets: Array1<f32>) -> Self {
+        self.inputs.train = Some(TrainArrays::Pooled((features, targets)));
+        self
+    }
+
+    /// Trains on one pair of features and targets a node, in node order. A pair may have no rows.
+    pub fn node_data(mut self, each: impl IntoIterator<Item = (Array2<f32>, Array1<f32>)>) -> Self {
+        self.inputs.train = Some(TrainArrays::PerNode(each.into_iter().collect()));
+        self
+    }
+
+    /// Tests on these rows, instead of holding out `data.test_fraction` of the training rows.
+    pub fn test_data(mut self, features: Array2<f32>, targets: Array1<f32>) -> Self {
+        self.inputs.test = Some((features, targets));
+        self
+    }
+
+    /// Sets up for samples that come later, through [`Network::push`](crate::Network::push) or a
+    /// [`sampler`](Self::sampler). A node only relays until it has one.
+    ///
+    /// Settings that are not given suit a service: no update limit, a constant step size that
+    /// follows the size of the samples, and 100 steps a second at each node on batches of 32.
+    /// Samples are not scaled, unless the network also has [`data`](Self::data) to fit a scaling to.
+    pub fn streaming(mut self, features: usize, task: Task) -> Self {
+        self.inputs.stream = Some((features, task));
+        self
+    }
+
+    /// Replaces the model's loss. `make` gets a node's id, and is called for each start or restart
+    /// of that node and whenever the objective is evaluated.
+    pub fn loss<L: Loss>(mut self, make: impl Fn(u32) -> L + Send + Sync + 'static) -> Self {
+        self.plan.hooks.loss = Some(Arc::new(move |node| Box::new(make(node))));
+        self
+    }
+
+    /// Gives nodes their own supply of samples. `make` gets a node's id, and is called for each
+    /// start or restart of that node. With `None`, the node draws from its rows as usual.
+    pub fn sampler<S: Sampler>(
+        mut self,
+        make: impl Fn(u32) -> Option<S> + Send + Sync + 'static,
+    ) -> Self {
+        let boxed = move |node| make(node).map(|sampler| Box::new(sampler) as Box<dyn Sampler>);
+        self.plan.hooks.sampler = Some(Arc::new(boxed));
+        self
+    }
+}
+
+impl Inputs {
+    /// `None` leaves the data to the config.
+    pub fn into_supply(self) -> Option<Supply> {
+        let given = self.train.is_some() || self.test.is_some() || self.stream.is_some();
+        given
+            .then(|| Box::new(|config: &Config, want: &Want<'_>| self.load(config, want)) as Supply)
+    }
+
+    fn load(self, config: &Config, want: &Want<'_>) -> Result<Dataset> {
+        let Self { train, test, stream } = self;
+        let data = match (train, stream) {
+            (Some(_), _) if config.data.names_files() => {
+                return Err(Error::config(
+                    "`data.path` is set, but arrays are given too; keep one",
+                ));
+            }
+            (Some(train), _) => data::from_arrays(&config.data, want, Arrays { train, test })?,
+            (None, Some((features, task))) if !config.data.names_files() => {
+                data::empty(features, task, want.nodes, test)?
+            }
+            (None, _) if test.is_none() => data::load(&config.data, want)?,
+            (None, _) => {
+                return Err(Error::config(
+                    "`test_data` goes with `data`, `node_data` or plain `streaming`; for files, set `data.test_path`",
+                ));
+            }
+        };
+        match stream.filter(|&shape| shape != (data.features, data.task)) {
+            Some((features, task)) => Err(Error::config(format_args!(
+                "`streaming` announces {features} features and {task}, but the data has {} and {}",
+                data.features, data.task
+            ))),
+            None => Ok(data),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The builder's typed settings. Each stands for the config key that its description names.
+
+use std::time::Duration;
+
+use super::{Builder, Topology};
+use crate::config::{Algorithm, Engine, PerNode, Schedule};
+use crate::learning::ModelKind;
+use crate::setting::{CountOr, Span};
+
+/// A service's pace: with this slot and wake probability, a node takes 100 steps a second...
+const SERVICE_SLOT: Duration = Duration::from_millis(1);
+const SERVICE_WAKE: f64 = 0.2;
+/// ...and so takes in 3,200 samples. The batch also quiets the noise of a step size that never falls.
+const SERVICE_BATCH: usize = 32;
+
+/// # Settings
+impl Builder {
+    /// The graph: `[topology]`.
+    pub fn topology(mut self, topology: Topology) -> Self {
+        self.plan.config.topology = topology.0;
+        self
+    }
+
+    /// The family of the model and its loss: `model.kind`.
+    pub fn model(mut self, kind: ModelKind) -> Self {
+        self.plan.config.model.kind = kind;
+        self.chose("model.kind")
+    }
+
+    /// The weight of the L1 penalty: `model.l1`.
+    pub fn l1(mut self, weight: f64) -> Self {
+        self.plan.config.model.l1 = weight;
+        self
+    }
+
+    /// The weight of the L2 penalty: `model.l2`.
+    pub fn l2(mut self, weight: f64) -> Self {
+        self.plan.config.model.l2 = weight;
+        self
+    }
+
+    /// How nodes share what they learn: `training.algorithm`.
+    pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
+        self.plan.config.training.algorithm = algorithm;
+        self
+    }
+
+    /// The count of gradient steps and averages that ends the run, or `None` for no limit:
+    /// `training.updates`.
+    pub fn updates(mut self, updates: impl Into<Option<u64>>) -> Self {
+        let updates = updates.into().map_or_else(CountOr::default, CountOr::Count);
+        self.plan.config.training.updates = Some(updates);
+        self
+    }
+
+    /// The training time that ends the run: `training.time_limit`.
+    pub fn time_limit(mut self, limit: Duration) -> Self {
+        self.plan.config.training.time_limit = Some(Span(limit));
+        self
+    }
+
+    /// The first step size, in place of one chosen from the data: `training.step_size`.
+    pub fn step_size(mut self, size: f64) -> Self {
+        self.plan.config.training.step_size = Some(size);
+        self
+    }
+
+    /// How the step size falls: `training.schedule`.
+    pub fn schedule(mut self, schedule: Schedule) -> Self {
+        self.plan.config.training.schedule = schedule;
+        self.chose("training.schedule")
+    }
+
+    /// The samples in one gradient step: `training.batch_size`.
+    pub fn batch_size(mut self, samples: usize) -> Self {
+        self.plan.config.training.batch_size = samples;
+        self.chose("training.batch_size")
+    }
+
+    /// The chance that a node wakes in a slot: `wake.probability`.
+    pub fn wake_probability(mut self, probability: f64) -> Self {
+        self.plan.config.wake.probability = PerNode::All(probability);
+        self.chose("wake.probability")
+    }
+
+    /// Each node's own chance of waking in a slot, in node order: `wake.probability`.
+    pub fn wake_probabilities(mut self, each: impl IntoIterator<Item = f64>) -> Self {
+        self.plan.config.wake.probability = PerNode::Each(each.into_iter().collect());
+        self.chose("wake.probability")
+    }
+
+    /// The wall-clock length of a slot, or `None` to run flat out: `wake.slot`.
+    pub fn slot(mut self, length: impl Into<Option<Duration>>) -> Self {
+        self.plan.config.wake.slot = length.into().map(Span);
+        self.chose("wake.slot")
+    }
+
+    /// The number of training threads, in place of one chosen from the graph: `runtime.threads`.
+    pub fn threads(mut self, threads: usize) -> Self {
+        self.plan.config.runtime.threads = CountOr::Count(threads as u64);
+        self
+    }
+
+    /// What drives the nodes: `runtime.engine`.
+    pub fn engine(mut self, engine: Engine) -> Self {
+        self.plan.config.runtime.engine = engine;
+        self
+    }
+
+    /// The source of every random draw: `seed`.
+    pub fn seed(mut self, seed: u64) -> Self {
+        self.plan.config.seed = seed;
+        self
+    }
+
+    /// The time between checkpoints: `checkpoint.every`.
+    pub fn checkpoint_every(mut self, period: Duration) -> Self {
+        self.plan.config.checkpoint.every = Some(Span(period));
+        self
+    }
+
+    fn chose(mut self, key: &'static str) -> Self {
+        self.chosen.push(key);
+        self
+    }
+
+    /// Gives a network that is fed by streams the settings of a service, where none was chosen.
+    pub(super) fn suit_a_service(&mut self, regression: bool) {
+        let Self { plan, chosen, .. } = self;
+        let config = &mut plan.config;
+        let keys = [
+            "model.kind",
+            "training.schedule",
+            "training.batch_size",
+            "wake.probability",
+            "wake.slot",
+        ];
+        let [kind, schedule, batch, wake, slot] =
+            keys.map(|key| !config.spells_out(key) && !chosen.contains(&key));
+        config.training.updates.get_or_insert_default();
+        if regression && kind {
+            config.model.kind = ModelKind::Lasso;
+        }
+        config.model.regression |= regression && config.model.kind == ModelKind::Mlp;
+        if schedule {
+            config.training.schedule = Schedule::Constant;
+        }
+        if batch {
+            config.training.batch_size = SERVICE_BATCH;
+        }
+        if wake {
+            config.wake.probability = PerNode::All(SERVICE_WAKE);
+        }
+        if slot {
+            config.wake.slot = Some(Span(SERVICE_SLOT));
+        }
+    }
+}

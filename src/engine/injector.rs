@@ -1,0 +1,136 @@
+//! Carries out the `[faults]` table: the fate of each letter, and when nodes crash.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use rand::RngExt;
+use rand::seq::SliceRandom;
+
+use super::agenda::{Agenda, Item};
+use crate::config::{FaultsConfig, Moment};
+use crate::node::{Doom, Letter, Rules};
+use crate::protocol::NodeId;
+use crate::random::{Purpose, Stream, stream};
+use crate::setting::Span;
+
+/// A reordered letter is held back by up to this many ticks: long enough for its retransmission
+/// and the sender's next messages to overtake it.
+const HOLD_BACK: f64 = 8.0;
+
+pub(super) struct Injector {
+    faults: FaultsConfig,
+    tick: Duration,
+    slow: HashMap<NodeId, f64>,
+    partitions: Vec<(Range<u64>, HashSet<NodeId>)>,
+}
+
+impl Injector {
+    pub fn new(rules: &Rules) -> Option<Self> {
+        let faults = &rules.config.faults;
+        let mut injector = Self {
+            faults: faults.any().then(|| faults.clone())?,
+            tick: rules.config.wake.slot_length(),
+            slow: faults.slow.iter().map(|slow| (slow.node, slow.factor)).collect(),
+            partitions: Vec::new(),
+        };
+        let partitions = faults.partitions.iter();
+        injector.partitions = partitions
+            .map(|cut| (injector.period(cut.at, cut.lasts), cut.nodes.iter().copied().collect()))
+            .collect();
+        Some(injector)
+    }
+
+    /// How many slots a countdown of `drawn` takes on `node`.
+    pub fn stretch(&self, node: NodeId, drawn: u64) -> u64 {
+        self.slow.get(&node).map_or(drawn, |factor| (drawn as f64 * factor).round() as u64)
+    }
+
+    /// Puts the copies of `letter` that survive on the agenda.
+    pub fn carry(&self, letter: Letter, now: u64, draws: &mut Stream, agenda: &mut Agenda) {
+        let cut = |(period, side): &(Range<u64>, HashSet<_>)| {
+            period.contains(&now) && side.contains(&letter.from) != side.contains(&letter.to)
+        };
+        if self.partitions.iter().any(cut) || draws.random_bool(self.faults.drop) {
+            return;
+        }
+        let copy = draws.random_bool(self.faults.duplicate).then(|| letter.clone());
+        for letter in [letter].into_iter().chain(copy) {
+            let mut delay = self.ticks(self.faults.delay)
+                + self.ticks(self.faults.jitter) * draws.random::<f64>();
+            delay += self.slow.get(&letter.from).map_or(0.0, |factor| factor - 1.0);
+            if draws.random_bool(self.faults.reorder) {
+                delay += draws.random_range(1.0..HOLD_BACK);
+            }
+            // Rounding at random keeps the mean of delays that are shorter than a tick.
+            agenda.insert(
+                now.saturating_add((delay + draws.random::<f64>()) as u64),
+                Item::Letter(letter),
+            );
+        }
+    }
+
+    /// Schedules the crashes that are not over by `now`. Every driver draws the same plan.
+    pub fn plan(
+        &self,
+        rules: &Rules,
+        now: u64,
+        hosts: impl Fn(NodeId) -> bool,
+        agenda: &mut Agenda,
+    ) {
+        for crash in self.faults.crashes.iter().filter(|crash| hosts(crash.node)) {
+            let period = self.period(crash.at, crash.lasts);
+            let start = period.start.max(now);
+            if period.end >= start {
+                let lasts = crash.lasts.map(|_| period.end - start);
+                agenda.insert(
+                    start,
+                    Item::Crash(crash.node, Doom { when: crash.when, lasts, repeats: false }),
+                );
+            }
+        }
+        let draws = &mut stream(rules.config.seed, Purpose::Faults, u64::MAX);
+        let mut nodes: Vec<_> = (0..rules.nodes as NodeId).collect();
+        let count = (self.faults.crash_fraction * rules.nodes as f64 - 1e-9).ceil() as usize;
+        for &node in &*nodes.partial_shuffle(draws, count).0 {
+            let (at, doom) = self.next_crash(now, draws);
+            if hosts(node) {
+                agenda.insert(at, Item::Crash(node, doom));
+            }
+        }
+    }
+
+    pub fn crashed(
+        &self,
+        node: NodeId,
+        doom: Doom,
+        now: u64,
+        draws: &mut Stream,
+        agenda: &mut Agenda,
+    ) {
+        let Some(back) = doom.lasts.map(|lasts| now.saturating_add(lasts)) else { return };
+        agenda.insert(back, Item::Recover(node));
+        if doom.repeats {
+            let (at, doom) = self.next_crash(back, draws);
+            agenda.insert(at, Item::Crash(node, doom));
+        }
+    }
+
+    fn next_crash(&self, now: u64, draws: &mut Stream) -> (u64, Doom) {
+        let mut about = |span| (self.ticks(span) * draws.random_range(0.5..1.5)).ceil() as u64;
+        let (up, down) = (about(self.faults.uptime), about(self.faults.downtime));
+        let when =
+            [Moment::Any, Moment::Leading, Moment::Granting][draws.random_range(0..3u32) as usize];
+        (now.saturating_add(up), Doom { when, lasts: Some(down), repeats: true })
+    }
+
+    fn ticks(&self, span: Span) -> f64 {
+        span.0.div_duration_f64(self.tick)
+    }
+
+    fn period(&self, at: Span, lasts: Option<Span>) -> Range<u64> {
+        let start = self.ticks(at).round() as u64;
+        start
+            ..lasts.map_or(u64::MAX, |lasts| start.saturating_add(self.ticks(lasts).round() as u64))
+    }
+}

@@ -1,0 +1,51 @@
+//! What the two engines share: a shard, which keeps time and carries letters for a set of nodes.
+//!
+//! The actor engine runs one shard a thread, whose nodes are actix actors. The simulator runs a
+//! single shard that calls its nodes directly.
+
+mod agenda;
+mod border;
+mod clock;
+mod direct;
+mod gate;
+mod injector;
+mod mail;
+mod shard;
+mod simulator;
+mod wheel;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crate::node::{Effects, Event, Letter, Node, Rules};
+pub(crate) use border::{Border, Export};
+pub(crate) use clock::WINDOW_WAKES_PER_NODE;
+pub(crate) use direct::NodeActors;
+pub(crate) use gate::Gate;
+pub(crate) use mail::{Mail, Part, Reshape, SavedShard, Tiding};
+pub(crate) use shard::{Cadence, Population, Posting, Shard};
+pub(crate) use simulator::SimulatedNodes;
+
+/// What the nodes of one shard have in common.
+pub(crate) struct Habitat {
+    pub rules: Arc<Rules>,
+    pub effects: RefCell<Effects>,
+}
+
+/// The nodes of one shard, each in a numbered cell.
+pub(crate) trait Cells {
+    /// Whether time is virtual, and everything must follow from the seed.
+    const SIMULATED: bool;
+
+    fn new(habitat: Rc<Habitat>) -> Self;
+    fn insert(&mut self, cell: u32, node: Node);
+    /// Ends the node in `cell`.
+    fn remove(&mut self, cell: u32);
+    /// Starts fetching the node in `cell` into the cache.
+    fn warm(&self, cell: u32);
+    /// These three return once the node has dealt with it.
+    fn wake(&mut self, cell: u32);
+    fn deliver(&mut self, cell: u32, letter: &mut Letter);
+    fn post(&mut self, cell: u32, event: Event);
+}

@@ -1,0 +1,268 @@
+//! One thread's event loop: it wakes its nodes slot by slot and carries their letters.
+
+mod abroad;
+mod drain;
+mod idle;
+mod orders;
+mod post;
+mod time;
+
+use std::cell::{RefCell, RefMut};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
+
+use super::agenda::Agenda;
+use super::clock::Clock;
+use super::injector::Injector;
+use super::wheel::Wheel;
+use super::{Cells, Gate, Habitat, Mail, SavedShard, Tiding};
+use crate::node::{Directory, Effects, Entry, Event, Journal, Letter, Node, Rules};
+use crate::protocol::NodeId;
+use crate::random::{Purpose, Stream, stream};
+use abroad::Abroad;
+use drain::Phase;
+use idle::Idleness;
+
+/// Mail opened in a row before the shard's own nodes get a turn.
+const MAIL_PER_TURN: usize = 64;
+
+/// Up to about this many nodes stay in a core's own caches.
+const CACHED_NODES: usize = 200;
+
+/// Everything that a shard needs to start, sent to its thread.
+pub(crate) struct Posting {
+    pub index: usize,
+    pub rules: Arc<Rules>,
+    pub gate: Arc<Gate>,
+    pub inbox: Receiver<Mail>,
+    pub directory: Directory,
+    pub population: Population,
+    pub cadence: Cadence,
+    pub journal: Option<Sender<Entry>>,
+    pub supervisor: Box<dyn Fn(Tiding) + Send>,
+}
+
+pub(crate) enum Population {
+    /// New nodes, built on the shard's own thread.
+    Founding(Box<dyn Iterator<Item = Node> + Send>),
+    /// Nodes from a checkpoint, which start over at `slot` as new incarnations.
+    Restored { nodes: Vec<Node>, slot: u64 },
+    /// Nodes from a checkpoint with all that was in flight.
+    Continued { nodes: Vec<Node>, timeline: Box<Timeline> },
+}
+
+/// When a shard sends its part of a snapshot unasked.
+#[derive(Clone, Copy)]
+pub(crate) struct Cadence {
+    pub every: Option<u64>,
+    /// Parts that may await evaluation. Beyond that actors skip snapshots, and the simulator waits.
+    pub unevaluated: usize,
+}
+
+/// All that is still to happen on a shard.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Timeline {
+    slot: u64,
+    /// Rounds of delivery so far in this slot.
+    hops: u64,
+    wheel: Wheel,
+    /// Nodes that wake in this slot and have not been woken yet.
+    due: Vec<NodeId>,
+    agenda: Agenda,
+    fault_draws: Stream,
+    parked: Vec<NodeId>,
+    next_snapshot: Option<u64>,
+}
+
+pub(crate) struct Shard<C> {
+    index: usize,
+    cells: C,
+    habitat: Rc<Habitat>,
+    directory: Directory,
+    timeline: Timeline,
+    clock: Clock,
+    /// The last slot known to be within the window of every other shard.
+    allowed: u64,
+    phase: Phase,
+    injector: Option<Injector>,
+    cadence: Cadence,
+    gate: Arc<Gate>,
+    inbox: Receiver<Mail>,
+    /// Letters being delivered, and letters for each other shard and then each worker.
+    wave: Vec<Letter>,
+    outboxes: Vec<Vec<Letter>>,
+    has_outgoing: bool,
+    abroad: Abroad,
+    /// A request to save that came in the middle of a drain.
+    pending_save: Option<Sender<SavedShard>>,
+    journal: Option<Sender<Entry>>,
+    supervisor: Box<dyn Fn(Tiding) + Send>,
+}
+
+impl<C: Cells> Shard<C> {
+    /// Runs on the calling thread until told to exit.
+    pub fn run(posting: Posting) {
+        let mut shard = Self::new(posting);
+        shard.announce_rest();
+        let mut idleness = Idleness::new(shard.gate.shards());
+        let mut waiting_mail = None;
+        let border = shard.gate.border.clone();
+        loop {
+            shard.read_wall_clock();
+            let mut busy = false;
+            for _ in 0..MAIL_PER_TURN {
+                match waiting_mail.take().or_else(|| shard.next_mail()) {
+                    Some(Mail::Exit) => return,
+                    Some(mail) => shard.open_mail(mail),
+                    None => break,
+                }
+                busy = true;
+            }
+            busy |= shard.follow_gate();
+            busy |= shard.take_turn();
+            shard.send_outgoing();
+            if let Some(border) = &border {
+                shard.export(border, busy);
+            }
+            shard.snapshot_if_due();
+            if busy {
+                idleness.turns = 0;
+            } else {
+                waiting_mail = shard.idle(&mut idleness);
+            }
+        }
+    }
+
+    fn new(posting: Posting) -> Self {
+        let Posting {
+            index,
+            rules,
+            gate,
+            inbox,
+            directory,
+            population,
+            cadence,
+            journal,
+            supervisor,
+        } = posting;
+        let clock = Clock::new(&rules, &gate, C::SIMULATED);
+        let mut effects =
+            Effects::new(index as u32, directory.clone(), gate.tickets.clone(), &rules);
+        effects.shortest_timeout = clock.shortest_timeout(gate.shards());
+        effects.lossy_from =
+            effects.lossy_from.or(gate.border.as_ref().map(|_| gate.shards() as u32));
+        let workers = gate.border.as_ref().map_or(0, |border| border.workers);
+        effects.journal = journal.is_some().then(Journal::default);
+        let timeline = Timeline {
+            slot: 0,
+            hops: 0,
+            wheel: Wheel::default(),
+            due: Vec::new(),
+            agenda: Agenda::default(),
+            fault_draws: stream(rules.config.seed, Purpose::Faults, index as u64),
+            parked: Vec::new(),
+            next_snapshot: None,
+        };
+        let injector = Injector::new(&rules);
+        let habitat = Rc::new(Habitat { rules, effects: RefCell::new(effects) });
+        let mut shard = Self {
+            index,
+            cells: C::new(habitat.clone()),
+            habitat,
+            directory,
+            timeline,
+            clock,
+            allowed: 0,
+            phase: Phase::AtRest,
+            injector,
+            cadence,
+            wave: Vec::new(),
+            outboxes: vec![Vec::new(); gate.shards() + workers],
+            abroad: Abroad::default(),
+            has_outgoing: false,
+            pending_save: None,
+            gate,
+            inbox,
+            journal,
+            supervisor,
+        };
+        shard.populate(population);
+        if shard.gate.border.is_some() {
+            shard.gate.publish(index, shard.timeline.slot);
+        }
+        shard
+    }
+
+    fn populate(&mut self, population: Population) {
+        match population {
+            Population::Founding(nodes) => {
+                nodes.for_each(|node| self.admit(node, Some(Event::Start)))
+            }
+            Population::Restored { nodes, slot } => {
+                self.set_slot(slot);
+                nodes.into_iter().for_each(|node| self.admit(node, Some(Event::Restore)));
+            }
+            Population::Continued { nodes, timeline } => {
+                self.set_slot(timeline.slot);
+                self.timeline = *timeline;
+                return nodes.into_iter().for_each(|node| self.admit(node, None));
+            }
+        }
+        if let Some(injector) = &self.injector {
+            // A node that is yet to join may land on any shard, so every shard plans its crashes.
+            let hosts = |node: NodeId| {
+                [self.index as u32, u32::MAX].contains(&self.directory[node as usize].shard)
+            };
+            injector.plan(
+                &self.habitat.rules,
+                self.timeline.slot,
+                hosts,
+                &mut self.timeline.agenda,
+            );
+        }
+    }
+
+    fn admit(&mut self, node: Node, first: Option<Event>) {
+        let id = node.id();
+        node.enroll(&mut self.effects().census);
+        self.cells.insert(self.directory[id as usize].cell, node);
+        if let Some(event) = first {
+            self.tell(id, event);
+            self.settle();
+        }
+    }
+
+    #[inline]
+    fn effects(&self) -> RefMut<'_, Effects> {
+        self.habitat.effects.borrow_mut()
+    }
+
+    #[inline]
+    fn next_mail(&self) -> Option<Mail> {
+        // Looking is much cheaper than trying to receive.
+        if self.inbox.is_empty() { None } else { self.inbox.try_recv().ok() }
+    }
+
+    /// Fetches nodes that are about to be visited, all at once rather than each in its turn.
+    #[inline(always)]
+    fn warm(&self, nodes: impl Iterator<Item = NodeId>) {
+        if self.directory.len() > CACHED_NODES {
+            let places = nodes.map(|node| self.directory[node as usize]);
+            places
+                .filter(|place| place.shard as usize == self.index)
+                .for_each(|place| self.cells.warm(place.cell));
+        }
+    }
+
+    /// Posts an event to a node, unless it does not live here (any more).
+    #[inline]
+    fn tell(&mut self, node: NodeId, event: Event) {
+        let place = self.directory[node as usize];
+        if place.shard == self.index as u32 {
+            self.cells.post(place.cell, event);
+        }
+    }
+}

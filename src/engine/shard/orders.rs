@@ -1,0 +1,122 @@
+//! Carries out what arrives in a shard's inbox, and sends its parts of snapshots.
+
+use std::sync::atomic::Ordering;
+
+use crossbeam_channel::Sender;
+
+use super::{Phase, Shard};
+use crate::engine::{Cells, Mail, Part, Reshape, SavedShard, Tiding};
+use crate::node::Event;
+use crate::protocol::NodeId;
+
+impl<C: Cells> Shard<C> {
+    // A reply is lost only when the supervisor has stopped waiting for it.
+    pub(super) fn open_mail(&mut self, mail: Mail) {
+        match mail {
+            Mail::Letters(mut letters) => {
+                self.effects().letters.append(&mut letters);
+                self.settle();
+            }
+            Mail::Tell(node, event) => {
+                self.tell(node, event);
+                self.settle();
+            }
+            Mail::Open => self.open(),
+            Mail::Report(only, reply) => drop(reply.send(self.part(only))),
+            Mail::Save(reply)
+                if matches!(self.phase, Phase::Training | Phase::AtRest) && !self.is_closing() =>
+            {
+                self.save(&reply)
+            }
+            Mail::Save(reply) => self.pending_save = Some(reply),
+            Mail::Reshape(reshape, reply) => {
+                self.reshape(*reshape);
+                let _ = reply.send(());
+            }
+            Mail::Nudge | Mail::Exit => {}
+        }
+    }
+
+    fn is_closing(&self) -> bool {
+        self.phase == Phase::Training && self.gate.tickets.is_closed()
+    }
+
+    #[inline]
+    pub(super) fn is_snapshot_due(&self) -> bool {
+        self.timeline.next_snapshot.is_some_and(|next| self.effects().tickets.begun() >= next)
+    }
+
+    #[inline]
+    pub(super) fn snapshot_if_due(&mut self) {
+        let Some(every) = self.cadence.every.filter(|_| self.phase == Phase::Training) else {
+            return;
+        };
+        let due = self.is_snapshot_due();
+        if due || self.timeline.next_snapshot.is_none() {
+            let begun = self.effects().tickets.begun();
+            self.timeline.next_snapshot = Some((begun / every + 1).saturating_mul(every));
+        }
+        if !due {
+            return;
+        }
+        if C::SIMULATED || self.gate.unevaluated.load(Ordering::Acquire) < self.cadence.unevaluated
+        {
+            self.gate.unevaluated.fetch_add(1, Ordering::AcqRel);
+            let part = self.part(None);
+            (self.supervisor)(Tiding::Snapshot { shard: self.index, part });
+        }
+    }
+
+    fn part(&mut self, only: Option<NodeId>) -> Part {
+        match only {
+            Some(node) => self.tell(node, Event::Report),
+            None => self.tell_all(|| Event::Report),
+        }
+        // Other workers can change a node that is at rest, and a trace must not end before that.
+        self.send_journal(1);
+        let mut effects = self.effects();
+        Part {
+            reports: std::mem::take(&mut effects.reports),
+            waits: effects.waits.clone(),
+            slot: self.timeline.slot,
+            taken: std::time::Instant::now(),
+        }
+    }
+
+    pub(super) fn save(&mut self, reply: &Sender<SavedShard>) {
+        self.tell_all(|| Event::Save);
+        let missed = self.gate.border.as_ref().map(|border| border.missed.load(Ordering::Relaxed));
+        let mut effects = self.effects();
+        let _ = reply.send(SavedShard {
+            nodes: std::mem::take(&mut effects.saved),
+            timeline: postcard::to_stdvec(&self.timeline).expect("a timeline serializes"),
+            at_rest: self.phase == Phase::AtRest,
+            slot: self.timeline.slot + missed.unwrap_or(0),
+            completed: effects.completed,
+            leading: effects.census.leading.into(),
+            waits: effects.waits.clone(),
+        });
+    }
+
+    fn reshape(&mut self, Reshape { directory, joining, leaving }: Reshape) {
+        for &node in &leaving {
+            let place = self.directory[node as usize];
+            if place.shard == self.index as u32 {
+                self.tell(node, Event::Retire);
+                self.cells.remove(place.cell);
+            }
+        }
+        self.effects().directory = directory.clone();
+        self.directory = directory;
+        joining.into_iter().for_each(|node| self.admit(node, Some(Event::Start)));
+        leaving.into_iter().for_each(|node| self.tell_all(|| Event::Departed(node)));
+        self.settle();
+        self.send_journal(1);
+    }
+
+    fn tell_all(&mut self, event: impl Fn() -> Event) {
+        for node in 0..self.directory.len() as NodeId {
+            self.tell(node, event());
+        }
+    }
+}

@@ -1,0 +1,116 @@
+//! Carries letters: within the shard at once, and to other shards in batches.
+
+use super::Shard;
+use crate::engine::agenda::Item;
+use crate::engine::{Cells, Mail, Tiding};
+use crate::node::{Entry, Letter, Notice};
+
+/// Updates that a shard gathers before it sends them to the trace.
+const JOURNAL_BATCH: usize = 1024;
+
+impl<C: Cells> Shard<C> {
+    /// Delivers what the nodes have sent, and what they send in turn, until there is no more.
+    #[inline(never)]
+    pub(super) fn settle(&mut self) {
+        let mut cold = true;
+        while !self.effects().letters.is_empty() {
+            let spare = std::mem::take(&mut self.wave);
+            let mut wave = std::mem::replace(&mut self.effects().letters, spare);
+            self.timeline.hops += 1;
+            self.stamp_time();
+            // Later waves go to nodes that were just visited.
+            if std::mem::take(&mut cold) {
+                self.warm(wave.iter().map(|letter| letter.to));
+            }
+            for letter in &mut wave {
+                let place = self.directory[letter.to as usize];
+                if place.shard as usize == self.index && self.injector.is_none() {
+                    self.cells.deliver(place.cell, letter);
+                } else {
+                    self.divert(place.shard as usize, letter.take());
+                }
+            }
+            wave.clear();
+            self.wave = wave;
+        }
+        self.take_requests();
+    }
+
+    /// Takes a letter that is for another shard, or that faults get a say in.
+    #[inline(never)]
+    fn divert(&mut self, shard: usize, letter: Letter) {
+        match (&self.injector, self.outboxes.get_mut(shard)) {
+            (Some(injector), _) if shard == self.index => {
+                let (now, timeline) = (self.habitat.effects.borrow().now, &mut self.timeline);
+                injector.carry(letter, now, &mut timeline.fault_draws, &mut timeline.agenda);
+            }
+            (_, Some(outbox)) => {
+                outbox.push(letter);
+                self.has_outgoing = true;
+            }
+            (_, None) => {}
+        }
+    }
+
+    #[inline]
+    fn take_requests(&mut self) {
+        let (effects, timeline) = (&mut *self.habitat.effects.borrow_mut(), &mut self.timeline);
+        for (node, drawn) in effects.countdowns.drain(..) {
+            let slots =
+                self.injector.as_ref().map_or(drawn, |injector| injector.stretch(node, drawn));
+            timeline.wheel.insert(node, timeline.slot, slots);
+        }
+        if effects.alarms.is_empty() && effects.parked.is_empty() && effects.notices.is_empty() {
+            return;
+        }
+        timeline.parked.append(&mut effects.parked);
+        effects
+            .alarms
+            .drain(..)
+            .for_each(|(node, tick)| timeline.agenda.insert(tick, Item::Alarm(node)));
+        for notice in effects.notices.drain(..) {
+            match notice {
+                Notice::Crashed { node, doom } => {
+                    log::debug!("node {node} crashed in slot {}", timeline.slot);
+                    if let Some(injector) = &self.injector {
+                        injector.crashed(
+                            node,
+                            doom,
+                            effects.now,
+                            &mut timeline.fault_draws,
+                            &mut timeline.agenda,
+                        );
+                    }
+                }
+                Notice::Diverged(node) => {
+                    (self.supervisor)(Tiding::Diverged(node));
+                    self.gate.close();
+                }
+                Notice::Failed { node, cause } => (self.supervisor)(Tiding::Failed { node, cause }),
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn send_outgoing(&mut self) {
+        if self.journal.is_some() {
+            self.send_journal(if self.has_outgoing { 1 } else { JOURNAL_BATCH });
+        }
+        if std::mem::take(&mut self.has_outgoing) {
+            let local = self.outboxes.iter_mut().take(self.gate.shards()).enumerate();
+            for (shard, outbox) in local.filter(|(_, outbox)| !outbox.is_empty()) {
+                self.gate.send(shard, Mail::Letters(std::mem::take(outbox)));
+            }
+        }
+    }
+
+    /// Sends the recorded updates on, if there are `at_least` so many.
+    pub(super) fn send_journal(&self, at_least: usize) {
+        if let (Some(sink), Some(journal)) = (&self.journal, &mut self.effects().journal)
+            && journal.len() >= at_least
+        {
+            // A recorder that has given up reports why when the run ends.
+            let _ = sink.send(Entry::Updates(std::mem::take(journal)));
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Training data handed over in memory.
+
+use ndarray::{Array1, Array2};
+use rand::seq::SliceRandom;
+
+use super::limits::{MAX_CLASSES, check_features, check_size};
+use super::prepare::{Part, ReadTest, prepare};
+use super::raw::{Cells, Features, Matrix, Raw, Remarks};
+use super::{Dataset, DenseRows, Rows, Schema, Table, Task, Want};
+use crate::input::data::DataConfig;
+use crate::random::{Purpose, stream};
+use crate::{Error, Result};
+
+/// Features, a row a sample, and one target a row.
+pub(crate) type Pair = (Array2<f32>, Array1<f32>);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Arrays {
+    pub train: TrainArrays,
+    /// When absent, `data.test_fraction` of the rows are held out.
+    pub test: Option<Pair>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum TrainArrays {
+    /// Shared out by `data.partition`.
+    Pooled(Pair),
+    /// One pair a node, which may have no rows. Those of nodes that are not hosted are passed over.
+    PerNode(Vec<Pair>),
+}
+
+/// Splits, scales and shares out arrays exactly as it would a file. Labels are whole numbers unless
+/// for regression.
+pub(crate) fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Result<Dataset> {
+    let part = |origin: String, node, pair| {
+        let raw = raw(pair, want.regression).map_err(|error| error.at(&origin))?;
+        Ok(Part { origin, node, raw, test: None })
+    };
+    let parts = match input.train {
+        TrainArrays::Pooled(pair) => vec![part("the training data".to_owned(), None, pair)?],
+        TrainArrays::PerNode(pairs) if pairs.len() != want.nodes => {
+            let (given, nodes) = (pairs.len(), want.nodes);
+            return Err(Error::config(format_args!(
+                "there is data for {given} nodes, but the graph has {nodes}"
+            )));
+        }
+        TrainArrays::PerNode(pairs) => {
+            (pairs.into_iter().zip(0_u32..).filter(|&(_, node)| want.hosts(node as usize)))
+                .map(|(pair, node)| part(format!("the data of node {node}"), Some(node), pair))
+                .collect::<Result<_>>()?
+        }
+    };
+    let test = input.test.map(|pair| part("the test data".to_owned(), None, pair)).transpose()?;
+    let read_test =
+        test.map(|test| Box::new(|_: &_, _: &mut _| Ok((test.origin, test.raw))) as ReadTest);
+    prepare(config, want, parts, read_test, Remarks::default())
+}
+
+/// No training rows, for nodes that are fed by streams or by a user's sampler.
+pub(crate) fn empty(
+    features: usize,
+    task: Task,
+    nodes: usize,
+    test: Option<Pair>,
+) -> Result<Dataset> {
+    check_features(features).map_err(|error| Error::config(error.at("`streaming`")))?;
+    if matches!(task, Task::Classes(count) if !(2..=MAX_CLASSES).contains(&count)) {
+        return Err(Error::config(format_args!(
+            "`streaming` announces {task}; use 2 to {MAX_CLASSES}"
+        )));
+    }
+    let schema = Schema::plain(features, task);
+    let test =
+        test.map(|pair| shuffled_table(&schema, &pair).map_err(|error| error.at("the test data")));
+    let test = test.transpose()?;
+    Ok(Dataset::new(schema, Table::zeros(0, features), vec![0; nodes], test))
+}
+
+fn shuffled_table(schema: &Schema, (features, labels): &Pair) -> Result<Table> {
+    require_a_target_a_row(features.nrows(), labels.len())?;
+    check_size(labels.len(), schema.features(), "use fewer rows")?;
+    let mut order: Vec<_> = (0..labels.len()).collect();
+    order.shuffle(&mut stream(0, Purpose::Split, u64::MAX));
+    let mut rows = DenseRows::zeros(order.len(), schema.features());
+    let targets = order.iter().enumerate().map(|(place, &row)| {
+        (schema.encode(features.row(row), rows.row_mut(place)))
+            .and_then(|()| schema.encode_target(labels[row]))
+            .map_err(|error| error.at(format_args!("row {row}")))
+    });
+    let targets = targets.collect::<Result<_>>()?;
+    Ok(Table { rows: Rows::Dense(rows), targets })
+}
+
+pub(crate) fn require_a_target_a_row(rows: usize, targets: usize) -> Result<()> {
+    if rows == targets {
+        return Ok(());
+    }
+    Err(Error::input(format_args!("there are {rows} rows of features but {targets} targets")))
+}
+
+fn raw((features, targets): Pair, regression: bool) -> Result<Raw> {
+    let (rows, width) = features.dim();
+    check_features(width)?;
+    check_size(rows, width, "use fewer rows")?;
+    require_a_target_a_row(rows, targets.len())?;
+    if let Some(((row, column), value)) =
+        features.indexed_iter().find(|(_, value)| !value.is_finite())
+    {
+        return Err(Error::input(format_args!(
+            "the feature at [{row}, {column}] is {value}; it must be finite"
+        )));
+    }
+    let sound = |target: f32| target.is_finite() && (regression || target.fract() == 0.0);
+    if let Some((row, target)) = targets.indexed_iter().find(|&(_, &target)| !sound(target)) {
+        let need = if regression {
+            "be finite"
+        } else {
+            "be a whole number, unless the model is a regression"
+        };
+        return Err(Error::input(format_args!(
+            "the target at [{row}] is {target}; it must {need}"
+        )));
+    }
+    let values = if features.is_standard_layout() {
+        let (mut values, offset) = features.into_raw_vec_and_offset();
+        values.drain(..offset.unwrap_or(0));
+        values.truncate(rows * width);
+        values
+    } else {
+        features.iter().copied().collect()
+    };
+    let targets = Cells::Numbers(targets.iter().map(|&target| target.into()).collect());
+    Ok(Raw::new(rows, Features::Floats(Matrix { values, width }), Some(targets)))
+}

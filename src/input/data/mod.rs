@@ -1,0 +1,44 @@
+//! Training data: readers, preprocessing, partitions and the synthetic task.
+
+mod arrays;
+mod dataset;
+mod encode;
+mod files;
+mod fit;
+pub(crate) mod limits;
+mod names;
+mod partition;
+mod prepare;
+mod raw;
+mod read;
+mod schema;
+mod settings;
+mod summary;
+mod synthetic;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
+pub(crate) use dataset::{Dataset, Stats, Want};
+pub(crate) use files::Unseen;
+pub(crate) use schema::Schema;
+pub(crate) use settings::{
+    ColumnRef, DataConfig, DataKind, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
+};
+pub(crate) use summary::Summary;
+pub(crate) use synthetic::Synthetic;
+pub use table::Task;
+pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};
+
+use self::names::some_of;
+use crate::Result;
+use crate::input::source;
+
+/// Generates or reads the data that a checked config describes, and shares it among the nodes.
+pub(crate) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
+    match config.kind() {
+        DataKind::Synthetic => synthetic::generate(config, want),
+        DataKind::File => files::load(config, want),
+    }
+}

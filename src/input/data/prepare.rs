@@ -1,0 +1,245 @@
+//! The way from raw rows to a data set: hold out, summarize, agree, fit, share out and encode.
+
+use rand::seq::SliceRandom;
+
+use super::encode::{self, Encoder};
+use super::fit::{Fitted, fit};
+use super::partition::{self, Pool};
+use super::raw::{Cells, Raw, Remarks};
+use super::summary::{Profile, Summary};
+use super::{Dataset, Schema, Table, Want, some_of};
+use crate::input::data::DataConfig;
+use crate::random::{Purpose, stream};
+use crate::{Error, Result};
+
+/// One file or array of rows.
+pub(super) struct Part {
+    pub origin: String,
+    /// The node that the rows belong to; absent when they are to be shared out.
+    pub node: Option<u32>,
+    pub raw: Raw,
+    /// A test set that came in the same file.
+    pub test: Option<Raw>,
+}
+
+/// Reads the separate test set, with its origin, once the schema is known.
+pub(super) type ReadTest<'a> = Box<dyn FnOnce(&Schema, &mut Remarks) -> Result<(String, Raw)> + 'a>;
+
+/// Some rows of a file, and the targets of all its rows.
+struct Selection<'a> {
+    origin: &'a str,
+    raw: &'a Raw,
+    rows: Vec<u32>,
+    targets: Vec<Option<f32>>,
+}
+
+/// `parts` is one pooled part, or else a part for each hosted node that has data, in node order.
+pub(super) fn prepare(
+    config: &DataConfig,
+    want: &Want,
+    mut parts: Vec<Part>,
+    read_test: Option<ReadTest>,
+    mut remarks: Remarks,
+) -> Result<Dataset> {
+    let pooled = matches!(parts[..], [Part { node: None, .. }]);
+    let testing = read_test.is_none() && config.test_fraction > 0.0;
+    let mut summary = Summary::default();
+    let mut splits = Vec::new();
+    for part in &mut parts {
+        let fraction = if testing && part.test.is_none() { config.test_fraction } else { 0.0 };
+        let (train, held_out) = remarks.about(&part.origin, |remarks| {
+            settle_targets(&mut part.raw, want.regression)?;
+            Ok(split(&part.raw, fraction, want.seed, part.node, remarks))
+        })?;
+        let node_rows = part.node.iter().map(|&node| (node, train.len() as u32)).collect();
+        // A file without rows shows nothing of its columns.
+        let profile = (!train.is_empty()).then(|| Profile::of(&part.origin, &part.raw, &train));
+        summary.merge(Summary { node_rows, profile })?;
+        splits.push((train, held_out));
+    }
+    let agree = want.agree.filter(|_| !pooled);
+    if let Some(agree) = agree {
+        for theirs in agree(std::mem::take(&mut summary))? {
+            theirs.check(want.nodes)?;
+            summary.merge(theirs)?;
+        }
+    }
+    let Some(profile) = summary.profile.take().filter(|profile| profile.rows > 0) else {
+        let origin = parts.first().map_or("the data", |part| &part.origin);
+        return Err(Error::input("there are no rows with a target to train on").at(origin));
+    };
+    let Fitted { schema, sparse, stats } = fit(&profile, config, want.regression, &mut remarks)
+        .map_err(|error| error.at(&profile.origin))?;
+    drop(profile);
+
+    let separate = read_test.map(|read| read(&schema, &mut remarks)).transpose()?;
+    let (mut train, mut test) = (Vec::new(), Vec::new());
+    for (Part { origin, raw, test: own_test, .. }, (rows, held_out)) in parts.iter().zip(splits) {
+        let targets = encode::targets(&schema, raw);
+        test.push(Selection { origin, raw, rows: held_out, targets: targets.clone() });
+        train.push(Selection { origin, raw, rows, targets });
+        if let Some(raw) = own_test.as_ref().filter(|_| testing) {
+            test.push(whole_test(&schema, origin, raw, &mut remarks)?);
+        }
+    }
+    if let Some((origin, raw)) = &separate {
+        test.push(whole_test(&schema, origin, raw, &mut remarks)?);
+    }
+
+    let mut here = vec![0; want.nodes];
+    if pooled {
+        let Selection { raw, rows, targets, .. } = &mut train[0];
+        let pool = Pool {
+            rows: std::mem::take(rows),
+            targets,
+            sites: raw.sites.as_ref(),
+            task: schema.task(),
+        };
+        (*rows, here) = partition::share(config, want, pool, &mut remarks)?;
+    }
+    for (part, selection) in parts.iter().zip(&train) {
+        part.node.iter().for_each(|&node| here[node as usize] = selection.rows.len() as u32);
+    }
+    let train = encode_all(&schema, sparse, &train, &mut remarks)?;
+    let test = encode_all(&schema, sparse, &test, &mut remarks)?;
+    drop((parts, separate));
+
+    let mut order: Vec<_> = (0..test.len()).collect();
+    order.shuffle(&mut stream(want.seed, Purpose::Split, u64::MAX));
+    let mut dataset = Dataset::new(schema, train, here, Some(test.select(&order)));
+    summary.node_rows.iter().for_each(|&(node, rows)| dataset.node_rows[node as usize] = rows);
+    if agree.is_some() {
+        dataset.stats = stats;
+    }
+    let idle: Vec<_> = (0..want.nodes).filter(|&node| dataset.node_rows[node] == 0).collect();
+    if !idle.is_empty() {
+        let names = some_of(idle.iter().map(|&node| want.name(node)));
+        remarks.warn(format!(
+            "{} of {} nodes have no rows and only relay: {names}",
+            idle.len(),
+            want.nodes
+        ));
+    }
+    (dataset.notes, dataset.warnings) = (remarks.notes, remarks.warnings);
+    Ok(dataset)
+}
+
+/// Leaves the targets as numbers for regression and as names for classification.
+fn settle_targets(raw: &mut Raw, regression: bool) -> Result<()> {
+    raw.targets = Some(match raw.targets.take() {
+        None if raw.rows == 0 => return Ok(()),
+        None => {
+            return Err(Error::input(
+                "there are features but no targets; name their file in `data.labels`",
+            ));
+        }
+        Some(Cells::Names(coded)) if regression => {
+            let number = |name: &String| {
+                name.parse::<f32>()
+                    .ok()
+                    .filter(|number| number.is_finite())
+                    .map(f64::from)
+                    .ok_or_else(|| {
+                        Error::input(format_args!(
+                            "the target `{name}` is not a number; use a classifier, such as softmax"
+                        ))
+                    })
+            };
+            let numbers = coded.names.iter().map(number).collect::<Result<Vec<_>>>()?;
+            Cells::Numbers(
+                coded
+                    .codes
+                    .iter()
+                    .map(|code| code.map_or(f64::NAN, |code| numbers[code as usize]))
+                    .collect(),
+            )
+        }
+        Some(numbers @ Cells::Numbers(_)) if !regression => {
+            Cells::Names(numbers.coded().into_owned())
+        }
+        Some(settled) => settled,
+    });
+    Ok(())
+}
+
+/// The training rows and the held-out rows, both ascending. At least one row is left to train on.
+fn split(
+    raw: &Raw,
+    fraction: f64,
+    seed: u64,
+    node: Option<u32>,
+    remarks: &mut Remarks,
+) -> (Vec<u32>, Vec<u32>) {
+    let has_target =
+        |row: &u32| raw.targets.as_ref().is_some_and(|targets| !targets.is_missing(*row as usize));
+    let mut train: Vec<_> = (0..raw.rows as u32).filter(has_target).collect();
+    if train.len() < raw.rows {
+        remarks.warn(format!(
+            "rows left out because their target is missing: {}",
+            raw.rows - train.len()
+        ));
+    }
+    let count =
+        ((train.len() as f64 * fraction).round() as usize).min(train.len().saturating_sub(1));
+    train.shuffle(&mut stream(seed, Purpose::Split, node.map_or(0, |node| u64::from(node) + 1)));
+    let mut held_out = train.split_off(train.len() - count);
+    train.sort_unstable();
+    held_out.sort_unstable();
+    (train, held_out)
+}
+
+/// The rows of a test file that the model could get right.
+fn whole_test<'a>(
+    schema: &Schema,
+    origin: &'a str,
+    raw: &'a Raw,
+    remarks: &mut Remarks,
+) -> Result<Selection<'a>> {
+    if raw.rows == 0 {
+        return Err(Error::input("there are no test rows").at(origin));
+    }
+    let targets = encode::targets(schema, raw);
+    let rows: Vec<_> =
+        (0..raw.rows as u32).filter(|&row| targets[row as usize].is_some()).collect();
+    let lost = raw.rows - rows.len();
+    let cause = match encode::unknown_labels(raw, &targets) {
+        Some(labels) => format!(
+            "labels ({labels}) that the training data ({}) lacks",
+            some_of(schema.classes())
+        ),
+        None => "no target".to_owned(),
+    };
+    if lost * 2 >= raw.rows {
+        let remedy = "give it the same target column, or its labels in `data.test_labels`";
+        return Err(Error::input(format_args!(
+            "{origin}: {lost} of {} test rows have {cause}; {remedy}",
+            raw.rows
+        )));
+    }
+    if lost > 0 {
+        remarks.warn(format!(
+            "{origin}: {lost} of {} test rows are left out, as they have {cause}",
+            raw.rows
+        ));
+    }
+    Ok(Selection { origin, raw, rows, targets })
+}
+
+fn encode_all(
+    schema: &Schema,
+    sparse: bool,
+    selections: &[Selection],
+    remarks: &mut Remarks,
+) -> Result<Table> {
+    let mut encoder = Encoder::new(
+        schema,
+        selections.iter().map(|selection| selection.rows.len()).sum(),
+        sparse,
+    )?;
+    for Selection { origin, raw, rows, targets } in
+        selections.iter().filter(|selection| !selection.rows.is_empty())
+    {
+        remarks.about(origin, |remarks| encoder.append(raw, rows, targets, remarks))?;
+    }
+    Ok(encoder.finish())
+}

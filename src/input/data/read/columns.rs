@@ -1,0 +1,328 @@
+//! Gives each column of a sheet its role: feature, target, site or none.
+
+use std::collections::{HashMap, HashSet};
+
+use super::Request;
+use super::number::{Missing, excerpt};
+use super::sheet::{Sheet, SheetColumn};
+use super::typing::{Expect, Typist};
+use crate::input::data::names::loose_name;
+use crate::input::data::raw::{Cells, Features, Matrix, Raw, Remarks};
+use crate::input::data::schema::{Column, Reading};
+use crate::input::data::{ColumnRef, Partition, some_of};
+use crate::{Error, Result};
+
+/// Without `data.target`, a column with one of these names is the target, the earlier name first.
+const TARGET_NAMES: [&str; 5] = ["target", "label", "labels", "class", "y"];
+/// Fewer rows than this can count up, or all differ, by chance.
+const ID_ROWS: usize = 10;
+/// How alike two names must be, from 0 to 1, for one to be suggested for the other.
+const LIKENESS: f64 = 0.8;
+
+fn find(sheet: &Sheet, key: &str, wanted: &ColumnRef) -> Result<usize> {
+    let columns = &sheet.columns;
+    let all = |test: &dyn Fn(&SheetColumn) -> bool| {
+        (0..columns.len()).filter(|&index| test(&columns[index])).collect::<Vec<_>>()
+    };
+    let found = match wanted {
+        &ColumnRef::Position(back @ ..0) => {
+            columns.len().checked_add_signed(back as isize).into_iter().collect()
+        }
+        &ColumnRef::Position(position) => all(&|column| column.position as i64 == position),
+        ColumnRef::Name(name) => {
+            let (exact, loose) = (all(&|column| column.heading == *name), loose_name(name));
+            let named = |column: &SheetColumn| {
+                loose_name(&column.heading) == loose || loose_name(&column.name) == loose
+            };
+            if exact.is_empty() { all(&named) } else { exact }
+        }
+    };
+    let names = || columns.iter().map(|column| &column.name);
+    let problem = match (&found[..], wanted) {
+        (&[index], _) => return Ok(index),
+        ([], ColumnRef::Position(_)) => {
+            format!("the table has {} columns, counted from 1", columns.len())
+        }
+        ([], _) if !sheet.header => {
+            "the table has no header; give the column's position, or set `data.header = true`"
+                .into()
+        }
+        ([], ColumnRef::Name(name)) => {
+            let likeness =
+                |other: &&String| strsim::jaro_winkler(&loose_name(name), &loose_name(other));
+            match names()
+                .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+                .filter(|best| likeness(best) > LIKENESS)
+            {
+                Some(best) => format!("no column has that name; did you mean `{best}`?"),
+                None => format!(
+                    "no column has that name; the columns are {}",
+                    some_of(names().map(|name| excerpt(name)))
+                ),
+            }
+        }
+        _ => {
+            let positions = some_of(found.iter().map(|&index| columns[index].position));
+            format!(
+                "that is ambiguous, as columns {positions} have that name; give a position instead"
+            )
+        }
+    };
+    Err(Error::config(format_args!("`data.{key}` is {wanted}, but {problem}")))
+}
+
+/// The column that is named like a target, or else the last one that has no other role.
+fn usual_target(sheet: &Sheet, taken: &HashSet<usize>, remarks: &mut Remarks) -> Option<usize> {
+    let free = || (0..sheet.columns.len()).filter(|index| !taken.contains(index));
+    let named =
+        |name: &&str| free().find(|&index| loose_name(&sheet.columns[index].heading) == *name);
+    if let Some(index) = TARGET_NAMES.iter().find_map(named) {
+        remarks.note(format!("the target is `{}`", sheet.columns[index].name));
+        return Some(index);
+    }
+    let last = free().next_back()?;
+    remarks.warn(format!(
+        "the last column (`{}`) is taken for the target; `data.target` chooses another",
+        sheet.columns[last].name
+    ));
+    Some(last)
+}
+
+/// Reads a training table. It has a target column unless the targets are `elsewhere`.
+pub(super) fn for_training(
+    mut sheet: Sheet,
+    request: &Request,
+    elsewhere: bool,
+    remarks: &mut Remarks,
+) -> Result<Raw> {
+    let config = request.config;
+    sheet.trim(0);
+    let find_all = |key, wanted: &[ColumnRef]| {
+        wanted.iter().map(|one| find(&sheet, key, one)).collect::<Result<HashSet<_>>>()
+    };
+    let (mut ignored, categorical) =
+        (find_all("ignore", &config.ignore)?, find_all("categorical", &config.categorical)?);
+    let site = config.column.as_ref().map(|column| find(&sheet, "column", column)).transpose()?;
+    ignored.extend(site);
+    let target = match &config.target {
+        Some(target) => Some(find(&sheet, "target", target)?),
+        None if elsewhere => None,
+        None => usual_target(&sheet, &ignored, remarks),
+    };
+
+    let typist = Typist::new(&sheet, Missing(config.missing.as_deref()), config.decimal, None);
+    if typist.decimal == Some(',') {
+        remarks.note("the decimal mark is a comma");
+    }
+    let expect = |index| if categorical.contains(&index) { Expect::Names } else { Expect::Either };
+    let targets = target
+        .map(|index| typist.cells(&sheet.columns[index], expect(index), remarks))
+        .transpose()?;
+    let sites = site.filter(|_| config.partition() == Partition::Column).map(|index| {
+        let sites =
+            typist.cells(&sheet.columns[index], Expect::Names, remarks)?.coded().into_owned();
+        match sites.codes.iter().position(Option::is_none) {
+            Some(row) => Err(Error::input("the row names no node; fill the cell in")
+                .at(typist.place(&sheet.columns[index], row))),
+            None => Ok(sites),
+        }
+    });
+    let sites = sites.transpose()?;
+    let reading = Reading {
+        names: sheet.columns.iter().map(|column| column.name.clone()).collect(),
+        header: sheet.header,
+        target: target.map(|index| sheet.columns[index].name.clone()),
+        separator: sheet.separator,
+        decimal: typist.decimal,
+        missing: config.missing.clone(),
+    };
+
+    let first = sheet.columns.iter().position(|column| !column.is_blank());
+    let mut columns = Vec::new();
+    for (index, column) in sheet.columns.into_iter().enumerate() {
+        if ignored.contains(&index) || Some(index) == target || (sheet.header && column.is_blank())
+        {
+            continue;
+        }
+        let mut cells = typist.cells(&column, expect(index), remarks)?;
+        if categorical.contains(&index) {
+            cells = Cells::Names(cells.coded().into_owned());
+        } else if sheet.header && Some(index) == first && is_row_index(&column, &cells) {
+            remarks
+                .warn("the unnamed first column looks like an ID or row number, and is left out");
+            continue;
+        } else if looks_like_id(&column, &cells) {
+            remarks.warn(format!(
+                "column `{}` looks like an ID; if it is one, list it in `data.ignore`",
+                column.name
+            ));
+        }
+        columns.push((column.name, cells));
+    }
+    note_missing(&columns, remarks);
+    Ok(Raw { sites, ..Raw::new(sheet.lines.len(), Features::Table { columns, reading }, targets) })
+}
+
+/// Whole numbers that all differ, if the cells are that.
+fn distinct_integers(cells: &Cells) -> Option<&[f64]> {
+    let Cells::Numbers(values) = cells else { return None };
+    let mut seen = HashSet::new();
+    values
+        .iter()
+        .all(|value| value.fract() == 0.0 && seen.insert(value.to_bits()))
+        .then_some(values)
+}
+
+/// The index that pandas and R write before the columns.
+fn is_row_index(column: &SheetColumn, cells: &Cells) -> bool {
+    matches!(column.heading.as_str(), "" | "Unnamed: 0") && distinct_integers(cells).is_some()
+}
+
+fn looks_like_id(column: &SheetColumn, cells: &Cells) -> bool {
+    let name = loose_name(&column.heading);
+    let last_word = name.rsplit([' ', '.', '-']).find(|word| !word.is_empty()).unwrap_or_default();
+    let named = ["id", "uid"].contains(&last_word)
+        || column.heading.ends_with("Id")
+        || column.heading.ends_with("ID");
+    let counts = |values: &[f64]| {
+        values.len() >= ID_ROWS && (values.is_sorted() || values.iter().rev().is_sorted())
+    };
+    (named && matches!(cells, Cells::Numbers(_))) || distinct_integers(cells).is_some_and(counts)
+}
+
+fn note_missing(columns: &[(String, Cells)], remarks: &mut Remarks) {
+    let count = |cells: &Cells| (0..cells.len()).filter(|&row| cells.is_missing(row)).count();
+    let counts: Vec<_> = columns
+        .iter()
+        .map(|(name, cells)| (name, count(cells)))
+        .filter(|&(_, count)| count > 0)
+        .collect();
+    if !counts.is_empty() {
+        let total: usize = counts.iter().map(|&(_, count)| count).sum();
+        let each = some_of(counts.iter().map(|(name, count)| format!("{count} in `{name}`")));
+        remarks.note(format!(
+            "{total} missing cells get the training mean, or the most frequent text: {each}"
+        ));
+    }
+}
+
+/// Reads the columns that a model was trained on: by name if both tables have a header, and
+/// otherwise by position.
+pub(super) fn like_training(
+    mut sheet: Sheet,
+    request: &Request,
+    wanted: &[Column],
+    reading: &Reading,
+    remarks: &mut Remarks,
+) -> Result<Raw> {
+    // An empty last column may be a value that every row lacks.
+    sheet.trim(reading.names.len());
+    let names: Vec<&str> = if sheet.header && reading.header {
+        sheet.columns.iter().map(|column| column.name.as_str()).collect()
+    } else {
+        let all = || reading.names.iter().map(String::as_str);
+        let untargeted = all().filter(|&name| Some(name) != reading.target.as_deref()).collect();
+        let orders: [Vec<_>; 3] =
+            [all().collect(), untargeted, wanted.iter().map(Column::name).collect()];
+        orders.into_iter().find(|names| names.len() == sheet.columns.len()).ok_or_else(|| {
+            Error::input(format_args!(
+                "there are {} columns and no names to match them by; give the {} of the training \
+                 table ({}), with or without its target",
+                sheet.columns.len(),
+                reading.names.len(),
+                some_of(all())
+            ))
+        })?
+    };
+    let by_name: HashMap<_, _> =
+        names.iter().map(|name| loose_name(name)).zip(&sheet.columns).collect();
+    let column_of = |name: &str| by_name.get(&loose_name(name)).copied();
+    let absent: Vec<_> =
+        wanted.iter().map(Column::name).filter(|name| column_of(name).is_none()).collect();
+    if !absent.is_empty() {
+        let (absent, present) = (some_of(absent), some_of(names.iter().map(|name| excerpt(name))));
+        return Err(Error::input(format_args!(
+            "the model needs columns that are missing: {absent}; the file has {present}"
+        )));
+    }
+
+    let typist = Typist::new(
+        &sheet,
+        Missing(reading.missing.as_deref()),
+        request.config.decimal,
+        reading.decimal,
+    );
+    let mut columns = Vec::new();
+    for (model, column) in wanted.iter().filter_map(|model| Some((model, column_of(model.name())?)))
+    {
+        let expect =
+            if matches!(model, Column::Number { .. }) { Expect::Numbers } else { Expect::Names };
+        columns.push((model.name().to_owned(), typist.cells(column, expect, remarks)?));
+    }
+    note_missing(&columns, remarks);
+    let target = reading.target.as_deref().and_then(column_of);
+    let targets = target
+        .map(|column| typist.cells(column, request.expected_target(), remarks))
+        .transpose()?;
+    Ok(Raw::new(sheet.lines.len(), Features::Table { columns, reading: reading.clone() }, targets))
+}
+
+/// Reads a table for a model whose `width` features have no names: they come in order, perhaps with
+/// a target.
+pub(super) fn as_matrix(
+    mut sheet: Sheet,
+    request: &Request,
+    width: usize,
+    remarks: &mut Remarks,
+) -> Result<Raw> {
+    sheet.trim(0);
+    let (rows, found) = (sheet.lines.len(), sheet.columns.len());
+    if found != width && found != width + 1 {
+        return Err(Error::input(format_args!(
+            "there are {found} columns, but the model takes {width} features"
+        )));
+    }
+    let typist = Typist::new(&sheet, Missing(None), request.config.decimal, None);
+    let target = if found > width { usual_target(&sheet, &HashSet::new(), remarks) } else { None };
+    let target = target.map(|index| sheet.columns.remove(index));
+    let targets = target
+        .map(|column| typist.cells(&column, request.expected_target(), remarks))
+        .transpose()?;
+    let mut values = vec![0.0; rows * width];
+    for (feature, column) in sheet.columns.iter().enumerate() {
+        let Cells::Numbers(numbers) = typist.cells(column, Expect::Numbers, remarks)? else {
+            unreachable!()
+        };
+        if let Some(row) = numbers.iter().position(|number| number.is_nan()) {
+            let cause =
+                "the value is missing, and the model was trained without imputation; fill it in";
+            return Err(Error::input(cause).at(typist.place(column, row)));
+        }
+        values
+            .iter_mut()
+            .skip(feature)
+            .step_by(width)
+            .zip(numbers)
+            .for_each(|(value, number)| *value = number as f32);
+    }
+    Ok(Raw::new(rows, Features::Floats(Matrix { values, width }), targets))
+}
+
+/// Reads a file of targets: its one column, or else the usual one.
+pub(super) fn targets(mut sheet: Sheet, request: &Request, remarks: &mut Remarks) -> Result<Cells> {
+    sheet.trim(0);
+    let index = if sheet.columns.len() == 1 {
+        Some(0)
+    } else {
+        usual_target(&sheet, &HashSet::new(), remarks)
+    };
+    let column =
+        &sheet.columns[index.ok_or_else(|| Error::input("there are no targets in the file"))?];
+    let typist = Typist::new(
+        &sheet,
+        Missing(request.config.missing.as_deref()),
+        request.config.decimal,
+        None,
+    );
+    typist.cells(column, Expect::Either, remarks)
+}

@@ -1,0 +1,233 @@
+//! What was learned about the training data, and is needed to prepare any other row in the same
+//! way.
+
+use ndarray::ArrayView1;
+use serde::{Deserialize, Serialize};
+
+use super::Task;
+use super::limits::MAX_FEATURES;
+use crate::input::data::Scale;
+use crate::{Error, Result};
+
+/// The preprocessing of a model's inputs and the meaning of its outputs. It is stored with the
+/// model, as JSON.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Schema {
+    pub(super) features: usize,
+    /// Empty for regression.
+    pub(super) classes: Vec<String>,
+    pub(super) scaling: Scaling,
+    pub(super) layout: Layout,
+}
+
+/// How the values of a file's row become features.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Layout {
+    /// One number a feature, in order.
+    Numbers,
+    /// LIBSVM rows, in which `first_index` is the first feature.
+    Indexed { first_index: u32 },
+    /// Pixels row by row, after resizing to `resize` if that is set.
+    Image { shape: Shape, resize: Option<usize> },
+    /// A table's columns, in order.
+    Table { columns: Vec<Column>, reading: Reading },
+}
+
+/// The size of an image. A pixel's channels lie together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Shape {
+    pub height: usize,
+    pub width: usize,
+    pub channels: usize,
+}
+
+/// One column of a table that the model uses.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Column {
+    /// One feature; `fill` replaces a missing cell.
+    Number { name: String, fill: f64 },
+    /// One 0/1 feature a level; the level at index `fill` replaces a missing cell.
+    Text { name: String, levels: Vec<String>, fill: usize },
+}
+
+/// How the training table was read, so that another one can be read alike.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Reading {
+    /// Every column of the file, used or not.
+    pub names: Vec<String>,
+    /// Whether the names came from the file, rather than from the columns' positions.
+    pub header: bool,
+    pub target: Option<String>,
+    pub separator: Option<char>,
+    pub decimal: Option<char>,
+    pub missing: Option<Vec<String>>,
+}
+
+/// Feature `i` becomes `(value - center[i]) * factor[i]`. A list of one number applies to every
+/// feature.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Scaling {
+    pub kind: Scale,
+    pub center: Vec<f64>,
+    pub factor: Vec<f64>,
+}
+
+impl Scaling {
+    pub fn none() -> Self {
+        Self { kind: Scale::None, center: vec![0.0], factor: vec![1.0] }
+    }
+
+    pub fn center(&self, feature: usize) -> f64 {
+        self.center[feature.min(self.center.len() - 1)]
+    }
+
+    pub fn factor(&self, feature: usize) -> f64 {
+        self.factor[feature.min(self.factor.len() - 1)]
+    }
+
+    pub fn apply(&self, feature: usize, value: f64) -> f32 {
+        ((value - self.center(feature)) * self.factor(feature)) as f32
+    }
+}
+
+impl Shape {
+    /// Values in the image.
+    pub fn len(&self) -> usize {
+        self.height * self.width * self.channels
+    }
+}
+
+impl Column {
+    pub fn name(&self) -> &str {
+        let (Self::Number { name, .. } | Self::Text { name, .. }) = self;
+        name
+    }
+
+    /// The features that the column becomes.
+    pub fn width(&self) -> usize {
+        match self {
+            Self::Number { .. } => 1,
+            Self::Text { levels, .. } => levels.len(),
+        }
+    }
+}
+
+impl Schema {
+    /// Unscaled numeric features, and classes named by their numbers.
+    pub fn plain(features: usize, task: Task) -> Self {
+        let classes = match task {
+            Task::Classes(count) => (0..count).map(|class| class.to_string()).collect(),
+            Task::Regression => Vec::new(),
+        };
+        Self { features, classes, scaling: Scaling::none(), layout: Layout::Numbers }
+    }
+
+    pub fn features(&self) -> usize {
+        self.features
+    }
+
+    /// Class names in the order of the model's outputs; empty for regression.
+    pub fn classes(&self) -> &[String] {
+        &self.classes
+    }
+
+    pub fn task(&self) -> Task {
+        if self.classes.is_empty() { Task::Regression } else { Task::Classes(self.classes.len()) }
+    }
+
+    /// Each feature's name, such as `mass` or `island=Dream`, if the data was a table.
+    pub fn feature_names(&self) -> Option<Vec<String>> {
+        let Layout::Table { columns, .. } = &self.layout else { return None };
+        let names = columns.iter().flat_map(|column| match column {
+            Column::Number { name, .. } => vec![name.clone()],
+            Column::Text { name, levels, .. } => {
+                levels.iter().map(|level| format!("{name}={level}")).collect()
+            }
+        });
+        Some(names.collect())
+    }
+
+    /// Refuses a schema whose parts do not fit together. Call it on one that was read from a file.
+    pub fn check(&self) -> Result<()> {
+        let fits = |list: &[f64]| list.len() == 1 || list.len() == self.features;
+        let layout_fits = match &self.layout {
+            Layout::Numbers | Layout::Indexed { .. } => true,
+            Layout::Image { shape, resize } => {
+                shape
+                    .height
+                    .checked_mul(shape.width)
+                    .and_then(|area| area.checked_mul(shape.channels))
+                    == Some(self.features)
+                    && resize
+                        .is_none_or(|side| side > 0 && (side, side) == (shape.height, shape.width))
+            }
+            Layout::Table { columns, .. } => {
+                let filled = |column: &Column| match column {
+                    Column::Text { levels, fill, .. } => *fill < levels.len(),
+                    Column::Number { .. } => true,
+                };
+                columns.iter().map(Column::width).sum::<usize>() == self.features
+                    && columns.iter().all(filled)
+            }
+        };
+        if (1..=MAX_FEATURES).contains(&self.features)
+            && layout_fits
+            && fits(&self.scaling.center)
+            && fits(&self.scaling.factor)
+        {
+            return Ok(());
+        }
+        Err(Error::input(
+            "the stored preprocessing is damaged: its parts disagree on the number of features",
+        ))
+    }
+
+    /// Scales one row of numbers in the data's own units, with any text columns already one-hot
+    /// encoded.
+    pub fn encode(&self, raw: ArrayView1<f32>, out: &mut [f32]) -> Result<()> {
+        if raw.len() != self.features {
+            let (found, wanted) = (raw.len(), self.features);
+            return Err(Error::input(format_args!(
+                "the row has {found} features, but the model takes {wanted}"
+            )));
+        }
+        for (feature, (&value, out)) in raw.iter().zip(out).enumerate() {
+            *out = self.scaling.apply(feature, value.into());
+            if !out.is_finite() {
+                return Err(Error::input(format_args!(
+                    "the feature at index {feature} is {value:e}; it must be finite, also after \
+                     scaling"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// The class index of a numeric label, or a regression target unchanged. Classes that have text
+    /// names are given by their index.
+    pub fn encode_target(&self, raw: f32) -> Result<f32> {
+        if !raw.is_finite() {
+            return Err(Error::input(format_args!("the target is {raw}; it must be finite")));
+        }
+        if self.classes.is_empty() {
+            return Ok(raw);
+        }
+        let numbers = || self.classes.iter().map(|class| class.parse::<f32>());
+        let by_index = || {
+            let is_index = raw.fract() == 0.0 && (0.0..self.classes.len() as f32).contains(&raw);
+            (is_index && numbers().all(|number| number.is_err())).then_some(raw)
+        };
+        numbers()
+            .position(|number| number == Ok(raw))
+            .map(|class| class as f32)
+            .or_else(by_index)
+            .ok_or_else(|| {
+                Error::input(format_args!(
+                    "the label {raw} is not one of the classes ({})",
+                    super::some_of(&self.classes)
+                ))
+            })
+    }
+}

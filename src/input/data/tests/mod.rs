@@ -1,0 +1,109 @@
+//! Tests of the whole way from files and arrays to a data set.
+
+mod damage;
+mod formats;
+#[cfg(feature = "images")]
+mod images;
+mod preparing;
+mod public;
+mod synthetic;
+mod tables;
+mod workers;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use proptest::test_runner::{Config, RngSeed};
+
+use super::{Dataset, Rows, Table, Want, load};
+use crate::Result;
+use crate::input::data::DataConfig;
+
+/// Settings for a property test that tries the same cases on every run.
+pub(super) fn seeded(cases: u32) -> Config {
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}
+
+/// Keeps every row for training, in its own units.
+const AS_IS: &str = "test_fraction = 0\nscale = 'none'\n";
+
+/// A scratch folder that settings name their files in.
+struct Folder(tempfile::TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    fn with(self, name: &str, content: impl AsRef<[u8]>) -> Self {
+        std::fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        std::fs::write(self.path(name), content).unwrap();
+        self
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn load_for(&self, settings: &str, want: &Want) -> Result<Dataset> {
+        let mut config: DataConfig = toml::from_str(settings).unwrap();
+        config.check()?;
+        config.rebase(self.0.path());
+        load(&config, want)
+    }
+
+    /// Loads the file `data` for one node.
+    fn load(&self, settings: &str) -> Result<Dataset> {
+        self.load_for(&format!("path = 'data'\n{settings}"), &Want::new(1, 1))
+    }
+}
+
+fn file(content: impl AsRef<[u8]>) -> Folder {
+    Folder::new().with("data", content)
+}
+
+/// Each row's features followed by its target, in the table's order.
+fn rows(table: &Table) -> Vec<Vec<f32>> {
+    let row = |row: usize| {
+        let mut values = vec![0.0; table.features()];
+        match &table.rows {
+            Rows::Dense(dense) => values.copy_from_slice(&dense.padded(row)[..table.features()]),
+            Rows::Sparse(sparse) => {
+                let (columns, nonzeros) = sparse.row(row);
+                columns
+                    .iter()
+                    .zip(nonzeros)
+                    .for_each(|(&column, &value)| values[column as usize] = value);
+            }
+        }
+        values.push(table.targets[row]);
+        values
+    };
+    (0..table.len()).map(row).collect()
+}
+
+fn sorted_rows(table: &Table) -> Vec<Vec<f32>> {
+    let mut rows = rows(table);
+    rows.sort_by(|a, b| a.partial_cmp(b).unwrap());
+    rows
+}
+
+#[track_caller]
+fn assert_refused<T>(result: Result<T>, words: &str) {
+    let Err(error) = result else { panic!("expected an error with: {words}") };
+    assert!(error.to_string().contains(words), "{error}\nlacks: {words}");
+}
+
+#[track_caller]
+fn assert_says(remarks: &[String], words: &str) {
+    assert!(remarks.iter().any(|remark| remark.contains(words)), "{remarks:?}\nlacks: {words}");
+}
+
+fn zip(entries: &[(&str, Vec<u8>)]) -> Vec<u8> {
+    let mut writer = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
+    for (name, content) in entries {
+        writer.start_file(*name, zip::write::SimpleFileOptions::default()).unwrap();
+        writer.write_all(content).unwrap();
+    }
+    writer.finish().unwrap().into_inner()
+}

@@ -1,0 +1,126 @@
+//! Losses, kernels and trained models.
+//!
+//! Every model is a stack of affine [`Layer`]s with ReLU between them; a linear model has one.
+
+mod average;
+mod dense;
+mod evaluate;
+mod file;
+mod layer;
+mod loss;
+mod params;
+mod pass;
+mod predictions;
+mod prune;
+mod settings;
+mod simd;
+mod sparse;
+mod start;
+mod step;
+mod step_size;
+#[cfg(test)]
+mod tests;
+mod trained;
+mod wire;
+pub mod workload;
+
+use std::sync::OnceLock;
+
+pub(crate) use average::{add_difference, axpy, distance, exact_mean};
+pub(crate) use evaluate::Tally;
+use layer::Layer;
+use loss::Criterion;
+pub use loss::Loss;
+pub(crate) use params::{Params, hash_of};
+pub use predictions::Predictions;
+pub(crate) use prune::Survey;
+pub(crate) use settings::ModelConfig;
+pub use settings::ModelKind;
+use simd::Kernel;
+pub use simd::kernel_name;
+pub(crate) use simd::warm;
+pub(crate) use step::{Diverged, Step, Weights};
+pub use trained::TrainedModel;
+pub use wire::Compression;
+pub(crate) use wire::all_finite;
+
+use crate::input::data::Task;
+use crate::{Error, Result};
+
+/// Parameters of one model: 1 GiB, of which every node holds a copy.
+const MAX_PARAMETERS: usize = 1 << 28;
+
+/// The shape, loss and penalties that all nodes share. It holds no parameters.
+#[derive(Clone, Debug)]
+pub(crate) struct Model {
+    config: ModelConfig,
+    task: Task,
+    criterion: Criterion,
+    layers: Vec<Layer>,
+    kernel: Kernel,
+    /// The nodes that average their steps, as far as that affects the step size.
+    nodes: usize,
+    penalized: OnceLock<Params>,
+}
+
+impl Model {
+    /// With `sparse`, a step on sparse rows costs their non-zeros. Either layout reads any table.
+    pub fn new(config: &ModelConfig, features: usize, task: Task, sparse: bool) -> Result<Self> {
+        config.check()?;
+        let (criterion, outputs) = Criterion::choose(config, task)?;
+        let hidden = if config.kind == ModelKind::Mlp { &config.hidden[..] } else { &[] };
+        let widths = [&[features], hidden, &[outputs]].concat();
+        let count: f64 =
+            widths.windows(2).map(|pair| (pair[0] as f64 + 1.0) * pair[1] as f64).sum();
+        if count > MAX_PARAMETERS as f64 {
+            return Err(Error::config(format_args!(
+                "`model` would have {count} parameters at each node (layers of {widths:?}), over \
+                 the limit of {MAX_PARAMETERS}; use fewer features, classes or hidden units"
+            )));
+        }
+        Ok(Self {
+            config: config.clone(),
+            task,
+            criterion,
+            layers: Layer::stack(&widths, sparse),
+            kernel: Kernel::best(),
+            nodes: step_size::REFERENCE_NODES,
+            penalized: OnceLock::new(),
+        })
+    }
+
+    /// Floats in a [`Params`], padding included. Padding is always zero.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.last_layer().span().end
+    }
+
+    /// Weights and biases, without padding.
+    pub fn parameter_count(&self) -> usize {
+        self.layers.iter().map(|layer| (layer.inputs + 1) * layer.outputs).sum()
+    }
+
+    pub fn features(&self) -> usize {
+        self.layers[0].inputs
+    }
+
+    /// Raw outputs a row, as a [`Loss`] sees them.
+    pub fn outputs(&self) -> usize {
+        self.last_layer().outputs
+    }
+
+    #[inline]
+    fn last_layer(&self) -> &Layer {
+        self.layers.last().expect("a model has a layer")
+    }
+
+    /// One at each weight; zero at biases and padding.
+    fn penalized(&self) -> &[f32] {
+        self.penalized.get_or_init(|| {
+            let mut mask = Params::zeros(self.len());
+            let values = mask.make_mut();
+            self.layers.iter().flat_map(Layer::weights).for_each(|index| values[index] = 1.0);
+            mask
+        })
+    }
+}

@@ -1,0 +1,183 @@
+//! Saving, loading and predicting.
+
+use std::sync::Arc;
+
+use ndarray::{Array2, array};
+
+use super::*;
+use crate::ErrorKind;
+use crate::input::data::{DataConfig, Schema, Want};
+
+const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/model-v1.safetensors");
+
+fn trained(model: Model, params: Params) -> TrainedModel {
+    let schema = Schema::plain(model.features(), model.task);
+    TrainedModel::new(Arc::new(model), params, Arc::new(schema))
+}
+
+fn linear(kind: ModelKind, task: Task, listed: &[f32]) -> TrainedModel {
+    let model = Model::new(&config(kind), 2, task, false).unwrap();
+    let params = params_of(&model, listed);
+    trained(model, params)
+}
+
+#[test]
+fn a_loaded_model_predicts_and_saves_as_the_original_did() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(TrainedModel::FILE_NAME);
+    for problem in Problem::all(0.0, 0.0) {
+        let rows =
+            Array2::from_shape_vec((ROWS, problem.rows[0].len()), problem.rows.concat()).unwrap();
+        let [dense, sparse] = [false, true]
+            .map(|sparse| trained(problem.model(sparse), problem.start(&problem.model(sparse))));
+        let bytes = |model: &TrainedModel| {
+            model.save(&path).map(|()| std::fs::read(&path).unwrap()).unwrap()
+        };
+        let saved = bytes(&dense);
+        let loaded = TrainedModel::load(folder.path()).unwrap();
+        assert!(bytes(&loaded) == saved && bytes(&sparse) == saved);
+
+        let [before, after] = [&sparse, &loaded].map(|model| model.predict(rows.view()).unwrap());
+        let numbers = |p: &Predictions| -> Vec<f32> {
+            p.probabilities()
+                .into_iter()
+                .flatten()
+                .chain(p.values().unwrap_or_default())
+                .copied()
+                .collect()
+        };
+        assert_eq!((before.labels(), before.len()), (after.labels(), ROWS));
+        assert_close(&numbers(&before), &numbers(&after), 1e-6, &problem.config);
+    }
+    assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 1);
+}
+
+#[test]
+fn two_class_softmax_is_exported_as_one_output() {
+    let model = linear(ModelKind::Softmax, Task::Classes(2), &[1.0, 2.0, 4.0, 0.0, 0.5, -0.5]);
+    assert_eq!((model.weight(), model.bias()), (Some(array![[3.0, -2.0]]), Some(array![-1.0])));
+    assert_eq!(model.kind(), ModelKind::Logistic);
+}
+
+#[test]
+fn predictions_hold_what_the_loss_gives() {
+    let rows = array![[1.0, 0.0], [0.0, 1.0]];
+    let predict =
+        |kind, task| linear(kind, task, &[3_f32.ln(), -1.0, 0.0]).predict(rows.view()).unwrap();
+    let logistic = predict(ModelKind::Logistic, Task::Classes(2));
+    assert_eq!(
+        (logistic.labels(), logistic.values(), logistic.error()),
+        (Some(vec!["1", "0"]), None, None)
+    );
+    assert_close(&logistic.probabilities().unwrap().row(0).to_vec(), &[0.25, 0.75], 1e-6, ());
+    assert_eq!(predict(ModelKind::Svm, Task::Classes(2)).probabilities(), None);
+    let lasso = predict(ModelKind::Lasso, Task::Regression);
+    assert_eq!((lasso.labels(), lasso.values()), (None, Some(&[3_f32.ln(), -1.0][..])));
+}
+
+#[test]
+fn bad_rows_are_errors_and_no_rows_are_fine() {
+    let model = linear(ModelKind::Logistic, Task::Classes(2), &[10.0, 10.0, 0.0]);
+    for rows in [array![[1.0]], array![[0.0, 0.0], [1.0, f32::NAN]], array![[3e38, 3e38]]] {
+        assert_eq!(model.predict(rows.view()).unwrap_err().kind(), ErrorKind::Input);
+    }
+    assert!(model.predict(Array2::zeros((0, 2)).view()).unwrap().is_empty());
+}
+
+#[test]
+fn a_model_that_is_not_finite_never_replaces_a_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "earlier").unwrap();
+    let error =
+        linear(ModelKind::Lasso, Task::Regression, &[1.0, f32::NAN, 0.0]).save(&file).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Diverged);
+    assert_eq!(std::fs::read_to_string(&file).unwrap(), "earlier");
+}
+
+#[test]
+fn a_version_1_file_opens() {
+    let model = TrainedModel::load(FIXTURE).unwrap();
+    assert_eq!(model.classes(), ["0", "1", "2"]);
+    assert_eq!(model.weight(), Some(array![[1.0, 2.0], [-3.0, 4.0], [5.0, -6.0]]));
+    assert_eq!(model.bias(), Some(array![0.5, 0.0, -0.5]));
+    assert_eq!(
+        model.predict(array![[1.0, 0.0], [-1.0, 0.0]].view()).unwrap().labels().unwrap(),
+        ["2", "1"]
+    );
+}
+
+#[test]
+fn damage_is_refused_or_harmless() {
+    let (whole, file) = (std::fs::read(FIXTURE).unwrap(), tempfile::NamedTempFile::new().unwrap());
+    let load =
+        |bytes: &[u8]| std::fs::write(&file, bytes).map(|()| TrainedModel::load(&file)).unwrap();
+    let summary = |model: TrainedModel| {
+        (model.kind(), model.weight(), model.bias(), model.classes().to_vec())
+    };
+    let original = summary(load(&whole).unwrap());
+    for index in 0..whole.len() {
+        assert!(load(&whole[..index]).is_err());
+        for bit in [1, 4] {
+            let mut bytes = whole.clone();
+            bytes[index] ^= bit;
+            match load(&bytes) {
+                Ok(model) => assert_eq!(summary(model), original, "byte {index}"),
+                Err(error) => assert!(error.to_string().contains(file.path().to_str().unwrap())),
+            }
+        }
+    }
+    let (mut newer, key) = (whole.clone(), br#""format_version":""#);
+    newer[whole.windows(key.len()).position(|window| window == key).unwrap() + key.len()] = b'2';
+    assert!(load(&newer).unwrap_err().to_string().contains("format version 2"));
+}
+
+/// Gives `listed` the schema of the `training` file, and saves, loads and applies it to the `unseen` one.
+fn predict_file(
+    kind: ModelKind,
+    settings: &str,
+    listed: &[f32],
+    training: &str,
+    unseen: &str,
+) -> Predictions {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name, text| {
+        let path = folder.path().join(name);
+        std::fs::write(&path, text).map(|()| path).unwrap()
+    };
+    let settings: DataConfig = toml::from_str(settings).unwrap();
+    let settings =
+        DataConfig { path: Some(write("training", training)), test_fraction: 0.0, ..settings };
+    let want = Want { regression: config(kind).is_regression(), ..Want::new(1, 0) };
+    let data = crate::input::data::load(&settings, &want).unwrap();
+    let model = Model::new(&config(kind), data.features, data.task, false).unwrap();
+    let params = params_of(&model, listed);
+    let trained = TrainedModel::new(Arc::new(model), params, Arc::new(data.schema));
+    trained.save(folder.path().join(TrainedModel::FILE_NAME)).unwrap();
+    TrainedModel::load(folder.path()).unwrap().predict_file(write("unseen", unseen), None).unwrap()
+}
+
+#[test]
+fn a_table_is_scaled_as_in_training_and_scored_where_it_has_targets() {
+    // The first feature is centered on 20, and decides alone.
+    let training = "mass,age,pet\n10,1,cat\n30,2,dog\n10,3,cat\n30,5,dog\n";
+    let predict = |unseen| {
+        predict_file(ModelKind::Logistic, "target = 'pet'", &[1.0, 0.0, 0.0], training, unseen)
+    };
+    let scored = predict("pet,age,mass\ncat,50,19\ncat,1,21\n,1,40\n");
+    assert_eq!(scored.labels().unwrap(), ["cat", "dog", "dog"]);
+    assert_eq!((scored.scored_rows(), scored.error(), scored.rmse()), (2, Some(0.5), None));
+    let unscored = predict("mass,age\n25,1\n");
+    assert_eq!((unscored.labels().unwrap(), unscored.error()), (vec!["dog"], None));
+}
+
+#[test]
+fn sparse_rows_get_values_and_regression_scores() {
+    let (settings, training) = ("scale = 'none'\nstorage = 'sparse'", "1 1:1\n2 2:1\n3 3:1\n");
+    let unseen = "4 1:1 3:1\n3 2:2\n";
+    let fit = predict_file(ModelKind::Lasso, settings, &[1.0, 2.0, 3.0, 0.5], training, unseen);
+    assert_eq!(fit.values().unwrap(), [4.5, 4.5]);
+    assert_eq!(
+        (fit.rmse(), fit.r_squared(), fit.error()),
+        (Some(1.25_f64.sqrt()), Some(-4.0), None)
+    );
+}

@@ -1,0 +1,185 @@
+//! Redoes a run's arithmetic, one update at a time, from updates that the checker has accepted.
+
+use std::sync::Arc;
+
+use super::checker::Checker;
+use super::{Guarantee, Op, Update, Violation};
+use crate::learning::{Compression, Params};
+use crate::node::{Batch, Learner, Parcel, Rules};
+use crate::protocol::NodeId;
+
+/// A value that a node gave to an average, and the mean that came of it.
+struct Grant {
+    version: u64,
+    value: Parcel,
+    mean: Option<Parcel>,
+}
+
+struct Double {
+    learner: Learner,
+    /// Its last average, which it adopts only when next used: until then it may prove to have lapsed.
+    latest: Option<Grant>,
+    lapsed: Vec<Grant>,
+}
+
+impl Double {
+    fn new(learner: Learner) -> Self {
+        Self { learner, latest: None, lapsed: Vec::new() }
+    }
+
+    fn current(&mut self, rules: &Rules) -> &mut Learner {
+        if let Some(Grant { mean: Some(mean), .. }) = self.latest.take() {
+            self.learner.adopt(mean, rules);
+        }
+        &mut self.learner
+    }
+
+    fn lapsed(&mut self, version: u64) -> Option<&mut Grant> {
+        self.lapsed.iter_mut().find(|grant| grant.version == version)
+    }
+}
+
+/// What the nodes' parameters must add up to: the start, plus gradient steps and what joined, less
+/// what left and what commits have yet to deliver.
+#[derive(Clone)]
+pub(crate) struct Balance {
+    pub sum: Vec<f64>,
+    /// The largest parameter seen, which rounding errors scale with.
+    pub scale: f64,
+}
+
+impl Balance {
+    pub fn add(&mut self, sign: f64, params: &Params) {
+        for (sum, &value) in self.sum.iter_mut().zip(params.iter()) {
+            *sum += sign * f64::from(value);
+            self.scale = self.scale.max(value.abs().into());
+        }
+    }
+}
+
+/// Books the value of `learner`, if a balance is kept.
+fn book(balance: &mut Option<Balance>, sign: f64, learner: &Learner, rules: &Rules) {
+    balance.iter_mut().for_each(|balance| balance.add(sign, &learner.value(rules)));
+}
+
+/// Books what the commit for `grant` adds, once there is one.
+fn book_commit(balance: &mut Option<Balance>, sign: f64, grant: &Grant) {
+    if let (Some(balance), Some(mean)) = (balance, &grant.mean) {
+        balance.add(sign, &mean.payload);
+        balance.add(-sign, &grant.value.payload);
+    }
+}
+
+pub(crate) struct Redo {
+    rules: Arc<Rules>,
+    doubles: Vec<Option<Double>>,
+    batch: Batch,
+    granted: Vec<Parcel>,
+    pub balance: Option<Balance>,
+}
+
+impl Redo {
+    pub fn new(rules: Arc<Rules>, founding: &[bool]) -> Self {
+        let found = |(node, &present): (NodeId, &bool)| {
+            present.then(|| Double::new(Learner::founding(node, &rules)))
+        };
+        let doubles = (0..).zip(founding).map(found).collect();
+        Self { batch: Batch::new(&rules), granted: Vec::new(), rules, doubles, balance: None }
+    }
+
+    /// Keeps a [`Balance`] from here on, which must be the start. With compression there is none,
+    /// since part of the sum waits in the leaders' error feedback.
+    pub fn keep_balance(&mut self) {
+        if self.rules.config.training.compression != Compression::None {
+            return;
+        }
+        self.balance = Some(Balance { sum: vec![0.0; self.rules.model.len()], scale: 0.0 });
+        for double in self.doubles.iter().flatten() {
+            book(&mut self.balance, 1.0, &double.learner, &self.rules);
+        }
+    }
+
+    pub fn value(&mut self, node: NodeId) -> Params {
+        double(&mut self.doubles, node).current(&self.rules).value(&self.rules)
+    }
+
+    pub fn take(&mut self, update: Update<'_>, checker: &Checker) -> Result<(), Violation> {
+        let Update { op, node, reads } = update;
+        let rules = &*self.rules;
+        match op {
+            Op::Gradient { stretch } => {
+                let learner = double(&mut self.doubles, node).current(rules);
+                book(&mut self.balance, -1.0, learner, rules);
+                learner.step(node, stretch, rules, &mut self.batch).map_err(|setback| {
+                    let cause = format_args!("node {node} cannot take this step: {setback:?}");
+                    Guarantee::Serializability.broken(cause)
+                })?;
+                book(&mut self.balance, 1.0, learner, rules);
+            }
+            Op::Average => self.average(node, &reads[1..]),
+            Op::Lapse { .. } => {
+                let (double, version) = (double(&mut self.doubles, node), reads[0].1);
+                let averaged = double.latest.take_if(|grant| grant.version == version);
+                let grant = averaged.unwrap_or_else(|| Grant {
+                    version,
+                    value: double.current(rules).offer(rules),
+                    mean: None,
+                });
+                book_commit(&mut self.balance, -1.0, &grant);
+                double.lapsed.retain(|grant| checker.remembers(node, grant.version));
+                double.lapsed.push(grant);
+            }
+            Op::Late { granted } => {
+                let double = double(&mut self.doubles, node);
+                double.current(rules);
+                for grant in double.lapsed.extract_if(.., |grant| grant.version == granted) {
+                    book_commit(&mut self.balance, 1.0, &grant);
+                    let mean = grant.mean.expect("the checker saw the average");
+                    double.learner.adopt_difference(&grant.value, &mean, rules);
+                }
+            }
+            Op::Join => self.join(node, reads),
+            Op::Leave => {
+                book(&mut self.balance, -1.0, double(&mut self.doubles, node).current(rules), rules)
+            }
+        }
+        Ok(())
+    }
+
+    fn average(&mut self, leader: NodeId, members: &[(NodeId, u64)]) {
+        let rules = &*self.rules;
+        for &(member, version) in members {
+            let double = double(&mut self.doubles, member);
+            let lapsed = double.lapsed(version).map(|grant| grant.value.clone());
+            self.granted.push(lapsed.unwrap_or_else(|| double.current(rules).offer(rules)));
+        }
+        let leader = double(&mut self.doubles, leader).current(rules);
+        let mean = leader.average(self.granted.iter(), rules);
+        for (&(member, version), value) in members.iter().zip(self.granted.drain(..)) {
+            let (double, mean) = (double(&mut self.doubles, member), Some(mean.clone()));
+            match double.lapsed(version) {
+                Some(grant) => {
+                    grant.mean = mean;
+                    book_commit(&mut self.balance, -1.0, grant);
+                }
+                None => double.latest = Some(Grant { version, value, mean }),
+            }
+        }
+    }
+
+    fn join(&mut self, node: NodeId, sources: &[(NodeId, u64)]) {
+        let start = |&(source, _): &(NodeId, u64)| {
+            (self.value(source), double(&mut self.doubles, source).learner.age())
+        };
+        let starts: Vec<_> = sources.iter().map(start).collect();
+        let starts: Vec<_> = starts.iter().map(|(params, age)| (params, *age)).collect();
+        let learner = Learner::joining(node, &starts, Vec::new(), &self.rules);
+        book(&mut self.balance, 1.0, &learner, &self.rules);
+        self.doubles.resize_with(self.doubles.len().max(node as usize + 1), || None);
+        self.doubles[node as usize] = Some(Double::new(learner));
+    }
+}
+
+fn double(doubles: &mut [Option<Double>], node: NodeId) -> &mut Double {
+    doubles[node as usize].as_mut().expect("the checker admits only nodes that are present")
+}

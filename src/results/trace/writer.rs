@@ -1,0 +1,138 @@
+//! Streams a run's updates to a JSON Lines file, on a thread of its own.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+use std::path::Path;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Receiver, Sender};
+use serde::{Deserialize, Serialize};
+
+use super::{Entry, JOURNAL_QUEUE, Op, Update};
+use crate::node::{Report, Rules};
+use crate::protocol::NodeId;
+use crate::{Error, Result};
+
+pub(crate) const FORMAT: &str = "meshgrad-trace";
+pub(crate) const VERSION: u32 = 1;
+
+/// The first line: all that a replay needs to rebuild the run's start.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Header {
+    pub format: String,
+    pub version: u32,
+    /// The resolved config, as TOML.
+    pub config: String,
+    /// The data's fingerprint, in hexadecimal. Absent when the settings alone do not give the
+    /// run's arithmetic: a host program or another worker had a part in it.
+    pub data: Option<String>,
+    /// The vector instructions in use; others round differently.
+    pub kernel: String,
+}
+
+/// How one node ended. The last line is `{"end": [...], "checksum": ...}`, with one of these a node.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Ending {
+    pub node: NodeId,
+    pub version: u64,
+    pub gradient_steps: u64,
+    pub averages: u64,
+    /// A hash of the parameters' bits, in hexadecimal.
+    pub parameters: String,
+}
+
+pub(crate) fn digest(params: &[f32]) -> String {
+    format!("{:032x}", crate::learning::hash_of(params))
+}
+
+impl From<&Report> for Ending {
+    fn from(report: &Report) -> Self {
+        Self {
+            node: report.id,
+            version: report.version,
+            gradient_steps: report.counts.gradient_steps,
+            averages: report.counts.averages,
+            parameters: digest(&report.params),
+        }
+    }
+}
+
+pub(crate) struct TraceWriter(JoinHandle<Result<()>>);
+
+impl TraceWriter {
+    /// `repeatable` says whether the settings alone give the run's arithmetic.
+    pub fn create(
+        path: &Path,
+        overwrite: bool,
+        rules: &Rules,
+        repeatable: bool,
+    ) -> Result<(Self, Sender<Entry>)> {
+        let file = if overwrite { File::create(path) } else { File::create_new(path) };
+        let file = file.map_err(|cause| match cause.kind() {
+            io::ErrorKind::AlreadyExists => Error::exists(path),
+            _ => Error::config(Error::writing(path, cause)),
+        })?;
+        let header = Header {
+            format: FORMAT.into(),
+            version: VERSION,
+            config: rules.config.to_toml(),
+            data: repeatable.then(|| format!("{:016x}", rules.data.fingerprint)),
+            kernel: crate::learning::kernel_name().into(),
+        };
+        let (sender, entries) = crossbeam_channel::bounded(JOURNAL_QUEUE);
+        let path = path.to_owned();
+        let write = move || {
+            write(BufWriter::new(file), &header, &entries)
+                .map_err(|cause| Error::writing(&path, cause))
+        };
+        Ok((Self(crate::thread::spawn("trace", write)?), sender))
+    }
+
+    /// Waits until every sender is gone and the file is whole.
+    pub fn finish(self) -> Result<()> {
+        self.0.join().unwrap_or_else(|_| Err(Error::failed("the trace writer panicked")))
+    }
+}
+
+fn write(mut out: impl Write, header: &Header, entries: &Receiver<Entry>) -> io::Result<()> {
+    writeln!(out, "{}", serde_json::to_string(header)?)?;
+    let mut checksum = 0u64;
+    for entry in entries {
+        match entry {
+            Entry::Updates(journal) => {
+                for update in journal.iter() {
+                    checksum = checksum.wrapping_add(update.checksum());
+                    write_update(&mut out, update)?;
+                }
+            }
+            Entry::End(reports) => {
+                let endings: Vec<_> = reports.iter().map(Ending::from).collect();
+                let endings = serde_json::to_string(&endings)?;
+                writeln!(out, "{{\"end\": {endings}, \"checksum\": \"{checksum:016x}\"}}")?;
+                break;
+            }
+        }
+    }
+    out.flush()
+}
+
+fn write_update(out: &mut impl Write, Update { op, node, reads }: Update<'_>) -> io::Result<()> {
+    let name = match op {
+        Op::Gradient { .. } => "gradient",
+        Op::Average => "average",
+        Op::Lapse { .. } => "lapse",
+        Op::Late { .. } => "late",
+        Op::Join => "join",
+        Op::Leave => "leave",
+    };
+    write!(out, "{{\"op\": \"{name}\", \"node\": {node}, \"read\": {{")?;
+    for (at, (member, version)) in reads.iter().enumerate() {
+        write!(out, "{}\"{member}\": {version}", if at == 0 { "" } else { ", " })?;
+    }
+    match op {
+        Op::Gradient { stretch } if stretch != 1.0 => writeln!(out, "}}, \"stretch\": {stretch}}}"),
+        Op::Lapse { leader } => writeln!(out, "}}, \"leader\": {leader}}}"),
+        Op::Late { granted } => writeln!(out, "}}, \"granted\": {granted}}}"),
+        _ => writeln!(out, "}}}}"),
+    }
+}

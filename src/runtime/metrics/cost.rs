@@ -1,0 +1,78 @@
+//! Rough costs, in nanoseconds of one core, from which snapshots are spaced and threads counted.
+//! They follow from the settings alone, so that a simulator run does not depend on the machine.
+
+use super::evaluate::{SAMPLED_NODE_ROWS, SAMPLED_NODES, SAMPLED_ROWS};
+use crate::input::data::Rows;
+use crate::node::Rules;
+
+/// Snapshots may take this share of a run...
+const SNAPSHOT_SHARE: f64 = 0.02;
+/// ...or, so that a short run still has curves, this long in all...
+const SNAPSHOT_ALLOWANCE: f64 = 12e6;
+/// ...but a plot needs no more than this many.
+const MOST_SNAPSHOTS: u64 = 200;
+
+/// Nodes with more parameters than this among them wait for memory at every update.
+const CACHED_FLOATS: f64 = 4e6;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Cost {
+    /// One update's arithmetic, the part of it that is spent on means, and its messages.
+    pub arithmetic: f64,
+    pub means: f64,
+    pub messaging: f64,
+    pub snapshot: f64,
+}
+
+impl Cost {
+    pub fn of(rules: &Rules, mean_degree: f64) -> Self {
+        let (len, data) = (rules.model.len() as f64, &rules.data);
+        let density = match &data.train.rows {
+            Rows::Sparse(rows) => (8.0 * rows.values.len() as f64
+                / (data.train.len() * data.features).max(1) as f64)
+                .min(1.0),
+            Rows::Dense(_) => 1.0,
+        };
+        let row = 15.0 + density * len / 30.0;
+        let draw = if data.fresh.is_some() { 6.0 * data.features as f64 } else { 0.0 };
+        let misses = if rules.nodes as f64 * (len + 150.0) > CACHED_FLOATS { 600.0 } else { 0.0 };
+        let step = 50.0
+            + density * len / 12.0
+            + (2.0 * row + draw) * rules.config.training.batch_size as f64;
+        let averaging = rules.average_probability;
+        let means = averaging * (mean_degree + 2.0) * len / 24.0;
+        let test = data.test.as_ref().map_or(0, |test| test.len());
+        let evaluated = data.train.len().min(SAMPLED_ROWS)
+            + test.min(SAMPLED_ROWS)
+            + SAMPLED_NODE_ROWS.min(test * rules.nodes.min(SAMPLED_NODES));
+        Self {
+            arithmetic: (1.0 - averaging) * step + means + misses,
+            means,
+            messaging: 45.0 * (1.0 + 3.0 * mean_degree * averaging),
+            snapshot: 30e3 + evaluated as f64 * row + rules.nodes as f64 * (400.0 + len / 2.0),
+        }
+    }
+
+    /// Updates between default snapshots.
+    pub fn snapshot_spacing(&self, budget: Option<u64>) -> u64 {
+        let by_share = self.snapshot / SNAPSHOT_SHARE / (self.arithmetic + self.messaging);
+        let Some(budget) = budget else { return round_up(by_share as u64) };
+        let by_allowance = budget as f64 * self.snapshot / SNAPSHOT_ALLOWANCE;
+        round_up((by_share.min(by_allowance) as u64).max(budget / MOST_SNAPSHOTS))
+    }
+
+    /// Seconds between default snapshots of a paced run, whose updates may be few.
+    pub fn snapshot_period(&self) -> f64 {
+        (self.snapshot / SNAPSHOT_SHARE / 1e9).max(1.0)
+    }
+}
+
+/// The next of 1, 2, 3, 4, 5, 10, 20, 30...
+fn round_up(count: u64) -> u64 {
+    let decade = 10u64.pow(count.max(1).ilog10());
+    [1, 2, 3, 4, 5, 10]
+        .map(|step| decade.saturating_mul(step))
+        .into_iter()
+        .find(|&round| round >= count)
+        .unwrap_or(count)
+}

@@ -1,0 +1,330 @@
+//! From the nodes' reports to a snapshot: the mean model, its errors and the summed counters.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Metrics, NodeMetrics, NodeState, Snapshot};
+use crate::config::Weighting;
+use crate::engine::Part;
+use crate::input::data::{Table, Task};
+use crate::learning::{self, Params, Survey, Tally, TrainedModel};
+use crate::node::{Counts, Report, Rules, Waits};
+use crate::protocol::NodeId;
+use crate::{Error, ErrorKind, Result};
+
+/// What a snapshot looks at while training goes on: rows for the mean model, and nodes and rows
+/// for the nodes' own models. That puts an error within about 0.01 of its true value.
+pub(crate) const SAMPLED_ROWS: usize = 2_000;
+pub(super) const SAMPLED_NODES: usize = 16;
+/// Shared out among the sampled nodes, so that a small network's figure is no noisier.
+pub(super) const SAMPLED_NODE_ROWS: usize = 4_000;
+
+/// The nodes' own models are evaluated at the end for at most this many multiplications, about a second.
+const FINAL_NODE_WORK: f64 = 2e10;
+
+/// Everything that the shards reported at about one moment.
+#[derive(Default)]
+pub(crate) struct Gathered {
+    /// Ascending.
+    pub reports: Vec<Report>,
+    pub departed: Vec<(NodeId, Counts)>,
+    pub waits: Waits,
+    pub slot: u64,
+    pub seconds: f64,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Precision {
+    Sampled,
+    /// The mean model on all rows.
+    Full,
+    /// Also the nodes' own models on all rows, and exact zeros in an L1 model.
+    Final,
+}
+
+/// The mean of the models of some nodes.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Center {
+    pub params: Params,
+    pub nodes: usize,
+    /// Their mean place in the step schedule.
+    pub age: f64,
+}
+
+impl Gathered {
+    /// Joins the parts of a process's shards.
+    pub fn of(parts: Vec<Part>) -> Self {
+        let reports = Vec::with_capacity(parts.iter().map(|part| part.reports.len()).sum());
+        let mut all = Self { reports, ..Self::default() };
+        for part in parts {
+            all.reports.extend(part.reports);
+            all.waits.merge(&part.waits);
+            all.slot = all.slot.max(part.slot);
+        }
+        all.reports.sort_by_key(|report| report.id);
+        all
+    }
+}
+
+/// How some nodes stand against the mean model.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Standing {
+    pub nodes: Vec<NodeMetrics>,
+    lapses: u64,
+    waits: Waits,
+    slot: u64,
+}
+
+/// How the mean model does on the rows of one process.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Scores {
+    train: Tally,
+    test: Tally,
+    /// A weighted sum of mean losses, and the sum of its weights.
+    loss: (f64, f64),
+}
+
+/// A snapshot is made in steps, so that each can be spread over the workers of a network.
+pub(crate) struct Evaluator(pub Arc<Rules>);
+
+impl Evaluator {
+    pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
+        let mut mean = self.center(&gathered.reports)?.params;
+        let standing = self.standing(gathered, &mean, precision);
+        self.finish(&mut mean, precision, &|_, _| Vec::new());
+        let scores = self.scores(&mean, precision);
+        Ok(self.combine(mean, vec![standing], &[scores], gathered.seconds))
+    }
+
+    /// The mean of the nodes that are up.
+    pub fn center(&self, reports: &[Report]) -> Result<Center> {
+        let up = up(reports);
+        let params = learning::exact_mean(
+            &up.iter().map(|report| (1.0, &report.params)).collect::<Vec<_>>(),
+        );
+        if learning::all_finite(&params) {
+            let age = up.iter().map(|report| report.age).sum::<f64>() / up.len() as f64;
+            return Ok(Center { params, nodes: up.len(), age });
+        }
+        let size = |report: &Report| {
+            report.params.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0)
+        };
+        let largest = up.iter().max_by(|a, b| size(a).total_cmp(&size(b)));
+        Err(self.diverged(largest.map_or(0, |report| report.id)))
+    }
+
+    pub fn diverged(&self, node: NodeId) -> Error {
+        let (data, training) = (&self.0.data, &self.0.config.training);
+        let safe = self.0.model.default_step(&data.stats, training.batch_size, training.momentum);
+        let suggested = training.step_size.map_or(safe, |size| safe.min(size / 10.0));
+        let message = format_args!(
+            "node {node} diverged: its parameters are no longer finite; try a smaller `training.step_size`, such as {suggested:.1e}"
+        );
+        Error::new(ErrorKind::Diverged, message)
+    }
+
+    pub fn export(&self, params: Params) -> TrainedModel {
+        TrainedModel::new(self.0.model.clone(), params, self.0.schema.clone())
+    }
+
+    pub fn standing(&self, gathered: &Gathered, mean: &Params, precision: Precision) -> Standing {
+        let (data, up) = (&self.0.data, up(&gathered.reports));
+        let mut nodes: Vec<_> = gathered.reports.iter().map(describe).collect();
+        let position = |id| gathered.reports.partition_point(|report| report.id < id);
+        for report in &up {
+            nodes[position(report.id)].distance =
+                Some(learning::distance(&report.params, mean).into());
+        }
+        if let Some(test) = data.test.as_ref().filter(|_| data.task != Task::Regression) {
+            for (id, error) in self.node_errors(&up, test, precision) {
+                nodes[position(id)].test_error = Some(error);
+            }
+        }
+        let left = gathered.departed.iter();
+        nodes.extend(
+            left.clone()
+                .map(|(id, counts)| NodeMetrics { state: NodeState::Left, ..counted(*id, counts) }),
+        );
+        let counts =
+            gathered.reports.iter().map(|report| &report.counts).chain(left.map(|left| &left.1));
+        let lapses = counts.map(|counts| counts.lapses).sum();
+        Standing { nodes, lapses, waits: gathered.waits.clone(), slot: gathered.slot }
+    }
+
+    /// Gives the last mean its exact zeros. `elsewhere` surveys the rows that other workers hold.
+    pub fn finish(
+        &self,
+        mean: &mut Params,
+        precision: Precision,
+        elsewhere: &dyn Fn(Survey, &Params) -> Vec<Vec<f64>>,
+    ) {
+        let Rules { model, data, hooks, .. } = &*self.0;
+        let survey = |what, params: &Params| {
+            let mut sums = model.survey(what, params, &data.train);
+            for theirs in elsewhere(what, params) {
+                sums.iter_mut().zip(theirs).for_each(|(sum, theirs)| *sum += theirs);
+            }
+            sums
+        };
+        if precision == Precision::Final && hooks.loss.is_none() {
+            model.prune(mean, data.train_rows().unwrap_or(data.train.len()), &survey);
+        }
+    }
+
+    pub fn scores(&self, mean: &[f32], precision: Precision) -> Scores {
+        let Rules { model, data, .. } = &*self.0;
+        let most_rows = if precision == Precision::Sampled { SAMPLED_ROWS } else { usize::MAX };
+        let stride = data.train.len().div_ceil(most_rows).max(1);
+        let train = model.evaluate(mean, &data.train, (0..data.train.len()).step_by(stride), None);
+        let test = data
+            .test
+            .as_ref()
+            .map(|test| model.evaluate(mean, test, 0..test.len().min(most_rows), None));
+        Scores {
+            train,
+            test: test.unwrap_or_default(),
+            loss: self.loss(mean, train, stride).unwrap_or_default(),
+        }
+    }
+
+    pub fn combine(
+        &self,
+        mean: Params,
+        standings: Vec<Standing>,
+        scores: &[Scores],
+        seconds: f64,
+    ) -> Snapshot {
+        let Rules { model, data, config, .. } = &*self.0;
+        let merged = standings.into_iter().reduce(|mut all, standing| {
+            all.nodes.extend(standing.nodes);
+            all.waits.merge(&standing.waits);
+            Standing {
+                lapses: all.lapses + standing.lapses,
+                slot: all.slot.max(standing.slot),
+                ..all
+            }
+        });
+        let Standing { mut nodes, lapses, waits, slot } = merged.unwrap_or_default();
+        nodes.sort_by_key(|node| node.node);
+        let train: Tally = scores.iter().map(|scores| scores.train).sum();
+        let test: Tally = scores.iter().map(|scores| scores.test).sum();
+        let mean_of = |(sum, weights): (f64, f64)| (weights > 0.0).then(|| sum / weights);
+        let add = |a: (f64, f64), b: (f64, f64)| (a.0 + b.0, a.1 + b.1);
+        let loss = mean_of(scores.iter().map(|scores| scores.loss).fold((0.0, 0.0), add));
+        let errors = nodes.iter().filter_map(|node| Some((node.test_error?, 1.0)));
+
+        let classifies = data.task != Task::Regression;
+        let total = |count: fn(&NodeMetrics) -> u64| nodes.iter().map(count).sum::<u64>();
+        let metrics = Metrics {
+            updates: total(|node| node.gradient_steps + node.averages),
+            gradient_steps: total(|node| node.gradient_steps),
+            averages: total(|node| node.averages),
+            conflicts: total(|node| node.conflicts),
+            messages: total(|node| node.messages),
+            bytes: total(|node| node.bytes),
+            crashes: total(|node| node.crashes),
+            lapses,
+            seconds,
+            virtual_seconds: slot as f64 * config.wake.slot_length().as_secs_f64(),
+            consensus_distance: nodes.iter().filter_map(|node| node.distance).sum(),
+            objective: loss.map(|loss| loss + model.penalty(&mean)),
+            train_error: train.error().filter(|_| classifies),
+            test_error: test.error().filter(|_| classifies),
+            node_test_error: mean_of(errors.fold((0.0, 0.0), add)),
+            test_rmse: test.rmse().filter(|_| !classifies),
+            test_r2: test.r_squared().filter(|_| !classifies),
+            lock_wait_p50: waits.quantile(0.5),
+            lock_wait_p99: waits.quantile(0.99),
+            lock_wait_max: waits.quantile(1.0),
+        };
+        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean) }
+    }
+
+    /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.
+    fn loss(&self, params: &[f32], pooled: Tally, stride: usize) -> Option<(f64, f64)> {
+        let Rules { model, data, config, hooks, .. } = &*self.0;
+        let by_nodes = config.training.weighting == Weighting::Nodes;
+        if data.fresh.is_some() || !(by_nodes || hooks.loss.is_some()) {
+            let rows = data.train.len() as f64;
+            return pooled
+                .mean_loss()
+                .filter(|_| hooks.loss.is_none())
+                .map(|loss| (rows * loss, rows));
+        }
+        // A user's loss that panics here costs only this figure.
+        let weighted = catch_unwind(AssertUnwindSafe(|| {
+            let (mut sum, mut weights) = (0.0, 0.0);
+            for (node, shard) in (0..).zip(&data.shards).filter(|(_, shard)| !shard.is_empty()) {
+                let loss = hooks.loss.as_ref().map(|make| make(node));
+                let rows = (shard.start as usize..shard.end as usize).step_by(stride);
+                let weight = if by_nodes { 1.0 } else { shard.len() as f64 };
+                sum += weight
+                    * model.evaluate(params, &data.train, rows, loss.as_deref()).mean_loss()?;
+                weights += weight;
+            }
+            Some((sum, weights))
+        }));
+        weighted.ok().flatten()
+    }
+
+    /// The test errors of the own models of evenly spaced nodes.
+    fn node_errors(
+        &self,
+        up: &[&Report],
+        test: &Table,
+        precision: Precision,
+    ) -> Vec<(NodeId, f64)> {
+        let model = &self.0.model;
+        let (nodes, rows) = match precision {
+            Precision::Final => {
+                let work = test.len() as f64 * model.len().max(1024) as f64;
+                (((FINAL_NODE_WORK / work) as usize).max(2 * SAMPLED_NODES), test.len())
+            }
+            _ => {
+                let share = SAMPLED_NODE_ROWS / up.len().clamp(1, SAMPLED_NODES);
+                (SAMPLED_NODES, share.min(test.len()))
+            }
+        };
+        let nodes = nodes.min(up.len());
+        let errors = (0..nodes).filter_map(|at| {
+            // Each node gets other rows, so that the sample's luck averages out.
+            let (report, first) = (up[at * up.len() / nodes], at * rows);
+            let rows = (first..first + rows).map(|row| row % test.len());
+            Some((report.id, model.evaluate(&report.params, test, rows, None).error()?))
+        });
+        errors.collect()
+    }
+}
+
+/// The nodes that make up the mean model.
+fn up(reports: &[Report]) -> Vec<&Report> {
+    let all_down = reports.iter().all(|report| report.down);
+    reports.iter().filter(|report| all_down || !report.down).collect()
+}
+
+fn describe(report: &Report) -> NodeMetrics {
+    let state = if report.down { NodeState::Down } else { NodeState::Up };
+    NodeMetrics {
+        degree: report.degree,
+        rows: report.rows,
+        state,
+        ..counted(report.id, &report.counts)
+    }
+}
+
+fn counted(node: NodeId, counts: &Counts) -> NodeMetrics {
+    NodeMetrics {
+        node,
+        gradient_steps: counts.gradient_steps,
+        averages: counts.averages,
+        conflicts: counts.conflicts,
+        messages: counts.messages,
+        bytes: counts.bytes,
+        crashes: counts.crashes,
+        lock_wait: (counts.averages > 0)
+            .then(|| counts.wait_nanos as f64 / counts.averages as f64 / 1e9),
+        ..NodeMetrics::default()
+    }
+}

@@ -1,0 +1,145 @@
+//! Kinds of value that several tables share, and their range checks.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::de::{self, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::{Error, Result};
+
+/// The longest time that a setting may name. It keeps sums of times far from overflow.
+const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+
+/// A length of time, written with its unit: `"250us"`, `"10s"`, `"2h 30m"`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Span(pub Duration);
+
+impl Serialize for Span {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(&humantime::format_duration(self.0))
+    }
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct SpanVisitor;
+        impl Visitor<'_> for SpanVisitor {
+            type Value = Span;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a time with its unit, such as \"5ms\" or \"10s\"")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Span, E> {
+                match humantime::parse_duration(text) {
+                    Ok(span) if span <= LONGEST => Ok(Span(span)),
+                    Ok(_) => Err(E::custom(format_args!("\"{text}\" is longer than ten years"))),
+                    Err(_) => Err(E::invalid_value(de::Unexpected::Str(text), &self)),
+                }
+            }
+        }
+        deserializer.deserialize_str(SpanVisitor)
+    }
+}
+
+/// A word that may stand in place of a number.
+pub(crate) trait Keyword {
+    const WORD: &'static str;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Auto;
+
+impl Keyword for Auto {
+    const WORD: &'static str = "auto";
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Unlimited;
+
+impl Keyword for Unlimited {
+    const WORD: &'static str = "unlimited";
+}
+
+/// A whole number, which may be written as `2e6`, or the keyword `K`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum CountOr<K> {
+    Count(u64),
+    Word(K),
+}
+
+impl<K> CountOr<K> {
+    pub fn count(self) -> Option<u64> {
+        match self {
+            Self::Count(count) => Some(count),
+            Self::Word(_) => None,
+        }
+    }
+}
+
+impl<K: Default> Default for CountOr<K> {
+    fn default() -> Self {
+        Self::Word(K::default())
+    }
+}
+
+impl<K: Keyword> Serialize for CountOr<K> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Count(count) => serializer.serialize_u64(*count),
+            Self::Word(_) => serializer.serialize_str(K::WORD),
+        }
+    }
+}
+
+impl<'de, K: Keyword + Default> Deserialize<'de> for CountOr<K> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        use toml::Value;
+        match Value::deserialize(deserializer)? {
+            Value::Integer(count) if count >= 0 => Ok(Self::Count(count as u64)),
+            Value::Float(count) if (0.0..9e18).contains(&count) && count.fract() == 0.0 => {
+                Ok(Self::Count(count as u64))
+            }
+            Value::String(word) if word.eq_ignore_ascii_case(K::WORD) => Ok(Self::default()),
+            other => Err(de::Error::custom(format_args!(
+                "expected a whole number or \"{}\", not {other}",
+                K::WORD
+            ))),
+        }
+    }
+}
+
+/// Fails with "`key` is value; use remedy" unless `ok`.
+pub(crate) fn require(
+    ok: bool,
+    key: &str,
+    value: impl fmt::Display,
+    remedy: impl fmt::Display,
+) -> Result<()> {
+    if ok { Ok(()) } else { Err(Error::config(format_args!("`{key}` is {value}; use {remedy}"))) }
+}
+
+pub(crate) fn require_probability(key: &str, value: f64) -> Result<()> {
+    require((0.0..=1.0).contains(&value), key, value, "a probability from 0 to 1")
+}
+
+/// Also refuses numbers that would be zero or infinite as f32.
+pub(crate) fn require_positive(key: &str, value: f64) -> Result<()> {
+    require((value as f32).is_normal() && value > 0.0, key, value, "a finite number above 0")
+}
+
+pub(crate) fn require_time(key: &str, span: Option<Span>) -> Result<()> {
+    require(span.is_none_or(|span| span.0 <= LONGEST), key, "over ten years", "a shorter time")?;
+    require(
+        span.is_none_or(|span| !span.0.is_zero()),
+        key,
+        "zero",
+        "a longer time, or leave the key out",
+    )
+}
+
+pub(crate) fn require_node(key: &str, node: u32, nodes: usize) -> Result<()> {
+    let remedy = format_args!("a node from 0 to {}", nodes.saturating_sub(1));
+    require((node as usize) < nodes, key, node, remedy)
+}
