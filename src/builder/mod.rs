@@ -62,8 +62,8 @@ impl Builder {
         let path = checkpoint::locate(path.as_ref())?;
         let saved = Checkpoint::read(&path)?;
         let config = saved.config.parse().map_err(|error: Error| error.at(path.display()))?;
-        let (checkpoint_dir, seat) = (path.parent().map(PathBuf::from), saved.seat.clone());
-        let plan = Plan { config, checkpoint_dir, seat, resume: Some(saved), ..Plan::default() };
+        let (checkpoint_dir, rank) = (path.parent().map(PathBuf::from), saved.rank.clone());
+        let plan = Plan { config, checkpoint_dir, rank, resume: Some(saved), ..Plan::default() };
         Ok(Self { plan, ..Self::default() })
     }
 
@@ -78,7 +78,7 @@ impl Builder {
         workers: u32,
     ) -> Self {
         let servers = servers.into_iter().map(Into::into).collect();
-        self.plan.seat = Some(crate::runtime::Seat { servers, worker, workers });
+        self.plan.rank = Some(crate::runtime::Rank { servers, worker, workers });
         self
     }
 
@@ -125,8 +125,8 @@ impl Builder {
             self.suit_a_service(task == Task::Regression);
         }
         self.plan.supply = self.inputs.into_supply();
-        if let Some(seat) = &mut self.plan.seat {
-            self.plan.peers = Some(join(seat, &self.plan.config)?);
+        if let Some(rank) = &mut self.plan.rank {
+            self.plan.transport = Some(join(rank, &self.plan.config)?);
         }
         launch(self.plan)
     }
@@ -138,7 +138,7 @@ impl Builder {
     /// another setting that shapes the saved state differs from this builder's.
     pub fn start_or_resume(mut self, dir: impl Into<PathBuf>) -> Result<Network> {
         let dir = dir.into();
-        self.plan.resume = Checkpoint::find(&checkpoint::path(&dir, self.plan.seat.as_ref()))?;
+        self.plan.resume = Checkpoint::find(&checkpoint::path(&dir, self.plan.rank.as_ref()))?;
         self.plan.config.checkpoint.dir = None;
         self.checkpoint_dir(dir).start()
     }
@@ -152,8 +152,8 @@ impl Builder {
 
 #[cfg(not(feature = "nats"))]
 fn join(
-    _: &mut crate::runtime::Seat,
+    _: &mut crate::runtime::Rank,
     _: &Config,
-) -> Result<std::sync::Arc<dyn crate::runtime::Peers>> {
+) -> Result<std::sync::Arc<dyn crate::runtime::Transport>> {
     Err(Error::config("the checkpoint is a worker's, and needs meshgrad's `nats` feature"))
 }

@@ -6,7 +6,7 @@ use crossbeam_channel::Receiver;
 
 use super::station::{Inquiry, Station};
 use super::wire::{Answer, Note, Question};
-use crate::engine::Mail;
+use crate::engine::Command;
 use crate::runtime::metrics::{Evaluator, Gathered};
 
 /// What is kept for one asker between its questions.
@@ -46,26 +46,27 @@ fn answer(
         return Some(Answer::Summaries(station.state().summaries.clone()));
     }
     let scene = station.scene.get()?;
-    let rules = &scene.premises.rules;
-    let evaluator = Evaluator(rules.clone());
-    let read =
-        || scene.premises.gate.ask(|_, reply| Mail::Report(None, reply)).ok().map(Gathered::of);
+    let problem = &scene.local.problem;
+    let evaluator = Evaluator(problem.clone());
+    let read = || {
+        scene.local.coordinator.ask(|_, reply| Command::Report(None, reply)).ok().map(Gathered::of)
+    };
     match question {
         Question::Incarnation => Some(Answer::Incarnation(scene.incarnation(asker))),
         Question::Center => {
             let center = evaluator.center(&gathered.insert(read()?).reports).ok()?;
             Some(Answer::Center(center, station.state().traffic))
         }
-        Question::Standing(mean, precision) if rules.model.admits(&mean) => Some(Answer::Standing(
-            evaluator.standing(&gathered.take().or_else(read)?, &mean, precision),
-        )),
-        Question::Scores(mean, precision) if rules.model.admits(&mean) => {
+        Question::Standing(mean, precision) if problem.model.admits(&mean) => Some(
+            Answer::Standing(evaluator.standing(&gathered.take().or_else(read)?, &mean, precision)),
+        ),
+        Question::Scores(mean, precision) if problem.model.admits(&mean) => {
             Some(Answer::Scores(evaluator.scores(&mean, precision)))
         }
-        Question::Survey(survey, params) if rules.model.admits(&params) => {
-            Some(Answer::Survey(rules.model.survey(survey, &params, &rules.data.train)))
+        Question::Survey(survey, params) if problem.model.admits(&params) => {
+            Some(Answer::Survey(problem.model.survey(survey, &params, &problem.data.train)))
         }
-        Question::Conclude(conclusion) if rules.model.admits(&conclusion.model) => {
+        Question::Conclude(conclusion) if problem.model.admits(&conclusion.model) => {
             station.state().conclusion = Some(*conclusion);
             None
         }

@@ -15,7 +15,7 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::server::Servers;
 use super::station::Station;
-use super::wire::{Assembly, Flaw, HEADER_LEN, Note, Piece, Stage, VERSION, holds_letters};
+use super::wire::{Assembly, Flaw, HEADER_LEN, Note, Piece, Stage, VERSION, holds_envelopes};
 use crate::node::Event;
 use crate::{Error, Result};
 
@@ -102,7 +102,7 @@ impl<'a> Courier<'a> {
             .into()
     }
 
-    /// Empties one lane. What cannot be sent is dropped: links repeat letters, and askers questions.
+    /// Empties one lane. What cannot be sent is dropped: links repeat envelopes, and askers questions.
     async fn publish(&self, worker: u32, mut queue: Queue) {
         let station = self.station;
         let (lane, patience) = (&station.lanes[worker as usize], station.config.timeout.0 / 2);
@@ -116,7 +116,7 @@ impl<'a> Courier<'a> {
                 self.client.max_payload().min(LONGEST_PIECE).saturating_sub(HEADER_LEN).max(1);
             for piece in Piece::cut(station.own, position, &message, room) {
                 // A note may be for a process that is not counted in yet.
-                let hopeless = holds_letters(&message) && !lane.open.load(Relaxed);
+                let hopeless = holds_envelopes(&message) && !lane.open.load(Relaxed);
                 if hopeless || self.client.connection_state() != Connection::Connected {
                     break;
                 }

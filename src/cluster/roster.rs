@@ -119,7 +119,7 @@ impl Roster {
             .filter_map(move |(worker, peer)| Some((worker, &peer.as_ref().filter(alive)?.status)))
     }
 
-    /// Those of them whose nodes answer letters.
+    /// Those of them whose nodes answer envelopes.
     pub fn present(&self) -> impl Iterator<Item = (u32, &Status)> {
         self.heard().filter(|(_, status)| status.stage >= Stage::Ready)
     }

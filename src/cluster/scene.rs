@@ -1,4 +1,4 @@
-//! Acts on this worker's shards: delivers letters to them, and keeps their clocks near the others'.
+//! Acts on this worker's shards: delivers envelopes to them, and keeps their clocks near the others'.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,20 +6,20 @@ use std::sync::{Arc, Mutex};
 
 use super::roster::Roster;
 use super::wire::{Codec, Memory, Stage};
-use crate::engine::{Border, Mail, WINDOW_WAKES_PER_NODE};
-use crate::node::{Event, Letter, Packet, Rules};
+use crate::engine::{Command, Remote, WINDOW_WAKES_PER_NODE};
+use crate::node::{Envelope, Event, Packet, Problem};
 use crate::protocol::NodeId;
-use crate::runtime::Premises;
+use crate::runtime::LocalShards;
 use crate::thread::lock;
 
 /// The slots by which a worker may lead the slowest.
-pub(super) fn window(rules: &Rules) -> u64 {
-    (WINDOW_WAKES_PER_NODE / rules.config.wake.mean()) as u64
+pub(super) fn window(problem: &Problem) -> u64 {
+    (WINDOW_WAKES_PER_NODE / problem.config.wake.mean()) as u64
 }
 
 pub(super) struct Scene {
-    pub premises: Premises,
-    border: Arc<Border>,
+    pub local: LocalShards,
+    remote: Arc<Remote>,
     /// One for each worker.
     codecs: Vec<Mutex<Codec>>,
     /// For each worker, the edges from this one's nodes to its nodes, ascending.
@@ -29,43 +29,47 @@ pub(super) struct Scene {
 }
 
 impl Scene {
-    pub fn new(premises: Premises, crossings: Vec<Vec<(NodeId, NodeId)>>) -> Self {
-        let (rules, border) =
-            (&premises.rules, premises.gate.border.clone().expect("a worker's gate has a border"));
+    pub fn new(local: LocalShards, crossings: Vec<Vec<(NodeId, NodeId)>>) -> Self {
+        let (problem, remote) = (
+            &local.problem,
+            local.coordinator.remote.clone().expect("a worker's coordinator has a remote"),
+        );
         let codec = |edges: &Vec<_>| Codec {
-            model: rules.model.clone(),
-            compression: rules.config.training.compression,
-            memory: Memory::new(edges.len(), rules.payload_bytes, border.shortest_timeout / 2),
+            model: problem.model.clone(),
+            compression: problem.config.training.compression,
+            memory: Memory::new(edges.len(), problem.payload_bytes, remote.shortest_timeout / 2),
         };
         Self {
             codecs: crossings.iter().map(codec).map(Mutex::new).collect(),
-            border,
+            remote,
             incarnations: crossings.iter().map(|_| 0.into()).collect(),
             crossings,
-            premises,
+            local,
         }
     }
 
-    /// Hands `send` the letters as one message.
-    pub fn export(&self, worker: usize, letters: &[Letter], send: impl FnOnce(Vec<u8>)) {
+    /// Hands `send` the envelopes as one message.
+    pub fn export(&self, worker: usize, envelopes: &[Envelope], send: impl FnOnce(Vec<u8>)) {
         // The codec stays locked, so that no hash overtakes the parameters that it stands for.
-        send(lock(&self.codecs[worker]).encode(letters));
+        send(lock(&self.codecs[worker]).encode(envelopes));
     }
 
-    /// `None`, with nothing delivered, unless all letters are sound and follow edges to `worker`.
+    /// `None`, with nothing delivered, unless all envelopes are sound and follow edges to `worker`.
     pub fn deliver(&self, worker: u32, bytes: &[u8]) -> Option<()> {
-        let (letters, edges) =
+        let (envelopes, edges) =
             (lock(&self.codecs[worker as usize]).decode(bytes)?, &self.crossings[worker as usize]);
-        let mut by_shard: Vec<Vec<Letter>> = vec![Vec::new(); self.premises.gate.shards()];
-        for letter in letters {
-            edges.binary_search(&(letter.to, letter.from)).ok()?;
-            if let Packet::Framed(stamped) = &letter.packet {
+        let mut by_shard: Vec<Vec<Envelope>> = vec![Vec::new(); self.local.coordinator.shards()];
+        for envelope in envelopes {
+            edges.binary_search(&(envelope.to, envelope.from)).ok()?;
+            if let Packet::Framed(stamped) = &envelope.packet {
                 self.incarnations[worker as usize].fetch_max(stamped.frame.sender, Relaxed);
             }
-            by_shard[self.premises.directory[letter.to as usize].shard as usize].push(letter);
+            by_shard[self.local.directory[envelope.to as usize].shard as usize].push(envelope);
         }
-        let full = by_shard.into_iter().enumerate().filter(|(_, letters)| !letters.is_empty());
-        full.for_each(|(shard, letters)| self.premises.gate.send(shard, Mail::Letters(letters)));
+        let full = by_shard.into_iter().enumerate().filter(|(_, envelopes)| !envelopes.is_empty());
+        full.for_each(|(shard, envelopes)| {
+            self.local.coordinator.send(shard, Command::Envelopes(envelopes))
+        });
         Some(())
     }
 
@@ -80,37 +84,37 @@ impl Scene {
 
     /// Reads this worker's progress into its status, and sets how far its clock may go.
     pub fn pace(&self, roster: &mut Roster, hold: bool) {
-        let (Self { premises, border, .. }, window) = (self, window(&self.premises.rules));
-        let mut missed = border.missed.load(Relaxed);
-        let slot = premises.gate.slot().saturating_add(missed);
+        let (Self { local, remote, .. }, window) = (self, window(&self.local.problem));
+        let mut missed = remote.missed.load(Relaxed);
+        let slot = local.coordinator.slot().saturating_add(missed);
         // Nobody gets this far ahead unless they have gone on without this worker.
         let front = roster.present().map(|(_, status)| status.slot).max().unwrap_or(0);
         let skipped = if front > slot.saturating_add(2 * window) { front - slot } else { 0 };
         if skipped > 0 {
             missed += skipped;
-            border.missed.store(missed, Relaxed);
-            (0..premises.directory.len() as NodeId)
+            remote.missed.store(missed, Relaxed);
+            (0..local.directory.len() as NodeId)
                 .for_each(|node| self.tell(node, Event::Missed(front)));
         }
         roster.status.slot = slot + skipped;
-        roster.status.completed = premises.past_updates + border.completed();
-        border.elsewhere.store(roster.completed_elsewhere(), Relaxed);
+        roster.status.completed = local.past_updates + remote.completed();
+        remote.elsewhere.store(roster.completed_elsewhere(), Relaxed);
 
         let moving = roster.present().filter(|(_, status)| status.stage < Stage::Resting);
         let reach = moving
             .map(|(_, status)| status.slot.saturating_add(window).saturating_sub(missed))
             .min();
         let limit = if hold { 0 } else { reach.unwrap_or(u64::MAX) };
-        if border.limit.swap(limit, Relaxed) < limit {
-            premises.gate.broadcast(|| Mail::Nudge);
+        if remote.limit.swap(limit, Relaxed) < limit {
+            local.coordinator.broadcast(|| Command::Nudge);
         }
     }
 
     fn tell(&self, node: NodeId, event: Event) {
-        let (gate, shard) =
-            (&self.premises.gate, self.premises.directory[node as usize].shard as usize);
-        if shard < gate.shards() {
-            gate.send(shard, Mail::Tell(node, event));
+        let (coordinator, shard) =
+            (&self.local.coordinator, self.local.directory[node as usize].shard as usize);
+        if shard < coordinator.shards() {
+            coordinator.send(shard, Command::Tell(node, event));
         }
     }
 }

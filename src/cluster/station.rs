@@ -17,7 +17,7 @@ use crate::config::ClusterConfig;
 use crate::engine::Export;
 use crate::input::data;
 use crate::node::Event;
-use crate::runtime::News;
+use crate::runtime::TransportEvent;
 use crate::{Error, Incident, StopReason};
 
 /// Bytes that may wait for the network before the clock is held.
@@ -110,8 +110,8 @@ impl Station {
     /// Sends on what a shard hands over.
     pub fn export(&self, export: &Export) {
         match (export, self.scene.get()) {
-            (Export::Letters(worker, letters), Some(scene)) => {
-                scene.export(*worker, letters, |bytes| self.send(*worker as u32, bytes))
+            (Export::Envelopes(worker, envelopes), Some(scene)) => {
+                scene.export(*worker, envelopes, |bytes| self.send(*worker as u32, bytes))
             }
             _ => {
                 let state = &mut *self.state();
@@ -209,11 +209,11 @@ impl Station {
             {
                 let _ = self.clerk.send(Some((sender, number, question)));
             }
-            Message::Letters(letters) if in_run => {
+            Message::Envelopes(envelopes) if in_run => {
                 return self
                     .scene
                     .get()
-                    .map_or(Some(()), |scene| scene.deliver(sender.worker, letters));
+                    .map_or(Some(()), |scene| scene.deliver(sender.worker, envelopes));
             }
             Message::Note(Note::Answer(number, answer)) if in_run => {
                 self.state().answers.entry(number).and_modify(|open| *open = Some(answer));
@@ -224,7 +224,7 @@ impl Station {
             {
                 self.lanes[sender.worker as usize].receipted.send_replace(position);
             }
-            Message::Letters(_) | Message::Note(_) => {}
+            Message::Envelopes(_) | Message::Note(_) => {}
         }
         Some(())
     }
@@ -233,7 +233,7 @@ impl Station {
     pub fn fail(&self, state: &mut State, error: Error) {
         if state.failure.is_none() {
             state.failure = Some(error);
-            self.announce(News::End(Ok(StopReason::Requested)));
+            self.announce(TransportEvent::End(Ok(StopReason::Requested)));
         }
     }
 
@@ -303,7 +303,7 @@ impl Station {
                 } else {
                     Incident::WorkerAbsent { worker }
                 };
-                self.announce(News::Incident(incident));
+                self.announce(TransportEvent::Incident(incident));
             }
         }
     }
@@ -316,20 +316,20 @@ impl Station {
         }
         let completed = roster.status.completed.saturating_add(roster.completed_elsewhere());
         let spent =
-            scene.premises.rules.config.training.budget().is_some_and(|budget| completed >= budget);
+            scene.local.problem.config.training.budget().is_some_and(|budget| completed >= budget);
         let heard = roster.known().find_map(|status| status.ending.clone());
         roster.status.ending = heard.or(spent.then_some(Ok(StopReason::Updates)));
         if let Some(ending) = roster.status.ending.clone() {
-            self.announce(News::End(
+            self.announce(TransportEvent::End(
                 ending.map_err(|cause| Error::failed(cause.replace(char::is_control, " "))),
             ));
             self.beat(state, false);
         }
     }
 
-    fn announce(&self, news: News) {
+    fn announce(&self, news: TransportEvent) {
         if let Some(scene) = self.scene.get() {
-            (scene.premises.supervisor)(news);
+            (scene.local.supervisor)(news);
         }
     }
 }

@@ -15,22 +15,22 @@ use super::server::Servers;
 use super::station::{Lane, State, Station};
 use super::wire::{Answer, Conclusion, Question, Sender, Stage};
 use crate::config::{Algorithm, Engine, Terms};
-use crate::engine::Border;
+use crate::engine::Remote;
 use crate::input::data;
 use crate::input::topology::{self, Graph};
-use crate::node::{Event, Rules};
+use crate::node::{Event, Problem};
 use crate::protocol::NodeId;
 use crate::runtime::metrics::{
     Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary,
 };
-use crate::runtime::{Entrance, Peers, Premises, Seat};
+use crate::runtime::{LocalShards, Placement, Rank, Transport};
 use crate::thread::{self, lock};
 use crate::{Config, Error, ErrorKind, Result};
 
 /// Each worker keeps a lane to every other, and hears all their heartbeats.
 const MOST_WORKERS: u32 = 1024;
 
-/// NATS loses little, so a letter is repeated only after this long, plus its time on a slow link.
+/// NATS loses little, so an envelope is repeated only after this long, plus its time on a slow link.
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(250);
 const SLOW_LINK_BYTES_PER_SECOND: f64 = 2e6;
 
@@ -54,18 +54,18 @@ struct Worker {
     summary: OnceLock<WorkerSummary>,
 }
 
-/// Connects to the servers, and takes any credentials out of `seat`.
-pub(crate) fn join(seat: &mut Seat, config: &Config) -> Result<Arc<dyn Peers>> {
-    require_fit(seat, config).map_err(|error| config.locate(error))?;
-    let servers = Servers::new(&mut seat.servers)?;
+/// Connects to the servers, and takes any credentials out of `rank`.
+pub(crate) fn join(rank: &mut Rank, config: &Config) -> Result<Arc<dyn Transport>> {
+    require_fit(rank, config).map_err(|error| config.locate(error))?;
+    let servers = Servers::new(&mut rank.servers)?;
     let lane = |_| {
         let (queue, outlet) = tokio::sync::mpsc::unbounded_channel();
         (Lane { queue, receipted: tokio::sync::watch::Sender::new(0), open: false.into() }, outlet)
     };
-    let (lanes, queues) = (0..seat.workers).map(lane).unzip();
+    let (lanes, queues) = (0..rank.workers).map(lane).unzip();
     let (clerk, inquiries) = crossbeam_channel::unbounded();
     let instance = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
-    let own = Sender { worker: seat.worker, instance };
+    let own = Sender { worker: rank.worker, instance };
     let worker = Worker {
         station: Arc::new(Station::new(own, config.cluster.clone(), lanes, clerk)),
         threads: Mutex::default(),
@@ -88,7 +88,7 @@ pub(crate) fn join(seat: &mut Seat, config: &Config) -> Result<Arc<dyn Peers>> {
     Ok(Arc::new(worker))
 }
 
-fn require_fit(&Seat { worker, workers, .. }: &Seat, config: &Config) -> Result<()> {
+fn require_fit(&Rank { worker, workers, .. }: &Rank, config: &Config) -> Result<()> {
     config.check()?;
     let obstacle = if worker >= workers || workers > MOST_WORKERS {
         &format!(
@@ -156,7 +156,7 @@ impl Worker {
     }
 }
 
-impl Peers for Worker {
+impl Transport for Worker {
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>> {
         let (own, workers) = (self.station.own.worker, self.station.lanes.len());
         if workers > graph.nodes() {
@@ -223,12 +223,12 @@ impl Peers for Worker {
         }
     }
 
-    fn enter(&self, rules: &Arc<Rules>, resumed: bool) -> Result<Entrance> {
+    fn enter(&self, problem: &Arc<Problem>, resumed: bool) -> Result<Placement> {
         let (station, private_rows) = (&self.station, self.private_rows.load(Relaxed));
         let shape =
-            || serde_json::to_vec(&(&*rules.schema, &rules.data.node_rows)).unwrap_or_default();
-        let fingerprint = if private_rows { xxh3_64(&shape()) } else { rules.data.fingerprint };
-        let prepared = Terms::shared(&rules.config)
+            || serde_json::to_vec(&(&*problem.schema, &problem.data.node_rows)).unwrap_or_default();
+        let fingerprint = if private_rows { xxh3_64(&shape()) } else { problem.data.fingerprint };
+        let prepared = Terms::shared(&problem.config)
             .with("the fingerprint of the data", format_args!("{fingerprint:x}"));
         station.update(|state| state.roster.papers.prepared = Some(prepared));
         self.await_objections()?;
@@ -242,14 +242,14 @@ impl Peers for Worker {
         let first = &training[..training.len().min(usize::from(!resumed))];
         let head_start = match station.ask(first, &Question::Center).pop() {
             Some((_, Answer::Center(center, _)))
-                if rules.model.admits(&center.params) && center.age > 0.0 =>
+                if problem.model.admits(&center.params) && center.age > 0.0 =>
             {
                 Some((center.params, center.age))
             }
             _ => None,
         };
         let placement = self.placement.get().cloned().unwrap_or_default();
-        self.before_start(|_| Some(())).map(|()| Entrance {
+        self.before_start(|_| Some(())).map(|()| Placement {
             placement,
             worker: station.own.worker,
             private_rows,
@@ -257,17 +257,17 @@ impl Peers for Worker {
         })
     }
 
-    fn border(&self, rules: &Arc<Rules>, shards: usize) -> Border {
-        // The station will hold the border, by way of the gate.
+    fn remote(&self, problem: &Arc<Problem>, shards: usize) -> Remote {
+        // The station will hold the remote, by way of the coordinator.
         let station = Arc::downgrade(&self.station);
         let export =
             move |export| station.upgrade().iter().for_each(|station| station.export(&export));
         let transfer =
-            Duration::from_secs_f64(rules.payload_bytes as f64 / SLOW_LINK_BYTES_PER_SECOND);
-        Border {
+            Duration::from_secs_f64(problem.payload_bytes as f64 / SLOW_LINK_BYTES_PER_SECOND);
+        Remote {
             workers: self.station.lanes.len(),
             export: Box::new(export),
-            pulse: (scene::window(rules) / 4).max(1),
+            pulse: (scene::window(problem) / 4).max(1),
             shortest_timeout: SHORTEST_TIMEOUT + transfer,
             limit: 0.into(),
             missed: 0.into(),
@@ -276,9 +276,9 @@ impl Peers for Worker {
         }
     }
 
-    fn begin(&self, premises: Premises) -> Result<()> {
+    fn begin(&self, local: LocalShards) -> Result<()> {
         let station = &self.station;
-        let scene = Scene::new(premises, self.crossings.get().cloned().unwrap_or_default());
+        let scene = Scene::new(local, self.crossings.get().cloned().unwrap_or_default());
         for worker in 0..station.lanes.len() as u32 {
             scene.tell_about(worker, |_| Event::Incarnate(self.incarnation.load(Relaxed)));
         }
@@ -308,7 +308,7 @@ impl Peers for Worker {
     }
 
     fn snapshot_due(&self) -> bool {
-        let Premises { snapshot_every, snapshot_period, .. } = self.scene().premises;
+        let LocalShards { snapshot_every, snapshot_period, .. } = self.scene().local;
         let state = self.station.state();
         let completed =
             state.roster.status.completed.saturating_add(state.roster.completed_elsewhere());
@@ -324,7 +324,7 @@ impl Peers for Worker {
     }
 
     fn snapshot(&self, own: &Gathered, precision: Precision) -> Result<Snapshot> {
-        let (station, evaluator) = (&self.station, Evaluator(self.scene().premises.rules.clone()));
+        let (station, evaluator) = (&self.station, Evaluator(self.scene().local.problem.clone()));
         let concludes = precision == Precision::Final && self.together.load(Relaxed);
         if let Some(Conclusion { metrics, model, summary }) =
             concludes.then(|| self.await_conclusion()).flatten()

@@ -1,26 +1,26 @@
-//! Timed events other than wakes: delayed letters, alarms, crashes and recoveries.
+//! Timed events other than wakes: delayed envelopes, alarms, crashes and recoveries.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use crate::node::{Doom, Event, Letter};
+use crate::node::{CrashPlan, Envelope, Event};
 use crate::protocol::NodeId;
 
 #[derive(Serialize, Deserialize)]
 pub(super) enum Item {
-    Letter(Letter),
+    Envelope(Envelope),
     Alarm(NodeId),
-    Crash(NodeId, Doom),
+    Crash(NodeId, CrashPlan),
     Recover(NodeId),
 }
 
 impl Item {
     pub fn into_event(self) -> (NodeId, Event) {
         match self {
-            Self::Letter(letter) => (letter.to, Event::Letter(letter)),
+            Self::Envelope(envelope) => (envelope.to, Event::Envelope(envelope)),
             Self::Alarm(node) => (node, Event::Alarm),
-            Self::Crash(node, doom) => (node, Event::Crash(doom)),
+            Self::Crash(node, plan) => (node, Event::Crash(plan)),
             Self::Recover(node) => (node, Event::Recover),
         }
     }

@@ -5,8 +5,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::Gate;
-use crate::node::Rules;
+use super::Coordinator;
+use crate::node::Problem;
 
 /// The window holds about this many wakes of a shard, so that threads rarely wait for each other...
 const WINDOW_WAKES: f64 = 8192.0;
@@ -41,13 +41,14 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    pub fn new(rules: &Rules, gate: &Gate, simulated: bool) -> Self {
-        let (shards, abroad) = (gate.shards(), gate.border.as_ref().map(|to| to.shortest_timeout));
-        let (wake, faulty) = (&rules.config.wake, rules.config.faults.any());
+    pub fn new(problem: &Problem, coordinator: &Coordinator, simulated: bool) -> Self {
+        let (shards, abroad) =
+            (coordinator.shards(), coordinator.remote.as_ref().map(|to| to.shortest_timeout));
+        let (wake, faulty) = (&problem.config.wake, problem.config.faults.any());
         let paced = wake.slot.is_some() && !simulated;
         let lockstep = faulty && !paced && abroad.is_none();
         let wakes_per_node =
-            (WINDOW_WAKES * shards as f64 / rules.nodes as f64).min(WINDOW_WAKES_PER_NODE);
+            (WINDOW_WAKES * shards as f64 / problem.nodes as f64).min(WINDOW_WAKES_PER_NODE);
         let window =
             if lockstep { LOCKSTEP_WINDOW } else { ((wakes_per_node / wake.mean()) as u64).max(1) };
         let born = Instant::now();

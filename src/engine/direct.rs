@@ -5,7 +5,7 @@
 //! tokio task, and so knows when all are idle, which is when a slot ends.
 //!
 //! A trip through a mailbox costs as much as a small update's arithmetic, and an update takes
-//! seven. So wakes and letters, which are on the actor's thread by then, are handed over through a
+//! seven. So wakes and envelopes, which are on the actor's thread by then, are handed over through a
 //! [`Listener`] that the actor waits on. Everything else goes through the mailbox.
 
 use std::cell::Cell;
@@ -16,8 +16,8 @@ use std::task::{self, Poll, Waker};
 use actix::dev::ContextFut;
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
-use crate::engine::{Cells, Habitat};
-use crate::node::{Event, Letter, Node};
+use crate::engine::{Cells, Environment};
+use crate::node::{Envelope, Event, Node};
 
 struct NodeActor {
     node: Node,
@@ -26,17 +26,17 @@ struct NodeActor {
 
 /// What a thread's actors share with their shard.
 struct Desk {
-    habitat: Rc<Habitat>,
+    environment: Rc<Environment>,
     /// What the actor that is being polled is to do.
     errand: Cell<Errand>,
-    letter: Cell<Option<Letter>>,
+    envelope: Cell<Option<Envelope>>,
 }
 
 #[derive(Clone, Copy)]
 enum Errand {
     None,
     Wake,
-    Letter,
+    Envelope,
     Mailbox,
 }
 
@@ -59,22 +59,26 @@ impl Handler<Wake> for NodeActor {
 
     #[inline(always)]
     fn handle(&mut self, _: Wake, _: &mut Context<Self>) {
-        let habitat = &self.desk.habitat;
-        self.node.wake(&habitat.rules, &mut habitat.effects.borrow_mut());
+        let environment = &self.desk.environment;
+        self.node.wake(&environment.problem, &mut environment.effects.borrow_mut());
     }
 }
 
-impl Message for Letter {
+impl Message for Envelope {
     type Result = ();
 }
 
-impl Handler<Letter> for NodeActor {
+impl Handler<Envelope> for NodeActor {
     type Result = ();
 
     #[inline(always)]
-    fn handle(&mut self, mut letter: Letter, _: &mut Context<Self>) {
-        let habitat = &self.desk.habitat;
-        self.node.receive(&mut letter, &habitat.rules, &mut habitat.effects.borrow_mut());
+    fn handle(&mut self, mut envelope: Envelope, _: &mut Context<Self>) {
+        let environment = &self.desk.environment;
+        self.node.receive(
+            &mut envelope,
+            &environment.problem,
+            &mut environment.effects.borrow_mut(),
+        );
     }
 }
 
@@ -86,13 +90,13 @@ impl Handler<Event> for NodeActor {
     type Result = ();
 
     fn handle(&mut self, event: Event, ctx: &mut Context<Self>) {
-        let habitat = &self.desk.habitat;
-        self.node.handle(event, &habitat.rules, &mut habitat.effects.borrow_mut());
+        let environment = &self.desk.environment;
+        self.node.handle(event, &environment.problem, &mut environment.effects.borrow_mut());
         ctx.wait(Listener);
     }
 }
 
-/// Passes wakes and letters to an actor's handlers, and ends when the mailbox needs a turn.
+/// Passes wakes and envelopes to an actor's handlers, and ends when the mailbox needs a turn.
 struct Listener;
 
 impl ActorFuture<NodeActor> for Listener {
@@ -105,9 +109,9 @@ impl ActorFuture<NodeActor> for Listener {
         _: &mut task::Context<'_>,
     ) -> Poll<()> {
         match actor.desk.errand.replace(Errand::None) {
-            Errand::Letter => {
-                if let Some(letter) = actor.desk.letter.take() {
-                    actor.handle(letter, ctx);
+            Errand::Envelope => {
+                if let Some(envelope) = actor.desk.envelope.take() {
+                    actor.handle(envelope, ctx);
                 }
             }
             Errand::Wake => actor.handle(Wake, ctx),
@@ -142,8 +146,8 @@ impl NodeActors {
 impl Cells for NodeActors {
     const SIMULATED: bool = false;
 
-    fn new(habitat: Rc<Habitat>) -> Self {
-        let desk = Desk { habitat, errand: Errand::None.into(), letter: None.into() };
+    fn new(environment: Rc<Environment>) -> Self {
+        let desk = Desk { environment, errand: Errand::None.into(), envelope: None.into() };
         Self { desk: Rc::new(desk), residents: Vec::new() }
     }
 
@@ -171,9 +175,9 @@ impl Cells for NodeActors {
     }
 
     #[inline(always)]
-    fn deliver(&mut self, cell: u32, letter: &mut Letter) {
-        self.desk.letter.set(Some(letter.take()));
-        self.poll(cell, Errand::Letter);
+    fn deliver(&mut self, cell: u32, envelope: &mut Envelope) {
+        self.desk.envelope.set(Some(envelope.take()));
+        self.poll(cell, Errand::Envelope);
     }
 
     fn post(&mut self, cell: u32, event: Event) {

@@ -1,4 +1,4 @@
-//! Carries out the `[faults]` table: the fate of each letter, and when nodes crash.
+//! Carries out the `[faults]` table: the fate of each envelope, and when nodes crash.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -9,12 +9,12 @@ use rand::seq::SliceRandom;
 
 use super::agenda::{Agenda, Item};
 use crate::config::{FaultsConfig, Moment};
-use crate::node::{Doom, Letter, Rules};
+use crate::node::{CrashPlan, Envelope, Problem};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 use crate::setting::Span;
 
-/// A reordered letter is held back by up to this many ticks: long enough for its retransmission
+/// A reordered envelope is held back by up to this many ticks: long enough for its retransmission
 /// and the sender's next messages to overtake it.
 const HOLD_BACK: f64 = 8.0;
 
@@ -26,11 +26,11 @@ pub(super) struct Injector {
 }
 
 impl Injector {
-    pub fn new(rules: &Rules) -> Option<Self> {
-        let faults = &rules.config.faults;
+    pub fn new(problem: &Problem) -> Option<Self> {
+        let faults = &problem.config.faults;
         let mut injector = Self {
             faults: faults.any().then(|| faults.clone())?,
-            tick: rules.config.wake.slot_length(),
+            tick: problem.config.wake.slot_length(),
             slow: faults.slow.iter().map(|slow| (slow.node, slow.factor)).collect(),
             partitions: Vec::new(),
         };
@@ -46,26 +46,26 @@ impl Injector {
         self.slow.get(&node).map_or(drawn, |factor| (drawn as f64 * factor).round() as u64)
     }
 
-    /// Puts the copies of `letter` that survive on the agenda.
-    pub fn carry(&self, letter: Letter, now: u64, draws: &mut Stream, agenda: &mut Agenda) {
+    /// Puts the copies of `envelope` that survive on the agenda.
+    pub fn carry(&self, envelope: Envelope, now: u64, draws: &mut Stream, agenda: &mut Agenda) {
         let cut = |(period, side): &(Range<u64>, HashSet<_>)| {
-            period.contains(&now) && side.contains(&letter.from) != side.contains(&letter.to)
+            period.contains(&now) && side.contains(&envelope.from) != side.contains(&envelope.to)
         };
         if self.partitions.iter().any(cut) || draws.random_bool(self.faults.drop) {
             return;
         }
-        let copy = draws.random_bool(self.faults.duplicate).then(|| letter.clone());
-        for letter in [letter].into_iter().chain(copy) {
+        let copy = draws.random_bool(self.faults.duplicate).then(|| envelope.clone());
+        for envelope in [envelope].into_iter().chain(copy) {
             let mut delay = self.ticks(self.faults.delay)
                 + self.ticks(self.faults.jitter) * draws.random::<f64>();
-            delay += self.slow.get(&letter.from).map_or(0.0, |factor| factor - 1.0);
+            delay += self.slow.get(&envelope.from).map_or(0.0, |factor| factor - 1.0);
             if draws.random_bool(self.faults.reorder) {
                 delay += draws.random_range(1.0..HOLD_BACK);
             }
             // Rounding at random keeps the mean of delays that are shorter than a tick.
             agenda.insert(
                 now.saturating_add((delay + draws.random::<f64>()) as u64),
-                Item::Letter(letter),
+                Item::Envelope(envelope),
             );
         }
     }
@@ -73,7 +73,7 @@ impl Injector {
     /// Schedules the crashes that are not over by `now`. Every driver draws the same plan.
     pub fn plan(
         &self,
-        rules: &Rules,
+        problem: &Problem,
         now: u64,
         hosts: impl Fn(NodeId) -> bool,
         agenda: &mut Agenda,
@@ -85,17 +85,17 @@ impl Injector {
                 let lasts = crash.lasts.map(|_| period.end - start);
                 agenda.insert(
                     start,
-                    Item::Crash(crash.node, Doom { when: crash.when, lasts, repeats: false }),
+                    Item::Crash(crash.node, CrashPlan { when: crash.when, lasts, repeats: false }),
                 );
             }
         }
-        let draws = &mut stream(rules.config.seed, Purpose::Faults, u64::MAX);
-        let mut nodes: Vec<_> = (0..rules.nodes as NodeId).collect();
-        let count = (self.faults.crash_fraction * rules.nodes as f64 - 1e-9).ceil() as usize;
+        let draws = &mut stream(problem.config.seed, Purpose::Faults, u64::MAX);
+        let mut nodes: Vec<_> = (0..problem.nodes as NodeId).collect();
+        let count = (self.faults.crash_fraction * problem.nodes as f64 - 1e-9).ceil() as usize;
         for &node in &*nodes.partial_shuffle(draws, count).0 {
-            let (at, doom) = self.next_crash(now, draws);
+            let (at, plan) = self.next_crash(now, draws);
             if hosts(node) {
-                agenda.insert(at, Item::Crash(node, doom));
+                agenda.insert(at, Item::Crash(node, plan));
             }
         }
     }
@@ -103,25 +103,25 @@ impl Injector {
     pub fn crashed(
         &self,
         node: NodeId,
-        doom: Doom,
+        plan: CrashPlan,
         now: u64,
         draws: &mut Stream,
         agenda: &mut Agenda,
     ) {
-        let Some(back) = doom.lasts.map(|lasts| now.saturating_add(lasts)) else { return };
+        let Some(back) = plan.lasts.map(|lasts| now.saturating_add(lasts)) else { return };
         agenda.insert(back, Item::Recover(node));
-        if doom.repeats {
-            let (at, doom) = self.next_crash(back, draws);
-            agenda.insert(at, Item::Crash(node, doom));
+        if plan.repeats {
+            let (at, plan) = self.next_crash(back, draws);
+            agenda.insert(at, Item::Crash(node, plan));
         }
     }
 
-    fn next_crash(&self, now: u64, draws: &mut Stream) -> (u64, Doom) {
+    fn next_crash(&self, now: u64, draws: &mut Stream) -> (u64, CrashPlan) {
         let mut about = |span| (self.ticks(span) * draws.random_range(0.5..1.5)).ceil() as u64;
         let (up, down) = (about(self.faults.uptime), about(self.faults.downtime));
         let when =
             [Moment::Any, Moment::Leading, Moment::Granting][draws.random_range(0..3u32) as usize];
-        (now.saturating_add(up), Doom { when, lasts: Some(down), repeats: true })
+        (now.saturating_add(up), CrashPlan { when, lasts: Some(down), repeats: true })
     }
 
     fn ticks(&self, span: Span) -> f64 {

@@ -1,15 +1,15 @@
-//! What the two engines share: a shard, which keeps time and carries letters for a set of nodes.
+//! What the two engines share: a shard, which keeps time and carries envelopes for a set of nodes.
 //!
 //! The actor engine runs one shard a thread, whose nodes are actix actors. The simulator runs a
 //! single shard that calls its nodes directly.
 
 mod agenda;
-mod border;
 mod clock;
+mod command;
+mod coordinator;
 mod direct;
-mod gate;
 mod injector;
-mod mail;
+mod remote;
 mod shard;
 mod simulator;
 mod wheel;
@@ -18,18 +18,18 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::node::{Effects, Event, Letter, Node, Rules};
-pub(crate) use border::{Border, Export};
+use crate::node::{Effects, Envelope, Event, Node, Problem};
 pub(crate) use clock::WINDOW_WAKES_PER_NODE;
+pub(crate) use command::{Command, Part, Reshape, SavedShard, ShardEvent};
+pub(crate) use coordinator::Coordinator;
 pub(crate) use direct::NodeActors;
-pub(crate) use gate::Gate;
-pub(crate) use mail::{Mail, Part, Reshape, SavedShard, Tiding};
-pub(crate) use shard::{Cadence, Population, Posting, Shard};
+pub(crate) use remote::{Export, Remote};
+pub(crate) use shard::{Cadence, Population, Shard, ShardSetup};
 pub(crate) use simulator::SimulatedNodes;
 
 /// What the nodes of one shard have in common.
-pub(crate) struct Habitat {
-    pub rules: Arc<Rules>,
+pub(crate) struct Environment {
+    pub problem: Arc<Problem>,
     pub effects: RefCell<Effects>,
 }
 
@@ -38,7 +38,7 @@ pub(crate) trait Cells {
     /// Whether time is virtual, and everything must follow from the seed.
     const SIMULATED: bool;
 
-    fn new(habitat: Rc<Habitat>) -> Self;
+    fn new(environment: Rc<Environment>) -> Self;
     fn insert(&mut self, cell: u32, node: Node);
     /// Ends the node in `cell`.
     fn remove(&mut self, cell: u32);
@@ -46,6 +46,6 @@ pub(crate) trait Cells {
     fn warm(&self, cell: u32);
     /// These three return once the node has dealt with it.
     fn wake(&mut self, cell: u32);
-    fn deliver(&mut self, cell: u32, letter: &mut Letter);
+    fn deliver(&mut self, cell: u32, envelope: &mut Envelope);
     fn post(&mut self, cell: u32, event: Event);
 }

@@ -2,19 +2,19 @@
 
 use std::rc::Rc;
 
-use crate::engine::{Cells, Habitat};
-use crate::node::{Event, Letter, Node};
+use crate::engine::{Cells, Environment};
+use crate::node::{Envelope, Event, Node};
 
 pub(crate) struct SimulatedNodes {
-    habitat: Rc<Habitat>,
+    environment: Rc<Environment>,
     nodes: Vec<Option<Node>>,
 }
 
 impl Cells for SimulatedNodes {
     const SIMULATED: bool = true;
 
-    fn new(habitat: Rc<Habitat>) -> Self {
-        Self { habitat, nodes: Vec::new() }
+    fn new(environment: Rc<Environment>) -> Self {
+        Self { environment, nodes: Vec::new() }
     }
 
     fn insert(&mut self, cell: u32, node: Node) {
@@ -34,20 +34,28 @@ impl Cells for SimulatedNodes {
     #[inline(always)]
     fn wake(&mut self, cell: u32) {
         if let Some(node) = &mut self.nodes[cell as usize] {
-            node.wake(&self.habitat.rules, &mut self.habitat.effects.borrow_mut());
+            node.wake(&self.environment.problem, &mut self.environment.effects.borrow_mut());
         }
     }
 
     #[inline(always)]
-    fn deliver(&mut self, cell: u32, letter: &mut Letter) {
+    fn deliver(&mut self, cell: u32, envelope: &mut Envelope) {
         if let Some(node) = &mut self.nodes[cell as usize] {
-            node.receive(letter, &self.habitat.rules, &mut self.habitat.effects.borrow_mut());
+            node.receive(
+                envelope,
+                &self.environment.problem,
+                &mut self.environment.effects.borrow_mut(),
+            );
         }
     }
 
     fn post(&mut self, cell: u32, event: Event) {
         if let Some(node) = &mut self.nodes[cell as usize] {
-            node.handle(event, &self.habitat.rules, &mut self.habitat.effects.borrow_mut());
+            node.handle(
+                event,
+                &self.environment.problem,
+                &mut self.environment.effects.borrow_mut(),
+            );
         }
     }
 }

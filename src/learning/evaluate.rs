@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Model;
 use super::loss::{self, Loss};
 use super::simd::Line;
-use super::sparse::Arrears;
+use super::sparse::LazyPenalty;
 use crate::input::data::{Table, Task};
 
 /// Rows run forward at a time: enough to hide fetching the first, and still in the L2 cache.
@@ -130,7 +130,7 @@ impl Model {
                 return;
             }
             self.with_pass(table, &block[..filled], |pass| {
-                pass.forward(params, &Arrears::NONE);
+                pass.forward(params, &LazyPenalty::NONE);
                 for (position, &row) in block[..filled].iter().enumerate() {
                     let (outputs, spare) = pass.row(position);
                     visit(row as usize, outputs, spare);

@@ -8,7 +8,7 @@ use super::dense::{self, Descent, Penalty};
 use super::loss::{self, Loss};
 use super::params::AlignedLine;
 use super::simd::Line;
-use super::sparse::{self, Arrears};
+use super::sparse::{self, LazyPenalty};
 use super::{Diverged, Model};
 use crate::input::data::{LANES, Rows, SparseRows, Table};
 
@@ -115,14 +115,14 @@ impl<'a> Pass<'a> {
 
     /// Finds every layer's outputs.
     #[inline(always)]
-    pub fn forward(&mut self, params: &[f32], arrears: &Arrears) {
+    pub fn forward(&mut self, params: &[f32], lazy: &LazyPenalty) {
         let Model { layers, kernel, .. } = self.model;
         match &self.inputs {
             Inputs::Dense(batch) => {
                 dense::forward(*kernel, &layers[0], params, batch, self.outputs)
             }
             Inputs::Sparse(batch) => {
-                sparse::forward(*kernel, &layers[0], params, arrears, *batch, self.outputs);
+                sparse::forward(*kernel, &layers[0], params, lazy, *batch, self.outputs);
             }
         }
         (1..layers.len()).for_each(|depth| self.forward_hidden(depth, params));
@@ -190,13 +190,13 @@ impl<'a> Pass<'a> {
 
     /// Adds slopes times inputs to the weights, with `penalty`. They are read from `from` if there
     /// is one, which only a dense model allows, and else changed in place. A penalty on a sparse
-    /// layer goes to `arrears`.
+    /// layer goes to `lazy`.
     #[inline(always)]
     pub fn descend(
         &self,
         from: Option<&[f32]>,
         to: &mut [f32],
-        mut arrears: Option<&mut Arrears>,
+        mut lazy: Option<&mut LazyPenalty>,
         penalty: Option<Penalty>,
     ) {
         let Model { layers, kernel, .. } = self.model;
@@ -211,9 +211,9 @@ impl<'a> Pass<'a> {
                 Inputs::Dense(batch) => batch,
                 Inputs::Sparse(batch) => {
                     debug_assert!(from.is_none());
-                    let mut none = Arrears::NONE;
-                    let arrears = arrears.take().unwrap_or(&mut none);
-                    sparse::descend(*kernel, layer, to, arrears, batch, slopes, penalty);
+                    let mut none = LazyPenalty::NONE;
+                    let lazy = lazy.take().unwrap_or(&mut none);
+                    sparse::descend(*kernel, layer, to, lazy, batch, slopes, penalty);
                     continue;
                 }
             };

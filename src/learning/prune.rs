@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::evaluate::BLOCK_ROWS;
-use super::sparse::Arrears;
+use super::sparse::LazyPenalty;
 use super::{Diverged, Model, Params};
 use crate::input::data::{Rows, Table};
 
@@ -99,7 +99,7 @@ impl Model {
         let rows: Vec<u32> = (0..table.len() as u32).collect();
         for (rows, targets) in rows.chunks(BLOCK_ROWS).zip(table.targets.chunks(BLOCK_ROWS)) {
             self.with_pass(table, rows, |pass| {
-                pass.forward(params, &Arrears::NONE);
+                pass.forward(params, &LazyPenalty::NONE);
                 pass.backward(params, targets.iter().copied(), (table.len() as f32).recip(), None)?;
                 pass.descend(None, gradient.make_mut(), None, None);
                 Ok(())

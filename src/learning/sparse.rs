@@ -19,27 +19,27 @@ const CACHED_FLOATS: usize = 1 << 16;
 /// The true weight of input `j` is `scale * shrink(stored, owed - paid[j])`. That is exact, because
 /// shrinking twice equals shrinking once by the sum, and commutes with scaling.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Arrears {
+pub(super) struct LazyPenalty {
     scale: f64,
     owed: f64,
     /// Empty until there is an L1 penalty.
     paid: Vec<f32>,
 }
 
-impl Default for Arrears {
+impl Default for LazyPenalty {
     fn default() -> Self {
         Self::NONE
     }
 }
 
-impl Arrears {
+impl LazyPenalty {
     pub const NONE: Self = Self { scale: 1.0, owed: 0.0, paid: Vec::new() };
 
     pub fn is_pending(&self) -> bool {
         self.scale != 1.0 || self.owed != 0.0
     }
 
-    /// Drops the arrears, for weights that replace those they were about.
+    /// Drops the lazy penalty, for weights that replace those they were about.
     pub fn forget(&mut self) {
         if self.owed != 0.0 {
             self.paid.fill(0.0);
@@ -101,7 +101,7 @@ pub(super) fn forward(
     kernel: Kernel,
     layer: &Layer,
     params: &[f32],
-    arrears: &Arrears,
+    lazy: &LazyPenalty,
     batch: Batch,
     outputs: &mut [Line],
 ) {
@@ -113,10 +113,10 @@ pub(super) fn forward(
                 let weights = &params[column * layer.outputs..][..layer.outputs];
                 prefetch(kernel, &weights[..1]);
                 prefetch(kernel, &weights[layer.outputs - 1..]);
-                prefetch(kernel, arrears.paid.get(column..=column).unwrap_or_default());
+                prefetch(kernel, lazy.paid.get(column..=column).unwrap_or_default());
             }
         }
-        across_outputs!(kernel, layer, |simd| gather(simd, layer, params, arrears, row, outputs));
+        across_outputs!(kernel, layer, |simd| gather(simd, layer, params, lazy, row, outputs));
     }
 }
 
@@ -125,11 +125,11 @@ fn gather<S: Simd>(
     simd: S,
     layer: &Layer,
     params: &[f32],
-    arrears: &Arrears,
+    lazy: &LazyPenalty,
     (columns, values): (&[u32], &[f32]),
     outputs: &mut [f32],
 ) {
-    let (owed, scale) = (arrears.owed as f32, simd.splat_f32s(arrears.scale as f32));
+    let (owed, scale) = (lazy.owed as f32, simd.splat_f32s(lazy.scale as f32));
     for first in (0..layer.outputs).step_by(S::F32_LANES) {
         let count = S::F32_LANES.min(layer.outputs - first);
         let mut sum = simd.splat_f32s(0.0);
@@ -137,7 +137,7 @@ fn gather<S: Simd>(
             debug_assert!((column as usize) < layer.inputs);
             let stored = &params[column as usize * layer.outputs + first..][..count];
             let mut weight = simd.partial_load_f32s(stored);
-            if let Some(paid) = arrears.paid.get(column as usize) {
+            if let Some(paid) = lazy.paid.get(column as usize) {
                 weight = shrink(simd, weight, simd.splat_f32s(owed - paid));
             }
             sum = simd.add_f32s(sum, simd.mul_f32s(weight, simd.splat_f32s(value)));
@@ -148,28 +148,28 @@ fn gather<S: Simd>(
     }
 }
 
-/// Adds each row times its slopes to the weights, and `penalty` to the arrears.
+/// Adds each row times its slopes to the weights, and `penalty` to the lazy penalty.
 pub(super) fn descend(
     kernel: Kernel,
     layer: &Layer,
     params: &mut [f32],
-    arrears: &mut Arrears,
+    lazy: &mut LazyPenalty,
     batch: Batch,
     slopes: &[f32],
     penalty: Option<Penalty>,
 ) {
     let Penalty { decay, threshold } = penalty.unwrap_or(Penalty { decay: 0.0, threshold: 0.0 });
-    arrears.scale *= 1.0 - f64::from(decay);
-    if arrears.scale < MIN_SCALE {
-        arrears.settle(layer, params);
+    lazy.scale *= 1.0 - f64::from(decay);
+    if lazy.scale < MIN_SCALE {
+        lazy.settle(layer, params);
     }
     for (&row, slopes) in batch.rows.iter().zip(slopes.chunks_exact(layer.stride() * LANES)) {
         let row = batch.matrix.row(row as usize);
-        across_outputs!(kernel, layer, |simd| scatter(simd, layer, params, arrears, row, slopes));
+        across_outputs!(kernel, layer, |simd| scatter(simd, layer, params, lazy, row, slopes));
     }
     if threshold > NEGLIGIBLE {
-        arrears.paid.resize(layer.inputs, 0.0);
-        arrears.owed += f64::from(threshold) / arrears.scale;
+        lazy.paid.resize(layer.inputs, 0.0);
+        lazy.owed += f64::from(threshold) / lazy.scale;
     }
 }
 
@@ -178,11 +178,11 @@ fn scatter<S: Simd>(
     simd: S,
     layer: &Layer,
     params: &mut [f32],
-    arrears: &mut Arrears,
+    lazy: &mut LazyPenalty,
     (columns, values): (&[u32], &[f32]),
     slopes: &[f32],
 ) {
-    let (owed, unscale) = (arrears.owed as f32, simd.splat_f32s(arrears.scale.recip() as f32));
+    let (owed, unscale) = (lazy.owed as f32, simd.splat_f32s(lazy.scale.recip() as f32));
     for first in (0..layer.outputs).step_by(S::F32_LANES) {
         let count = S::F32_LANES.min(layer.outputs - first);
         let slope = simd.partial_load_f32s(&slopes[first..][..count]);
@@ -190,7 +190,7 @@ fn scatter<S: Simd>(
         for (&column, &value) in columns.iter().zip(values) {
             let stored = &mut params[column as usize * layer.outputs + first..][..count];
             let mut weight = simd.partial_load_f32s(stored);
-            if let Some(paid) = arrears.paid.get_mut(column as usize) {
+            if let Some(paid) = lazy.paid.get_mut(column as usize) {
                 weight = shrink(simd, weight, simd.splat_f32s(owed - *paid));
                 if first + count == layer.outputs {
                     *paid = owed;

@@ -6,7 +6,7 @@ use super::dense::{Batch, Descent, Penalty, forward_on};
 use super::loss::{Criterion, softmax_slopes};
 use super::pass::Pass;
 use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, prefetch, shrink};
-use super::sparse::Arrears;
+use super::sparse::LazyPenalty;
 use super::{Loss, Model, Params};
 use crate::input::data::{LANES, Rows, Table};
 
@@ -36,7 +36,7 @@ pub(crate) struct Weights {
 /// What only sparse models and momentum need.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Carried {
-    arrears: Arrears,
+    lazy: LazyPenalty,
     velocity: Option<Params>,
 }
 
@@ -50,7 +50,7 @@ impl Weights {
     pub fn set(&mut self, params: Params) {
         self.params = params;
         if let Some(carried) = &mut self.carried {
-            carried.arrears.forget();
+            carried.lazy.forget();
         }
     }
 
@@ -59,14 +59,14 @@ impl Weights {
     pub fn settled(&self) -> Option<&Params> {
         self.carried
             .as_ref()
-            .is_none_or(|carried| !carried.arrears.is_pending())
+            .is_none_or(|carried| !carried.lazy.is_pending())
             .then_some(&self.params)
     }
 
     #[inline]
-    fn arrears(&self) -> &Arrears {
-        static NONE: Arrears = Arrears::NONE;
-        self.carried.as_ref().map_or(&NONE, |carried| &carried.arrears)
+    fn lazy(&self) -> &LazyPenalty {
+        static NONE: LazyPenalty = LazyPenalty::NONE;
+        self.carried.as_ref().map_or(&NONE, |carried| &carried.lazy)
     }
 }
 
@@ -75,8 +75,8 @@ impl Model {
     #[inline]
     pub fn value(&self, weights: &Weights) -> Params {
         let mut params = weights.params.clone();
-        if weights.arrears().is_pending() {
-            weights.arrears().apply(&self.layers[0], params.make_mut());
+        if weights.lazy().is_pending() {
+            weights.lazy().apply(&self.layers[0], params.make_mut());
         }
         params
     }
@@ -148,7 +148,7 @@ impl Model {
         }
         let scale = if plain { -step.size } else { 1.0 } / rows.len() as f32;
         self.with_pass(table, rows, |pass| {
-            pass.forward(&weights.params, weights.arrears());
+            pass.forward(&weights.params, weights.lazy());
             let targets = rows.iter().map(|&row| table.targets[row as usize]);
             pass.backward(&weights.params, targets, scale, step.loss)?;
             if plain {
@@ -190,8 +190,8 @@ impl Model {
     fn descend(&self, pass: &Pass, Weights { params, carried }: &mut Weights, size: f32) {
         let penalty = self.penalty_of_step(size);
         if self.layers[0].sparse {
-            let arrears = penalty.map(|_| &mut carried.get_or_insert_default().arrears);
-            pass.descend(None, params.make_mut(), arrears, penalty);
+            let lazy = penalty.map(|_| &mut carried.get_or_insert_default().lazy);
+            pass.descend(None, params.make_mut(), lazy, penalty);
         } else {
             let (old, new) = params.rewrite();
             pass.descend(old.as_deref(), new, None, penalty);
@@ -214,8 +214,8 @@ impl Model {
         if let Some((scale, shift)) = step.shift {
             super::axpy(gradient.make_mut(), scale, shift);
         }
-        if let Some(carried) = carried.as_mut().filter(|carried| carried.arrears.is_pending()) {
-            carried.arrears.settle(&self.layers[0], params.make_mut());
+        if let Some(carried) = carried.as_mut().filter(|carried| carried.lazy.is_pending()) {
+            carried.lazy.settle(&self.layers[0], params.make_mut());
         }
         let velocity = (step.momentum != 0.0).then(|| {
             let velocity = &mut carried.get_or_insert_default().velocity;

@@ -1,6 +1,6 @@
 //! What sets the algorithms apart: whom a node exchanges parameters with, and how.
 
-use super::{Packet, Parcel, Site, share};
+use super::{Packet, Payload, Site, share};
 use crate::config::Algorithm;
 use crate::protocol::{NodeId, Protocol};
 
@@ -35,10 +35,10 @@ impl Exchange {
 
 /// Begins one owed average. False when there is nobody to average with.
 #[inline(always)]
-pub(super) fn start_average(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) -> bool {
+pub(super) fn start_average(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) -> bool {
     let (body, effects) = (&mut *site.body, &*site.effects);
     body.leading_since = effects.nanos;
-    if site.rules.exchange == Exchange::Neighborhood {
+    if site.problem.exchange == Exchange::Neighborhood {
         // Asking the slowest first keeps other locks free while they answer, so that their
         // slowness does not spread along a chain of waiting leaders.
         let laggards = body.patience.laggards();
@@ -56,7 +56,7 @@ pub(super) fn start_average(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>
     else {
         return false;
     };
-    if site.rules.exchange == Exchange::Pair {
+    if site.problem.exchange == Exchange::Pair {
         site.effects.census.leading += 1;
         return protocol.lead(site.effects.slot, [(peer, false)].into_iter());
     }

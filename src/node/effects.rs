@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::tickets::Tickets;
-use super::{Batch, Doom, Letter, Rules, TicketPool, Waits};
+use super::{Batch, CrashPlan, Envelope, Problem, TicketPool, WaitHistogram};
 use crate::learning::Params;
 use crate::node::{Journal, Op};
 use crate::protocol::NodeId;
@@ -41,7 +41,7 @@ pub(crate) struct Effects {
     pub shortest_timeout: u64,
     pub tickets: Tickets,
 
-    pub letters: Vec<Letter>,
+    pub envelopes: Vec<Envelope>,
     /// Nodes to wake, each after so many slots.
     pub countdowns: Vec<(NodeId, u64)>,
     /// Nodes that want an alarm, each at a tick.
@@ -55,22 +55,22 @@ pub(crate) struct Effects {
 
     pub completed: u64,
     pub census: Census,
-    pub waits: Waits,
+    pub waits: WaitHistogram,
     pub batch: Batch,
 }
 
 impl Effects {
-    pub fn new(shard: u32, directory: Directory, pool: Arc<TicketPool>, rules: &Rules) -> Self {
+    pub fn new(shard: u32, directory: Directory, pool: Arc<TicketPool>, problem: &Problem) -> Self {
         Self {
             slot: 0,
             now: 0,
             nanos: 0,
             shard,
             directory,
-            lossy_from: rules.config.faults.any().then_some(0),
+            lossy_from: problem.config.faults.any().then_some(0),
             shortest_timeout: 1,
             tickets: Tickets::new(pool),
-            letters: Vec::new(),
+            envelopes: Vec::new(),
             countdowns: Vec::new(),
             alarms: Vec::new(),
             parked: Vec::new(),
@@ -80,8 +80,8 @@ impl Effects {
             journal: None,
             completed: 0,
             census: Census::default(),
-            waits: Waits::default(),
-            batch: Batch::new(rules),
+            waits: WaitHistogram::default(),
+            batch: Batch::new(problem),
         }
     }
 
@@ -103,7 +103,7 @@ impl Effects {
 pub(crate) enum Notice {
     Crashed {
         node: NodeId,
-        doom: Doom,
+        plan: CrashPlan,
     },
     Diverged(NodeId),
     /// The user's loss or sampler panicked or gave an unusable sample.

@@ -8,10 +8,10 @@ use crate::config::Moment;
 use crate::learning::Params;
 use crate::protocol::{Frame, Message, NodeId};
 
-/// All but the two things that happen all the time: a wake, and a letter that arrives at once.
+/// All but the two things that happen all the time: a wake, and an envelope that arrives at once.
 pub(crate) enum Event {
-    /// A letter that was held up on its way.
-    Letter(Letter),
+    /// An envelope that was held up on its way.
+    Envelope(Envelope),
     /// A timer on some link may have run out.
     Alarm,
     /// A new node begins its first countdown.
@@ -20,7 +20,7 @@ pub(crate) enum Event {
     Restore,
     /// Tickets are to be had again.
     Resume,
-    Crash(Doom),
+    Crash(CrashPlan),
     /// A crashed node comes back.
     Recover,
     /// A node whose loss or sampler failed gets new ones.
@@ -47,7 +47,7 @@ pub(crate) enum Event {
 
 /// A crash to come.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Doom {
+pub(crate) struct CrashPlan {
     pub when: Moment,
     /// Ticks until the node recovers; never when absent.
     pub lasts: Option<u64>,
@@ -56,9 +56,9 @@ pub(crate) struct Doom {
 
 /// A node's parameters in transit.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Parcel {
+pub(crate) struct Payload {
     /// With `training.compression`, the buffer holds the coded bytes rather than floats.
-    pub payload: Params,
+    pub params: Params,
     /// In a commit, the pull of the drift correction; in a share, the sender's mixing weight.
     /// It is an `f32` in a whole word, since copying half a word that was just written is slow.
     pub weight: f64,
@@ -66,28 +66,28 @@ pub(crate) struct Parcel {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Packet {
-    Bare(Message<Parcel>),
+    Bare(Message<Payload>),
     Framed(Box<Stamped>),
 }
 
 /// A frame with the times from which its round trip is measured.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Stamped {
-    pub frame: Frame<Parcel>,
+    pub frame: Frame<Payload>,
     pub sent: u64,
     /// `sent` of the frame that this one answers at once.
     pub echo: Option<u64>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Letter {
+pub(crate) struct Envelope {
     pub from: NodeId,
     pub to: NodeId,
     pub packet: Packet,
 }
 
-impl Letter {
-    /// Moves the letter out of the place where it lies.
+impl Envelope {
+    /// Moves the envelope out of the place where it lies.
     #[inline(always)]
     pub fn take(&mut self) -> Self {
         Self { packet: std::mem::replace(&mut self.packet, Packet::Bare(Message::Ping)), ..*self }
@@ -118,7 +118,7 @@ impl Packet {
 const TAG: u64 = 1;
 
 #[inline(always)]
-fn message_len(message: &Message<Parcel>, payload: u64) -> u64 {
+fn message_len(message: &Message<Payload>, payload: u64) -> u64 {
     match message {
         Message::Ping => TAG,
         Message::Grant { .. } => TAG + 8 + 8 + 4 + payload,

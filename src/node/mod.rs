@@ -9,8 +9,8 @@ mod event;
 mod journal;
 mod learner;
 mod patience;
+mod problem;
 mod rounds;
-mod rules;
 mod site;
 mod source;
 mod tickets;
@@ -24,24 +24,24 @@ use crate::protocol::{Message, NodeId, Protocol};
 use algorithm::Exchange;
 use countdown::Countdown;
 pub(crate) use effects::{Census, Counts, Directory, Effects, Notice, Place, Report};
-pub(crate) use event::{Doom, Event, Letter, Packet, Parcel, Stamped};
+pub(crate) use event::{CrashPlan, Envelope, Event, Packet, Payload, Stamped};
 pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
-pub(crate) use learner::{Learner, Setback};
+pub(crate) use learner::{Learner, StepError};
 use patience::{Patience, Verdict};
+pub(crate) use problem::{Hooks, Problem};
 use rounds::{Round, Rounds};
-pub(crate) use rules::{Hooks, Rules};
 use site::Site;
 pub use source::Sampler;
 pub(crate) use source::{Batch, Sample};
 pub(crate) use tickets::TicketPool;
-pub(crate) use waits::Waits;
+pub(crate) use waits::WaitHistogram;
 
 /// Deferred wakes beyond which a node counts as behind, and holds back its thread's slot clock.
 const BACKLOG: u32 = 8;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Node {
-    protocol: Protocol<Parcel>,
+    protocol: Protocol<Payload>,
     body: Body,
 }
 
@@ -66,11 +66,11 @@ struct Body {
     countdown: Countdown,
     patience: Patience,
     rounds: Option<Box<Rounds>>,
-    dooms: Vec<Doom>,
+    crash_plans: Vec<CrashPlan>,
 }
 
 impl Node {
-    pub fn new(id: NodeId, neighbors: Vec<NodeId>, learner: Learner, rules: &Rules) -> Self {
+    pub fn new(id: NodeId, neighbors: Vec<NodeId>, learner: Learner, problem: &Problem) -> Self {
         let body = Body {
             id,
             behind: false,
@@ -83,12 +83,12 @@ impl Node {
             counts: Counts::default(),
             neighbors,
             learner,
-            countdown: Countdown::new(rules.config.seed, id, rules.config.wake.of(id)),
+            countdown: Countdown::new(problem.config.seed, id, problem.config.wake.of(id)),
             patience: Patience::default(),
-            rounds: (rules.exchange == Exchange::Rounds).then(Box::default),
-            dooms: Vec::new(),
+            rounds: (problem.exchange == Exchange::Rounds).then(Box::default),
+            crash_plans: Vec::new(),
         };
-        Self { protocol: Protocol::new(id, rules.config.protocol.locking), body }
+        Self { protocol: Protocol::new(id, problem.config.protocol.locking), body }
     }
 
     pub fn id(&self) -> NodeId {
@@ -102,53 +102,53 @@ impl Node {
         census.unsettled += u32::from(self.body.unsettled);
     }
 
-    /// Whether a node read from a checkpoint has the shape that `rules` expect.
-    pub fn fits(&self, rules: &Rules) -> bool {
-        self.params(rules).len() == rules.model.len()
+    /// Whether a node read from a checkpoint has the shape that `problem` expect.
+    pub fn fits(&self, problem: &Problem) -> bool {
+        self.params(problem).len() == problem.model.len()
     }
 
     /// The countdown ran out.
     #[inline(always)]
-    pub fn wake(&mut self, rules: &Rules, effects: &mut Effects) {
-        let site = &mut Site::new(&mut self.body, rules, effects);
+    pub fn wake(&mut self, problem: &Problem, effects: &mut Effects) {
+        let site = &mut Site::new(&mut self.body, problem, effects);
         wake(site, self.protocol.is_locked());
         follow_up(&mut self.protocol, site, None);
     }
 
     #[inline(always)]
-    pub fn receive(&mut self, letter: &mut Letter, rules: &Rules, effects: &mut Effects) {
+    pub fn receive(&mut self, envelope: &mut Envelope, problem: &Problem, effects: &mut Effects) {
         let Self { protocol, body } = self;
-        match &mut letter.packet {
+        match &mut envelope.packet {
             Packet::Bare(message) if effects.lossy_from.is_none() => {
-                let site = &mut Site::new(body, rules, effects);
-                if protocol.receive(letter.from, message, site) {
+                let site = &mut Site::new(body, problem, effects);
+                if protocol.receive(envelope.from, message, site) {
                     work(protocol, site);
                 }
             }
-            _ => receive_amid_faults(protocol, &mut Site::new(body, rules, effects), letter),
+            _ => receive_amid_faults(protocol, &mut Site::new(body, problem, effects), envelope),
         }
     }
 
-    pub fn handle(&mut self, event: Event, rules: &Rules, effects: &mut Effects) {
+    pub fn handle(&mut self, event: Event, problem: &Problem, effects: &mut Effects) {
         match event {
-            Event::Letter(mut letter) => self.receive(&mut letter, rules, effects),
-            Event::Report => effects.reports.push(self.report(rules)),
+            Event::Envelope(mut envelope) => self.receive(&mut envelope, problem, effects),
+            Event::Report => effects.reports.push(self.report(problem)),
             Event::Save => {
                 effects.saved.push(postcard::to_stdvec(self).expect("a node serializes"))
             }
             event => {
-                let site = &mut Site::new(&mut self.body, rules, effects);
+                let site = &mut Site::new(&mut self.body, problem, effects);
                 attend(&mut self.protocol, site, event);
                 follow_up(&mut self.protocol, site, None);
             }
         }
     }
 
-    fn params(&self, rules: &Rules) -> Params {
-        self.body.learner.value(rules)
+    fn params(&self, problem: &Problem) -> Params {
+        self.body.learner.value(problem)
     }
 
-    fn report(&self, rules: &Rules) -> Report {
+    fn report(&self, problem: &Problem) -> Report {
         Report {
             id: self.body.id,
             degree: self.body.neighbors.len() as u32,
@@ -157,14 +157,14 @@ impl Node {
             rows: self.body.learner.rows(),
             age: self.body.learner.age(),
             counts: self.body.counts,
-            params: self.params(rules),
+            params: self.params(problem),
         }
     }
 }
 
 /// Does what an event has made possible, and answers the frame if it was one.
 #[inline(always)]
-fn follow_up(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, framed_by: Option<NodeId>) {
+fn follow_up(protocol: &mut Protocol<Payload>, site: &mut Site<'_>, framed_by: Option<NodeId>) {
     if !site.body.down {
         work(protocol, site);
     }
@@ -174,12 +174,12 @@ fn follow_up(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, framed_by: Op
 }
 
 #[inline(never)]
-fn tend_links(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, framed_by: Option<NodeId>) {
+fn tend_links(protocol: &mut Protocol<Payload>, site: &mut Site<'_>, framed_by: Option<NodeId>) {
     if let Some(peer) = framed_by {
         protocol.acknowledge(peer, site);
     }
-    if !site.body.dooms.is_empty() && !site.body.down {
-        meet_doom(protocol, site);
+    if !site.body.crash_plans.is_empty() && !site.body.down {
+        crash_if_due(protocol, site);
     }
     mark(&mut site.body.unsettled, !protocol.is_settled(), &mut site.effects.census.unsettled);
 }
@@ -196,7 +196,7 @@ fn wake(site: &mut Site<'_>, locked: bool) {
     let body = &mut *site.body;
     body.countdown.expire(site.effects.slot);
     let alone = body.neighbors.is_empty();
-    let averages = !alone && body.countdown.flip(site.rules.average_probability);
+    let averages = !alone && body.countdown.flip(site.problem.average_probability);
     match &mut body.rounds {
         // The coin still paces the steps, so that a round's step takes as long as any other.
         Some(rounds) if !averages => return rounds.state = Round::Due,
@@ -213,7 +213,7 @@ fn wake(site: &mut Site<'_>, locked: bool) {
 
 /// Does what is owed, as far as the lock and the tickets allow.
 #[inline(always)]
-fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+fn work(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) {
     if site.body.owed_steps | site.body.owed_averages > 0 {
         pay_debts(protocol, site);
     } else if site.body.rounds.is_some() {
@@ -224,7 +224,7 @@ fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
 }
 
 #[inline(never)]
-fn pay_debts(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+fn pay_debts(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) {
     while site.body.owed_steps > 0 && !protocol.is_locked() && site.admit() {
         site.body.owed_steps -= 1;
         step(protocol, site);
@@ -244,29 +244,33 @@ fn pay_debts(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
 
 /// Takes one gradient step with a ticket already in hand.
 #[inline(always)]
-fn step(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+fn step(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) {
     let (id, stretch) = (site.body.id, site.body.countdown.stretch());
-    match site.body.learner.step(id, stretch, site.rules, &mut site.effects.batch) {
+    match site.body.learner.step(id, stretch, site.problem, &mut site.effects.batch) {
         Ok(()) => {
             let version = protocol.step();
             site.body.counts.gradient_steps += 1;
             site.effects.completed += 1;
             site.effects.record(Op::Gradient { stretch }, id, [(id, version)]);
         }
-        Err(setback) => {
+        Err(error) => {
             site.effects.tickets.refund();
-            site.effects.notices.extend(match setback {
-                Setback::NoData => None,
-                Setback::Diverged => Some(Notice::Diverged(id)),
-                Setback::Failed(cause) => Some(Notice::Failed { node: id, cause }),
+            site.effects.notices.extend(match error {
+                StepError::NoData => None,
+                StepError::Diverged => Some(Notice::Diverged(id)),
+                StepError::Failed(cause) => Some(Notice::Failed { node: id, cause }),
             });
         }
     }
 }
 
 #[inline(never)]
-fn receive_amid_faults(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, letter: &mut Letter) {
-    let Letter { from, packet, .. } = letter.take();
+fn receive_amid_faults(
+    protocol: &mut Protocol<Payload>,
+    site: &mut Site<'_>,
+    envelope: &mut Envelope,
+) {
+    let Envelope { from, packet, .. } = envelope.take();
     match packet {
         _ if site.body.down => {}
         Packet::Bare(mut message) => {
@@ -281,7 +285,7 @@ fn receive_amid_faults(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, let
 }
 
 fn receive_frame(
-    protocol: &mut Protocol<Parcel>,
+    protocol: &mut Protocol<Payload>,
     site: &mut Site<'_>,
     from: NodeId,
     stamped: Stamped,
@@ -302,7 +306,7 @@ fn receive_frame(
 
 /// Everything but wakes and packets.
 #[cold]
-fn attend(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
+fn attend(protocol: &mut Protocol<Payload>, site: &mut Site<'_>, event: Event) {
     let id = site.body.id;
     match event {
         Event::Start => site.count_down(),
@@ -317,12 +321,12 @@ fn attend(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
                 }
             }
         }
-        Event::Crash(doom) => site.body.dooms.push(doom),
+        Event::Crash(plan) => site.body.crash_plans.push(plan),
         Event::Recover => site.body.down = false,
         Event::Restore => {
             forget_volatile(protocol, site);
             let body = &mut *site.body;
-            (body.down, body.parked, body.dooms) = (false, false, Vec::new());
+            (body.down, body.parked, body.crash_plans) = (false, false, Vec::new());
             match &mut body.rounds {
                 Some(rounds) => rounds.state = Round::Due,
                 None => site.count_down(),
@@ -353,23 +357,23 @@ fn attend(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, event: Event) {
         // Rounds wait for each other, so slots say little about their steps.
         Event::Missed(_) if site.body.rounds.is_some() => {}
         Event::Missed(slot) => {
-            let steps = site.rules.config.wake.mean() * (1.0 - site.rules.average_probability);
+            let steps = site.problem.config.wake.mean() * (1.0 - site.problem.average_probability);
             site.body.learner.age_to(slot as f64 * steps);
         }
         Event::Retire => {
             forget_volatile(protocol, site);
             site.body.down = true;
         }
-        Event::Letter(_) | Event::Report | Event::Save => {
+        Event::Envelope(_) | Event::Report | Event::Save => {
             unreachable!("handled by the caller")
         }
     }
 }
 
 #[cold]
-fn meet_doom(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
-    let takes_locks = site.rules.exchange.takes_locks() && !site.body.neighbors.is_empty();
-    let due = site.body.dooms.iter().position(|doom| match doom.when {
+fn crash_if_due(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) {
+    let takes_locks = site.problem.exchange.takes_locks() && !site.body.neighbors.is_empty();
+    let due = site.body.crash_plans.iter().position(|plan| match plan.when {
         Moment::Leading if takes_locks => protocol.is_leading(),
         Moment::Granting if takes_locks => protocol.is_locked(),
         _ => true,
@@ -380,12 +384,12 @@ fn meet_doom(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
         site.body.counts.crashes += 1;
         site.effects
             .notices
-            .push(Notice::Crashed { node: site.body.id, doom: site.body.dooms.remove(at) });
+            .push(Notice::Crashed { node: site.body.id, plan: site.body.crash_plans.remove(at) });
     }
 }
 
 /// Loses what a crash loses. Parameters, counts, the version and link timings are on stable storage.
-fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+fn forget_volatile(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) {
     protocol.crash(site);
     let body = &mut *site.body;
     (body.owed_steps, body.owed_averages) = (0, 0);
@@ -397,7 +401,7 @@ fn forget_volatile(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
 }
 
 /// Sends this node's parameters to `peer` outside any lock.
-fn share(round: u64, site: &mut Site<'_>) -> Message<Parcel> {
+fn share(round: u64, site: &mut Site<'_>) -> Message<Payload> {
     let weight = (1.0 / (site.body.neighbors.len() + 1) as f32).into();
-    Message::Share { round, value: Parcel { weight, ..site.body.learner.offer(site.rules) } }
+    Message::Share { round, value: Payload { weight, ..site.body.learner.offer(site.problem) } }
 }

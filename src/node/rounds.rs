@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Body, Parcel, Site, share, step};
+use super::{Body, Payload, Site, share, step};
 use crate::protocol::{NodeId, Protocol};
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -21,11 +21,11 @@ pub(super) struct Rounds {
     round: u64,
     /// Values for this round or later, by sender and round. A neighbor is at most one round ahead
     /// unless it has given up on this node, which then skips forward.
-    received: Vec<(NodeId, u64, Parcel)>,
+    received: Vec<(NodeId, u64, Payload)>,
 }
 
 impl Rounds {
-    pub fn receive(&mut self, from: NodeId, round: u64, value: Parcel) {
+    pub fn receive(&mut self, from: NodeId, round: u64, value: Payload) {
         if round >= self.round {
             self.received.retain(|&(peer, held, _)| peer != from || held + 1 == round);
             let at = self.received.partition_point(|&(peer, ..)| peer <= from);
@@ -40,7 +40,7 @@ impl Rounds {
         }
     }
 
-    fn value_of(&self, peer: NodeId) -> Option<&Parcel> {
+    fn value_of(&self, peer: NodeId) -> Option<&Payload> {
         let at = self.received.partition_point(|&(from, ..)| from < peer);
         self.received.get(at).filter(|&&(from, ..)| from == peer).map(|(.., value)| value)
     }
@@ -52,14 +52,14 @@ pub(super) fn awaits(body: &Body, peer: NodeId) -> bool {
 }
 
 /// Sends this round's value to a peer that may have missed it.
-pub(super) fn catch_up(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>, peer: NodeId) {
+pub(super) fn catch_up(protocol: &mut Protocol<Payload>, site: &mut Site<'_>, peer: NodeId) {
     if let Some(rounds) = site.body.rounds.as_ref().filter(|rounds| rounds.state == Round::Waiting)
     {
         protocol.send(peer, share(rounds.round, site), site);
     }
 }
 
-pub(super) fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
+pub(super) fn work(protocol: &mut Protocol<Payload>, site: &mut Site<'_>) {
     let Some(mut rounds) = site.body.rounds.take() else { return };
     if rounds.state == Round::Due && site.admit() {
         step(protocol, site);
@@ -83,7 +83,7 @@ pub(super) fn work(protocol: &mut Protocol<Parcel>, site: &mut Site<'_>) {
         if values.is_empty() {
             site.effects.tickets.refund();
         } else {
-            body.learner.mix(body.neighbors.len(), &values, site.rules);
+            body.learner.mix(body.neighbors.len(), &values, site.problem);
             site.count_average();
         }
         let ahead = rounds.received.iter().map(|&(_, round, _)| round).max().unwrap_or(0);

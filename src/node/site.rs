@@ -2,14 +2,14 @@
 
 use std::iter::{once, once_with};
 
-use super::{Body, Effects, Letter, Packet, Parcel, Rules, Stamped};
+use super::{Body, Effects, Envelope, Packet, Payload, Problem, Stamped};
 use crate::node::Op;
 use crate::protocol::{Frame, Member, Message, NodeId, Store, Wire};
 
 /// A node and its surroundings, for the length of one event.
 pub(super) struct Site<'a> {
     pub body: &'a mut Body,
-    pub rules: &'a Rules,
+    pub problem: &'a Problem,
     pub effects: &'a mut Effects,
     /// The sender and send time of the frame being handled, to be echoed back.
     pub answering: Option<(NodeId, u64)>,
@@ -17,8 +17,8 @@ pub(super) struct Site<'a> {
 
 impl<'a> Site<'a> {
     #[inline(always)]
-    pub fn new(body: &'a mut Body, rules: &'a Rules, effects: &'a mut Effects) -> Self {
-        Self { body, rules, effects, answering: None }
+    pub fn new(body: &'a mut Body, problem: &'a Problem, effects: &'a mut Effects) -> Self {
+        Self { body, problem, effects, answering: None }
     }
 
     #[inline(always)]
@@ -39,13 +39,13 @@ impl<'a> Site<'a> {
     #[inline(always)]
     pub fn post(&mut self, to: NodeId, packet: impl FnOnce() -> Packet) {
         let (from, counts, payload) =
-            (self.body.id, &mut self.body.counts, self.rules.payload_bytes);
+            (self.body.id, &mut self.body.counts, self.problem.payload_bytes);
         counts.messages += 1;
-        // Unlike `push`, this makes room before it asks for the letter.
-        self.effects.letters.extend(once_with(move || {
+        // Unlike `push`, this makes room before it asks for the envelope.
+        self.effects.envelopes.extend(once_with(move || {
             let packet = packet();
             counts.bytes += packet.wire_len(payload);
-            Letter { from, to, packet }
+            Envelope { from, to, packet }
         }));
     }
 
@@ -59,14 +59,14 @@ impl<'a> Site<'a> {
     }
 }
 
-impl Store<Parcel> for Site<'_> {
+impl Store<Payload> for Site<'_> {
     #[inline(always)]
-    fn offer(&mut self) -> Parcel {
-        self.body.learner.offer(self.rules)
+    fn offer(&mut self) -> Payload {
+        self.body.learner.offer(self.problem)
     }
 
     #[inline(always)]
-    fn average(&mut self, version: u64, members: &[Member<Parcel>]) -> Parcel {
+    fn average(&mut self, version: u64, members: &[Member<Payload>]) -> Payload {
         let id = self.body.id;
         let grants = members
             .iter()
@@ -78,12 +78,12 @@ impl Store<Parcel> for Site<'_> {
         );
         self.count_average();
         self.effects.census.leading -= 1;
-        self.body.learner.average(grants.map(|(_, grant)| &grant.1), self.rules)
+        self.body.learner.average(grants.map(|(_, grant)| &grant.1), self.problem)
     }
 
     #[inline(always)]
-    fn adopt(&mut self, mean: Parcel) {
-        self.body.learner.adopt(mean, self.rules);
+    fn adopt(&mut self, mean: Payload) {
+        self.body.learner.adopt(mean, self.problem);
     }
 
     fn lapse(&mut self, leader: NodeId, version: u64) {
@@ -91,8 +91,8 @@ impl Store<Parcel> for Site<'_> {
         self.effects.record(Op::Lapse { leader }, self.body.id, [(self.body.id, version)]);
     }
 
-    fn adopt_late(&mut self, version: u64, granted_at: u64, granted: &Parcel, mean: &Parcel) {
-        self.body.learner.adopt_difference(granted, mean, self.rules);
+    fn adopt_late(&mut self, version: u64, granted_at: u64, granted: &Payload, mean: &Payload) {
+        self.body.learner.adopt_difference(granted, mean, self.problem);
         self.effects.record(
             Op::Late { granted: granted_at },
             self.body.id,
@@ -110,7 +110,7 @@ impl Store<Parcel> for Site<'_> {
     }
 }
 
-impl Wire<Parcel> for Site<'_> {
+impl Wire<Payload> for Site<'_> {
     #[inline(always)]
     fn is_lossy(&self, peer: NodeId) -> bool {
         self.effects
@@ -119,11 +119,11 @@ impl Wire<Parcel> for Site<'_> {
     }
 
     #[inline(always)]
-    fn send(&mut self, to: NodeId, message: impl FnOnce() -> Message<Parcel>) {
+    fn send(&mut self, to: NodeId, message: impl FnOnce() -> Message<Payload>) {
         self.post(to, move || Packet::Bare(message()));
     }
 
-    fn send_frame(&mut self, to: NodeId, frame: Frame<Parcel>) {
+    fn send_frame(&mut self, to: NodeId, frame: Frame<Payload>) {
         if frame.body.is_some() {
             self.body.patience.watch(to, self.body.id, self.effects);
         }
@@ -132,10 +132,10 @@ impl Wire<Parcel> for Site<'_> {
         self.post(to, || Packet::Framed(stamped));
     }
 
-    fn shared(&mut self, from: NodeId, round: u64, value: Parcel) {
+    fn shared(&mut self, from: NodeId, round: u64, value: Payload) {
         match &mut self.body.rounds {
             Some(rounds) => rounds.receive(from, round, value),
-            None => self.body.learner.merge(&value, self.rules),
+            None => self.body.learner.merge(&value, self.problem),
         }
     }
 }

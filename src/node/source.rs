@@ -9,7 +9,7 @@ use ndarray::{Array1, ArrayViewMut1};
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use super::Rules;
+use super::Problem;
 use crate::Result;
 use crate::input::data::{Rows, Stats, Table};
 use crate::protocol::NodeId;
@@ -40,11 +40,11 @@ impl Sample {
     pub fn encode(
         features: ndarray::ArrayView1<'_, f32>,
         target: f32,
-        rules: &Rules,
+        problem: &Problem,
     ) -> Result<Self> {
-        let mut encoded = vec![0.0; rules.data.features];
-        rules.schema.encode(features, &mut encoded)?;
-        Ok(Self { features: encoded, target: rules.schema.encode_target(target)? })
+        let mut encoded = vec![0.0; problem.data.features];
+        problem.schema.encode(features, &mut encoded)?;
+        Ok(Self { features: encoded, target: problem.schema.encode_target(target)? })
     }
 }
 
@@ -58,12 +58,12 @@ pub(crate) struct Batch {
 }
 
 impl Batch {
-    pub fn new(rules: &Rules) -> Self {
+    pub fn new(problem: &Problem) -> Self {
         Self {
             rows: Vec::new(),
             table: None,
-            size: rules.config.training.batch_size,
-            features: rules.data.features,
+            size: problem.config.training.batch_size,
+            features: problem.data.features,
         }
     }
 
@@ -123,14 +123,14 @@ impl Feed {
 }
 
 impl Source {
-    pub fn new(node: NodeId, rules: &Rules, brought: Vec<Sample>) -> Self {
+    pub fn new(node: NodeId, problem: &Problem, brought: Vec<Sample>) -> Self {
         let feed = (!brought.is_empty()).then(|| {
             let mut feed = Box::new(Feed { brought: brought.len(), ..Feed::default() });
             brought.into_iter().for_each(|sample| feed.keep(sample, 0));
             feed
         });
-        let stored = rules.data.shards.get(node as usize).cloned().unwrap_or_default();
-        Self { stored, draws: stream(rules.config.seed, Purpose::Samples, node.into()), feed }
+        let stored = problem.data.shards.get(node as usize).cloned().unwrap_or_default();
+        Self { stored, draws: stream(problem.config.seed, Purpose::Samples, node.into()), feed }
     }
 
     pub fn connect(&mut self, queue: Receiver<Sample>) {
@@ -160,21 +160,21 @@ impl Source {
         &mut self,
         node: NodeId,
         sampler: Option<&mut Box<dyn Sampler>>,
-        rules: &'a Rules,
+        problem: &'a Problem,
         batch: &'a mut Batch,
     ) -> Result<(&'a Table, &'a [u32])> {
         batch.rows.clear();
         if self.feed.is_some() || sampler.is_some() {
             let sampled = sampler.is_some();
-            self.draw_from_host(sampler, rules, batch)?;
+            self.draw_from_host(sampler, problem, batch)?;
             if sampled || !batch.rows.is_empty() {
-                return Ok((batch.table.as_ref().unwrap_or(&rules.data.train), &batch.rows));
+                return Ok((batch.table.as_ref().unwrap_or(&problem.data.train), &batch.rows));
             }
         }
-        if let Some(fresh) = &rules.data.fresh {
+        if let Some(fresh) = &problem.data.fresh {
             for _ in 0..batch.size {
                 let site =
-                    rules.pooled_sites.map_or(node, |sites| self.draws.random_range(0..sites));
+                    problem.pooled_sites.map_or(node, |sites| self.draws.random_range(0..sites));
                 batch.push(|row| fresh.draw(site, &mut self.draws, row));
             }
             return Ok((batch.table.as_ref().expect("a row was just pushed"), &batch.rows));
@@ -184,17 +184,18 @@ impl Source {
                 .rows
                 .extend((0..batch.size).map(|_| self.draws.random_range(self.stored.clone())));
             // A copy of the stream tells which row the next step will begin with.
-            rules
-                .model
-                .prefetch(&rules.data.train, self.draws.clone().random_range(self.stored.clone()));
+            problem.model.prefetch(
+                &problem.data.train,
+                self.draws.clone().random_range(self.stored.clone()),
+            );
         }
-        Ok((&rules.data.train, &batch.rows))
+        Ok((&problem.data.train, &batch.rows))
     }
 
     fn draw_from_host(
         &mut self,
         sampler: Option<&mut Box<dyn Sampler>>,
-        rules: &Rules,
+        problem: &Problem,
         batch: &mut Batch,
     ) -> Result<()> {
         let feed = self.feed.get_or_insert_default();
@@ -202,14 +203,14 @@ impl Source {
             && let Some(sample) = feed.queue.as_ref().and_then(|queue| queue.try_recv().ok())
         {
             batch.push_sample(&sample);
-            feed.keep(sample, rules.config.stream.window);
+            feed.keep(sample, problem.config.stream.window);
         }
         if let Some(sampler) = sampler {
-            let mut raw = Array1::zeros(rules.data.features);
+            let mut raw = Array1::zeros(problem.data.features);
             while batch.rows.len() < batch.size
                 && let Some(target) = sampler.sample(raw.view_mut())
             {
-                let sample = Sample::encode(raw.view(), target, rules)?;
+                let sample = Sample::encode(raw.view(), target, problem)?;
                 feed.observe(&sample);
                 batch.push_sample(&sample);
             }

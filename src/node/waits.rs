@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 const PRECISION: u32 = 3;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Waits {
+pub(crate) struct WaitHistogram {
     buckets: Vec<u64>,
 }
 
-impl Waits {
+impl WaitHistogram {
     #[inline]
     pub fn record(&mut self, nanos: u64) {
         let shift = (nanos | 1).ilog2().saturating_sub(PRECISION);
@@ -46,7 +46,7 @@ mod tests {
 
     #[test]
     fn percentiles_of_merged_histograms_are_close_to_the_true_ones() {
-        let (mut odd, mut even) = (Waits::default(), Waits::default());
+        let (mut odd, mut even) = (WaitHistogram::default(), WaitHistogram::default());
         assert_eq!(odd.quantile(0.5), None);
         (1..=100_000)
             .for_each(|nanos| if nanos % 2 == 1 { &mut odd } else { &mut even }.record(nanos));

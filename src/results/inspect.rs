@@ -53,8 +53,8 @@ const LISTED_NODES: usize = 1000;
 impl Config {
     /// Reads the graph and the data, and reports on them. A disconnected graph is no error here.
     pub fn inspect(&self) -> Result<Inspection> {
-        let Scenario { graph, rules, notes } = Scenario::any(self)?;
-        let data = &rules.data;
+        let Scenario { graph, problem, notes } = Scenario::any(self)?;
+        let data = &problem.data;
         let describe = |node: usize| NodeData {
             name: graph.names().map_or_else(|| node.to_string(), |names| names[node].clone()),
             degree: graph.neighbors(node as u32).len(),
@@ -67,8 +67,8 @@ impl Config {
             test_rows: data.test.as_ref().map_or(0, |test| test.len()),
             features: data.features,
             classes: data.schema.classes().into(),
-            parameters: rules.model.parameter_count(),
-            step_size: rules.config.training.step_size,
+            parameters: problem.model.parameter_count(),
+            step_size: problem.config.training.step_size,
             warnings: data
                 .warnings
                 .iter()

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::Seat;
-use super::mesh::Mesh;
-use crate::node::Waits;
+use super::Rank;
+use super::membership::Membership;
+use crate::node::WaitHistogram;
 use crate::{Error, Result};
 
 pub(crate) const FILE_NAME: &str = "checkpoint.bin";
@@ -22,9 +22,9 @@ pub(crate) struct Checkpoint {
     /// The resolved config, as TOML.
     pub config: String,
     /// Which worker wrote it, if the network is spread over several.
-    pub seat: Option<Seat>,
+    pub rank: Option<Rank>,
     pub data_fingerprint: u64,
-    pub mesh: Mesh,
+    pub membership: Membership,
     /// Each node, serialized on its own thread.
     pub nodes: Vec<Vec<u8>>,
     /// For the simulator, all that was in flight.
@@ -37,14 +37,14 @@ pub(crate) struct Checkpoint {
     /// The update count up to which scheduled changes have been made.
     pub scheduled_through: u64,
     pub seconds: f64,
-    pub waits: Waits,
+    pub waits: WaitHistogram,
     /// The snapshots' figures as JSON, so that they can gain fields.
     pub history: String,
 }
 
 /// The checkpoint in `dir`. Each worker has its own, so that workers can share a folder.
-pub(crate) fn path(dir: &Path, seat: Option<&Seat>) -> PathBuf {
-    dir.join(seat.map_or(FILE_NAME.into(), |seat| format!("checkpoint-{}.bin", seat.worker)))
+pub(crate) fn path(dir: &Path, rank: Option<&Rank>) -> PathBuf {
+    dir.join(rank.map_or(FILE_NAME.into(), |rank| format!("checkpoint-{}.bin", rank.worker)))
 }
 
 /// The checkpoint that `given` stands for: itself, or the only one in that folder.

@@ -8,14 +8,14 @@ use crossbeam_channel::{Receiver, Sender, TrySendError};
 use futures_channel::oneshot;
 use ndarray::{ArrayView1, ArrayView2};
 
-use super::board::{Board, Incident};
 use super::launch::Launched;
-use super::mesh::{Change, require_hosted};
+use super::membership::{Change, require_hosted};
+use super::publisher::{Incident, Publisher};
 use super::supervisor::{Reply, Request};
 use super::{Outcome, Pending};
 use crate::input::data::require_a_target_a_row;
 use crate::learning::{Predictions, TrainedModel};
-use crate::node::{Rules, Sample};
+use crate::node::{Problem, Sample};
 use crate::runtime::metrics::Snapshot;
 use crate::thread::thread_lost;
 use crate::{Config, Error, ErrorKind, Result};
@@ -26,7 +26,7 @@ pub struct Network(Arc<Shared>);
 
 struct Shared {
     launched: Launched,
-    board: Arc<Board>,
+    publisher: Arc<Publisher>,
     /// Each node's sample queue, made on its first push.
     queues: Mutex<HashMap<u32, Sender<Sample>>>,
     thread: Option<JoinHandle<()>>,
@@ -40,23 +40,32 @@ impl Drop for Shared {
 }
 
 impl Network {
-    pub(super) fn new(launched: Launched, board: Arc<Board>, thread: JoinHandle<()>) -> Self {
-        Self(Arc::new(Shared { launched, board, queues: Mutex::default(), thread: Some(thread) }))
+    pub(super) fn new(
+        launched: Launched,
+        publisher: Arc<Publisher>,
+        thread: JoinHandle<()>,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            launched,
+            publisher,
+            queues: Mutex::default(),
+            thread: Some(thread),
+        }))
     }
 
     /// The settings, with those that were chosen from the data filled in.
     pub fn config(&self) -> &Config {
-        &self.rules().config
+        &self.problem().config
     }
 
     /// About how many updates are done, and how many will end the run. Cheap enough to poll.
     pub fn progress(&self) -> (u64, Option<u64>) {
-        (self.0.launched.gate.progress(), self.config().training.budget())
+        (self.0.launched.coordinator.progress(), self.config().training.budget())
     }
 
     /// Whether the run has ended, so that [`wait`](Self::wait) would answer at once.
     pub fn is_finished(&self) -> bool {
-        self.0.board.has_result()
+        self.0.publisher.has_result()
     }
 
     /// The network as it is now, or as it ended. Training goes on meanwhile.
@@ -67,12 +76,12 @@ impl Network {
     /// Every periodic snapshot from now on, until the run ends. A reader that falls behind misses
     /// snapshots, and never slows training.
     pub fn subscribe(&self) -> Receiver<Snapshot> {
-        self.0.board.subscribe()
+        self.0.publisher.subscribe()
     }
 
     /// What the network has survived, from its start until the run ends.
     pub fn incidents(&self) -> Receiver<Incident> {
-        self.0.board.listen()
+        self.0.publisher.listen()
     }
 
     /// The mean of the nodes' models as it is now, or as it ended.
@@ -100,7 +109,7 @@ impl Network {
     /// error of kind [`ErrorKind::Full`]. A sample of the wrong width, or one that is not finite,
     /// is an error and reaches no model.
     pub fn push(&self, node: u32, features: ArrayView1<'_, f32>, target: f32) -> Result<()> {
-        let sample = Sample::encode(features, target, self.rules())?;
+        let sample = Sample::encode(features, target, self.problem())?;
         self.queue(node)?.try_send(sample).map_err(|error| match error {
             TrySendError::Full(_) => {
                 Error::new(ErrorKind::Full, format_args!("the sample queue of node {node} is full"))
@@ -116,7 +125,7 @@ impl Network {
         features: ArrayView1<'_, f32>,
         target: f32,
     ) -> Pending<()> {
-        let queued = Sample::encode(features, target, self.rules())
+        let queued = Sample::encode(features, target, self.problem())
             .and_then(|sample| Ok((self.queue(node)?, sample)))
             .map(|(queue, sample)| (queue.try_send(sample), queue));
         match queued {
@@ -156,7 +165,7 @@ impl Network {
         targets: ArrayView1<'_, f32>,
     ) -> Pending<u32> {
         let encode = |(row, (features, &target))| {
-            Sample::encode(features, target, self.rules())
+            Sample::encode(features, target, self.problem())
                 .map_err(|error| error.at(format_args!("row {row}")))
         };
         let rows = require_a_target_a_row(features.nrows(), targets.len())
@@ -192,12 +201,12 @@ impl Network {
     pub fn wait(&self) -> Pending<Outcome> {
         let network = self.clone();
         Pending::new(
-            async move { network.0.board.await_result().await.map_err(|_| thread_lost())? },
+            async move { network.0.publisher.await_result().await.map_err(|_| thread_lost())? },
         )
     }
 
-    pub(crate) fn rules(&self) -> &Arc<Rules> {
-        &self.0.launched.rules
+    pub(crate) fn problem(&self) -> &Arc<Problem> {
+        &self.0.launched.problem
     }
 
     fn change(&self, change: Change) -> Pending<()> {
@@ -206,7 +215,8 @@ impl Network {
 
     fn queue(&self, node: u32) -> Result<Sender<Sample>> {
         let mut queues = crate::thread::lock(&self.0.queues);
-        if let Err(absent) = require_hosted(node, &self.0.board.directory(), &self.0.launched.gate)
+        if let Err(absent) =
+            require_hosted(node, &self.0.publisher.directory(), &self.0.launched.coordinator)
         {
             queues.remove(&node);
             return Err(absent);

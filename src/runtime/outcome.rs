@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::Config;
 use crate::input::topology::Graph;
 use crate::learning::TrainedModel;
-use crate::node::{Rules, Waits};
+use crate::node::{Problem, WaitHistogram};
 use crate::runtime::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
 
 /// The result of a run. Clones share it.
@@ -16,8 +16,8 @@ pub(crate) struct Results {
     pub summary: Summary,
     pub history: Vec<Metrics>,
     pub last: Snapshot,
-    pub waits: Waits,
-    pub rules: Arc<Rules>,
+    pub waits: WaitHistogram,
+    pub problem: Arc<Problem>,
     /// The edges at the end, over all node ids.
     pub graph: Graph,
     /// The configured graph, which has the nodes' names and positions.
@@ -47,7 +47,7 @@ impl Outcome {
 
     /// The settings, with those that were chosen from the data filled in.
     pub fn config(&self) -> &Config {
-        &self.0.rules.config
+        &self.0.problem.config
     }
 
     pub(super) fn snapshot(&self) -> &Snapshot {

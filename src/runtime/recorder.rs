@@ -7,10 +7,10 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
 
-use super::Peers;
-use super::board::Board;
+use super::Transport;
+use super::publisher::Publisher;
 use crate::Result;
-use crate::engine::{Gate, Mail};
+use crate::engine::{Command, Coordinator};
 use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot};
 use crate::thread::thread_lost;
 
@@ -18,7 +18,7 @@ use crate::thread::thread_lost;
 /// keeps memory flat on a run of any length.
 const LONGEST_HISTORY: usize = 10_000;
 
-type Job = Box<dyn FnOnce(&mut Ledger) + Send>;
+type Job = Box<dyn FnOnce(&mut Evaluation) + Send>;
 
 pub(super) struct Recorder {
     jobs: Option<Sender<Job>>,
@@ -26,35 +26,43 @@ pub(super) struct Recorder {
 }
 
 /// The recorder thread's state.
-pub(super) struct Ledger {
+pub(super) struct Evaluation {
     pub evaluator: Evaluator,
     pub history: Vec<Metrics>,
     /// Snapshots recorded, and how many of them make one row of the history.
     recorded: u64,
     stride: u64,
-    board: Arc<Board>,
-    gate: Arc<Gate>,
-    peers: Option<Arc<dyn Peers>>,
+    publisher: Arc<Publisher>,
+    coordinator: Arc<Coordinator>,
+    transport: Option<Arc<dyn Transport>>,
 }
 
 impl Recorder {
     pub fn start(
         evaluator: Evaluator,
         history: Vec<Metrics>,
-        board: Arc<Board>,
-        gate: Arc<Gate>,
-        peers: Option<Arc<dyn Peers>>,
+        publisher: Arc<Publisher>,
+        coordinator: Arc<Coordinator>,
+        transport: Option<Arc<dyn Transport>>,
     ) -> Result<Self> {
         let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
-        let mut ledger = Ledger { evaluator, history, recorded: 0, stride: 1, board, gate, peers };
+        let mut evaluation = Evaluation {
+            evaluator,
+            history,
+            recorded: 0,
+            stride: 1,
+            publisher,
+            coordinator,
+            transport,
+        };
         let thread = crate::thread::spawn("record", move || {
-            queue.into_iter().for_each(|job| job(&mut ledger))
+            queue.into_iter().for_each(|job| job(&mut evaluation))
         })?;
         Ok(Self { jobs: Some(jobs), thread: Some(thread) })
     }
 
     /// Queues a job. If the thread is gone, the job's reply is dropped with it.
-    pub fn submit(&self, job: impl FnOnce(&mut Ledger) + Send + 'static) {
+    pub fn submit(&self, job: impl FnOnce(&mut Evaluation) + Send + 'static) {
         if let Some(jobs) = &self.jobs {
             let _ = jobs.send(Box::new(job));
         }
@@ -63,10 +71,10 @@ impl Recorder {
     /// Runs a job after all earlier ones, and waits for it.
     pub fn call<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Ledger) -> Result<T> + Send + 'static,
+        job: impl FnOnce(&mut Evaluation) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (reply, answer) = crossbeam_channel::bounded(1);
-        self.submit(move |ledger| drop(reply.send(job(ledger))));
+        self.submit(move |evaluation| drop(reply.send(job(evaluation))));
         answer.recv().map_err(|_| thread_lost())?
     }
 }
@@ -78,11 +86,11 @@ impl Drop for Recorder {
     }
 }
 
-impl Ledger {
+impl Evaluation {
     /// Evaluates the whole network, of which other workers may hold a part.
     pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
-        match &self.peers {
-            Some(peers) => peers.snapshot(gathered, precision),
+        match &self.transport {
+            Some(transport) => transport.snapshot(gathered, precision),
             None => self.evaluator.snapshot(gathered, precision),
         }
     }
@@ -95,22 +103,22 @@ impl Ledger {
         let snapshot =
             self.snapshot(gathered, if exact { Precision::Full } else { Precision::Sampled });
         if snapshot.as_ref().map_or(true, |snapshot| self.meets_target(&snapshot.metrics)) {
-            self.gate.halted.store(true, Ordering::Release);
-            self.gate.close();
+            self.coordinator.halted.store(true, Ordering::Release);
+            self.coordinator.close();
         }
         if let Ok(snapshot) = snapshot {
             log::debug!("{:?}", snapshot.metrics);
-            self.board.post_snapshot(&snapshot);
+            self.publisher.post_snapshot(&snapshot);
             self.remember(snapshot.metrics);
         }
-        self.gate.unevaluated.fetch_sub(parts, Ordering::AcqRel);
-        self.gate.send(0, Mail::Nudge);
+        self.coordinator.unevaluated.fetch_sub(parts, Ordering::AcqRel);
+        self.coordinator.send(0, Command::Nudge);
     }
 
     /// The last snapshot, and the history that ends with it.
     pub fn conclude(&mut self, gathered: &Gathered) -> Result<(Snapshot, Vec<Metrics>)> {
         let last = self.snapshot(gathered, Precision::Final)?;
-        self.board.post_snapshot(&last);
+        self.publisher.post_snapshot(&last);
         self.history.retain(|row| row.updates < last.metrics.updates);
         self.history.push(last.metrics.clone());
         Ok((last, self.history.clone()))

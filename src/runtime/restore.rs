@@ -1,36 +1,37 @@
 //! Turns a checkpoint back into nodes, once it is sure to belong to this run.
 
-use super::Seat;
+use super::Rank;
 use super::checkpoint::{self, Checkpoint};
 use super::supervisor::Past;
 use crate::config::{Config, Engine, Terms};
 use crate::engine::Population;
-use crate::node::{Directory, Node, Rules};
+use crate::node::{Directory, Node, Problem};
 use crate::runtime::metrics::Metrics;
 
 /// Says why `saved` is not of this run, if it is not.
 pub(super) fn require_match(
     saved: &Checkpoint,
-    rules: &Rules,
-    seat: Option<&Seat>,
+    problem: &Problem,
+    rank: Option<&Rank>,
 ) -> Result<(), String> {
     let config: Config = saved.config.parse().map_err(checkpoint::damaged)?;
-    if let Some(difference) = Terms::built_in(&rules.config).difference(&Terms::built_in(&config)) {
+    if let Some(difference) = Terms::built_in(&problem.config).difference(&Terms::built_in(&config))
+    {
         return Err(format!(
             "the checkpoint is of a run with other settings: {difference}; change them back, or start a new run"
         ));
     }
-    let share = |seat: Option<&Seat>| {
-        seat.map_or("the whole network".into(), |seat| {
-            format!("worker {}/{}", seat.worker, seat.workers)
+    let share = |rank: Option<&Rank>| {
+        rank.map_or("the whole network".into(), |rank| {
+            format!("worker {}/{}", rank.worker, rank.workers)
         })
     };
-    let (theirs, ours) = (share(saved.seat.as_ref()), share(seat));
+    let (theirs, ours) = (share(saved.rank.as_ref()), share(rank));
     if theirs != ours {
         return Err(format!("the checkpoint is of {theirs}, not of {ours}"));
     }
-    if saved.data_fingerprint != rules.data.fingerprint {
-        let source = rules.config.data.source();
+    if saved.data_fingerprint != problem.data.fingerprint {
+        let source = problem.config.data.source();
         return Err(format!(
             "{source} has changed since this checkpoint was written; restore it, or start a new run"
         ));
@@ -40,7 +41,7 @@ pub(super) fn require_match(
 
 pub(super) fn restore(
     saved: Checkpoint,
-    rules: &Rules,
+    problem: &Problem,
     directory: &Directory,
     shards: usize,
 ) -> Result<(Vec<Population>, Past, Vec<Metrics>), String> {
@@ -49,11 +50,11 @@ pub(super) fn restore(
         let node: Node = postcard::from_bytes(bytes).map_err(checkpoint::damaged)?;
         let home =
             directory.get(node.id() as usize).and_then(|place| nodes.get_mut(place.shard as usize));
-        home.filter(|_| node.fits(rules))
+        home.filter(|_| node.fits(problem))
             .ok_or("the checkpoint is of another model or network")?
             .push(node);
     }
-    let timeline = saved.timeline.filter(|_| rules.config.runtime.engine == Engine::Simulator);
+    let timeline = saved.timeline.filter(|_| problem.config.runtime.engine == Engine::Simulator);
     let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
     let populations = nodes.into_iter().map(|nodes| match &timeline {
         Some(bytes) => Ok(Population::Continued {

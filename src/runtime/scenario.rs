@@ -1,4 +1,4 @@
-//! Turns settings into what a run starts from: a checked graph, prepared data and the nodes' rules.
+//! Turns settings into what a run starts from: a checked graph, prepared data and the nodes' problem.
 
 use std::sync::Arc;
 
@@ -7,8 +7,8 @@ use crate::config::{Algorithm, Config, PerNode};
 use crate::input::data::{self, Dataset, Want};
 use crate::input::topology::{self, Graph};
 use crate::learning::ModelKind;
-use crate::node::{Hooks, Rules};
-use crate::runtime::Peers;
+use crate::node::{Hooks, Problem};
+use crate::runtime::Transport;
 
 /// Makes a dataset from something other than the files that `[data]` names.
 pub(crate) type Supply = Box<dyn FnOnce(&Config, &Want<'_>) -> Result<Dataset> + Send>;
@@ -16,7 +16,7 @@ pub(crate) type Supply = Box<dyn FnOnce(&Config, &Want<'_>) -> Result<Dataset> +
 pub(crate) struct Scenario {
     /// The configured graph, nodes that join later included.
     pub graph: Graph,
-    pub rules: Arc<Rules>,
+    pub problem: Arc<Problem>,
     /// How the graph and the data were read.
     pub notes: Vec<String>,
 }
@@ -27,14 +27,14 @@ impl Scenario {
         Self::shared(config, supply, hooks, None)
     }
 
-    /// The same, for a worker that shares the network with `peers`.
+    /// The same, for a worker that shares the network with `transport`.
     pub fn shared(
         config: &Config,
         supply: Option<Supply>,
         hooks: Hooks,
-        peers: Option<&dyn Peers>,
+        transport: Option<&dyn Transport>,
     ) -> Result<Self> {
-        Self::prepare(config, supply, hooks, peers, Graph::require_connected)
+        Self::prepare(config, supply, hooks, transport, Graph::require_connected)
             .map_err(|error| config.locate(error))
     }
 
@@ -48,7 +48,7 @@ impl Scenario {
         config: &Config,
         supply: Option<Supply>,
         hooks: Hooks,
-        peers: Option<&dyn Peers>,
+        transport: Option<&dyn Transport>,
         accept: fn(&Graph) -> Result<()>,
     ) -> Result<Self> {
         config.check()?;
@@ -57,8 +57,8 @@ impl Scenario {
         accept(&graph)?;
         config.check_nodes(graph.nodes())?;
 
-        let hosted = peers.map(|peers| peers.meet(config, &graph)).transpose()?;
-        let agree = peers.map(|peers| |own| peers.agree(own));
+        let hosted = transport.map(|transport| transport.meet(config, &graph)).transpose()?;
+        let agree = transport.map(|transport| |own| transport.agree(own));
         let want = Want {
             hosted: hosted.as_deref(),
             agree: agree.as_ref().map(|agree| agree as _),
@@ -80,7 +80,7 @@ impl Scenario {
             config.wake.probability = PerNode::All(config.wake.mean());
             (config.faults, config.membership) = Default::default();
         }
-        let rules = Arc::new(Rules::new(config, &graph, data, hooks)?);
-        Ok(Self { graph, rules, notes })
+        let problem = Arc::new(Problem::new(config, &graph, data, hooks)?);
+        Ok(Self { graph, problem, notes })
     }
 }

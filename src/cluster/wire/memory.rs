@@ -2,8 +2,8 @@
 //!
 //! Most grants that cross are of a mean that has just crossed, and a mean goes to several members.
 //! Both workers remember what passed either way, and a repeat is sent as its hash. A hash that the
-//! receiver does not know makes its letter a lost one, and by the time that the link repeats the
-//! letter, the sender no longer counts on it.
+//! receiver does not know makes its envelope a lost one, and by the time that the link repeats the
+//! envelope, the sender no longer counts on it.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -37,7 +37,7 @@ struct Entry {
 }
 
 impl Memory {
-    /// `trust` must be less than the shortest time after which a letter is repeated.
+    /// `trust` must be less than the shortest time after which an envelope is repeated.
     pub fn new(edges: usize, payload_bytes: u64, trust: Duration) -> Self {
         let pays = payload_bytes >= SMALLEST
             && payload_bytes * (edges * KEPT_PER_EDGE) as u64 <= MOST_BYTES;

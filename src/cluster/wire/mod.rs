@@ -1,7 +1,7 @@
-//! What workers send each other: letters between nodes, and notes about the run.
+//! What workers send each other: envelopes between nodes, and notes about the run.
 
-mod envelope;
-mod letters;
+mod envelopes;
+mod fragment;
 mod memory;
 #[cfg(test)]
 mod tests;
@@ -14,12 +14,12 @@ use crate::learning::{Params, Survey};
 use crate::runtime::metrics::{
     Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
 };
-pub(super) use envelope::{Assembly, Flaw, HEADER_LEN, Piece, Sender, VERSION};
-pub(super) use letters::Codec;
+pub(super) use envelopes::Codec;
+pub(super) use fragment::{Assembly, Flaw, HEADER_LEN, Piece, Sender, VERSION};
 pub(super) use memory::Memory;
 
 /// The first byte of a message says which of the two it is.
-const LETTERS: u8 = 0;
+const ENVELOPES: u8 = 0;
 const NOTE: u8 = 1;
 
 /// How far a worker has come.
@@ -28,7 +28,7 @@ pub(super) enum Stage {
     /// It is reading its data.
     #[default]
     Starting,
-    /// Its nodes exist, and answer letters.
+    /// Its nodes exist, and answer envelopes.
     Ready,
     Training,
     /// It will lead no more averages.
@@ -110,12 +110,12 @@ pub(super) struct Traffic {
 }
 
 pub(super) enum Message<'a> {
-    Letters(&'a [u8]),
+    Envelopes(&'a [u8]),
     Note(Note),
 }
 
-pub(super) fn holds_letters(message: &[u8]) -> bool {
-    message.first() == Some(&LETTERS)
+pub(super) fn holds_envelopes(message: &[u8]) -> bool {
+    message.first() == Some(&ENVELOPES)
 }
 
 impl Note {
@@ -127,7 +127,7 @@ impl Note {
 impl<'a> Message<'a> {
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         match bytes.split_first()? {
-            (&LETTERS, letters) => Some(Self::Letters(letters)),
+            (&ENVELOPES, envelopes) => Some(Self::Envelopes(envelopes)),
             (&NOTE, note) => match postcard::take_from_bytes(note) {
                 Ok((note, [])) => Some(Self::Note(note)),
                 _ => None,

@@ -9,20 +9,20 @@ use proptest::test_runner::RngSeed;
 use super::*;
 use crate::input::data::{Stats, Table, Task};
 use crate::learning::{Compression, Model, ModelConfig};
-use crate::node::{Letter, Packet, Parcel, Stamped};
+use crate::node::{Envelope, Packet, Payload, Stamped};
 use crate::protocol::{Frame, Message as Said};
 
 const SENDER: Sender = Sender { worker: 2, instance: 7 };
 
-/// A codec, and a letter of each kind.
-fn sample(compression: Compression) -> (Codec, Vec<Letter>) {
+/// A codec, and an envelope of each kind.
+fn sample(compression: Compression) -> (Codec, Vec<Envelope>) {
     let model = Model::new(&ModelConfig::default(), 5, Task::Classes(3), false).unwrap();
     let params = model.start(1, &Stats::of(&Table::zeros(0, 5)), Some(0));
     let payload = match compression {
         Compression::None => params,
         _ => Params::of_bytes(&model.encode(&params, compression)),
     };
-    let (value, attempt) = (Parcel { payload, weight: 0.25 }, 9);
+    let (value, attempt) = (Payload { params: payload, weight: 0.25 }, 9);
     let share = Said::Share { round: 3, value: value.clone() };
     let messages = [
         Said::Lock { attempt },
@@ -39,28 +39,28 @@ fn sample(compression: Compression) -> (Codec, Vec<Letter>) {
         let frame = Frame { sender: 1, receiver: 2, acknowledged: 3, body };
         Packet::Framed(Box::new(Stamped { frame, sent: 5, echo: (at % 2 == 0).then_some(6) }))
     });
-    let letters =
-        framed.chain([Packet::Bare(share)]).map(|packet| Letter { from: 10, to: 11, packet });
-    (Codec { model: Arc::new(model), compression, memory: Memory::default() }, letters.collect())
+    let envelopes =
+        framed.chain([Packet::Bare(share)]).map(|packet| Envelope { from: 10, to: 11, packet });
+    (Codec { model: Arc::new(model), compression, memory: Memory::default() }, envelopes.collect())
 }
 
 #[test]
-fn letters_come_back_as_sent_and_are_as_long_as_they_are_counted() {
+fn envelopes_come_back_as_sent_and_are_as_long_as_they_are_counted() {
     for compression in [Compression::None, Compression::F16, Compression::Int8] {
-        let (mut codec, letters) = sample(compression);
+        let (mut codec, envelopes) = sample(compression);
         let (bytes, payload) =
-            (codec.encode(&letters), codec.model.encoded_len(compression) as u64);
-        let counted: u64 = letters.iter().map(|letter| letter.packet.wire_len(payload)).sum();
+            (codec.encode(&envelopes), codec.model.encoded_len(compression) as u64);
+        let counted: u64 = envelopes.iter().map(|envelope| envelope.packet.wire_len(payload)).sum();
         assert_eq!(bytes.len() as u64, 1 + counted);
-        let state = |letters: &[Letter]| postcard::to_stdvec(letters).unwrap();
-        assert_eq!(state(&codec.decode(&bytes[1..]).unwrap()), state(&letters));
+        let state = |envelopes: &[Envelope]| postcard::to_stdvec(envelopes).unwrap();
+        assert_eq!(state(&codec.decode(&bytes[1..]).unwrap()), state(&envelopes));
     }
 }
 
 #[test]
 fn parameters_of_the_wrong_size_or_not_finite_are_refused() {
-    let (mut codec, letters) = sample(Compression::None);
-    let commit = codec.encode(&letters[2..3]).split_off(1);
+    let (mut codec, envelopes) = sample(Compression::None);
+    let commit = codec.encode(&envelopes[2..3]).split_off(1);
     let short = &commit[..commit.len() - 4];
     assert!(codec.decode(&commit).is_some() && codec.decode(short).is_none());
     assert!(codec.decode(&[&commit[..], &[0; 4]].concat()).is_none());
@@ -109,16 +109,16 @@ proptest! {
     }
 
     #[test]
-    fn damage_is_refused_or_read_as_the_letters_that_it_spells(at in 0..600usize, byte: u8, cut in 0..60usize) {
-        let (mut codec, letters) = sample(Compression::None);
-        let mut bytes = Piece::cut(SENDER, 0, &codec.encode(&letters), 9999).next().unwrap().encode();
+    fn damage_is_refused_or_read_as_the_envelopes_that_it_spells(at in 0..600usize, byte: u8, cut in 0..60usize) {
+        let (mut codec, envelopes) = sample(Compression::None);
+        let mut bytes = Piece::cut(SENDER, 0, &codec.encode(&envelopes), 9999).next().unwrap().encode();
         bytes[at] = byte;
         let piece = Piece::decode(&bytes[..bytes.len() - cut * (at % 2)]).ok();
         let whole = piece.and_then(|piece| Assembly::default().add(&piece));
-        if let Some(Message::Letters(spelled)) = whole.as_deref().and_then(Message::decode)
-            && let Some(letters) = codec.decode(spelled).filter(|read| read.len() == letters.len())
+        if let Some(Message::Envelopes(spelled)) = whole.as_deref().and_then(Message::decode)
+            && let Some(envelopes) = codec.decode(spelled).filter(|read| read.len() == envelopes.len())
         {
-            prop_assert_eq!(&codec.encode(&letters)[1..], spelled);
+            prop_assert_eq!(&codec.encode(&envelopes)[1..], spelled);
         }
     }
 }

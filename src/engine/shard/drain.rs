@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::Shard;
-use crate::engine::{Cells, Mail, Tiding};
+use crate::engine::{Cells, Command, ShardEvent};
 use crate::node::Event;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,26 +37,28 @@ impl<C: Cells> Shard<C> {
 
     /// Moves on by at most one phase, and returns whether it did.
     #[inline]
-    pub(super) fn follow_gate(&mut self) -> bool {
+    pub(super) fn follow_coordinator(&mut self) -> bool {
         let census = self.effects().census;
         let over = |wave: &AtomicUsize| wave.load(Ordering::Acquire) == 0;
         self.phase = match self.phase {
-            Phase::Training if self.gate.tickets.is_closed() => {
+            Phase::Training if self.coordinator.tickets.is_closed() => {
                 self.effects().tickets.set_active(false);
-                self.gate.broadcast(|| Mail::Nudge);
+                self.coordinator.broadcast(|| Command::Nudge);
                 Phase::Leading
             }
             Phase::Leading if census.leading == 0 => {
                 self.send_outgoing();
-                self.pass(&self.gate.leading, Phase::Serving)
+                self.pass(&self.coordinator.leading, Phase::Serving)
             }
             // Every commit has been sent by now, so one that cannot be lost is in the inbox.
             Phase::Serving
-                if over(&self.gate.leading) && self.inbox.is_empty() && census.unsettled == 0 =>
+                if over(&self.coordinator.leading)
+                    && self.inbox.is_empty()
+                    && census.unsettled == 0 =>
             {
-                self.pass(&self.gate.unsettled, Phase::Settled)
+                self.pass(&self.coordinator.unsettled, Phase::Settled)
             }
-            Phase::Settled if over(&self.gate.unsettled) => Phase::AtRest,
+            Phase::Settled if over(&self.coordinator.unsettled) => Phase::AtRest,
             _ => return false,
         };
         if self.phase == Phase::AtRest {
@@ -70,7 +72,7 @@ impl<C: Cells> Shard<C> {
 
     fn pass(&self, wave: &AtomicUsize, next: Phase) -> Phase {
         if wave.fetch_sub(1, Ordering::AcqRel) == 1 {
-            self.gate.broadcast(|| Mail::Nudge);
+            self.coordinator.broadcast(|| Command::Nudge);
         }
         next
     }
@@ -78,6 +80,6 @@ impl<C: Cells> Shard<C> {
     pub(super) fn announce_rest(&self) {
         self.send_journal(1);
         let completed = self.effects().completed;
-        (self.supervisor)(Tiding::AtRest { shard: self.index, completed });
+        (self.supervisor)(ShardEvent::AtRest { shard: self.index, completed });
     }
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Phase, Shard};
-use crate::engine::{Cells, Mail};
+use crate::engine::{Cells, Command};
 
 /// Waking a sleeping thread takes as long as dozens of updates, so an idle one first spins, and
 /// then yields to any thread that shares its core.
@@ -43,8 +43,8 @@ impl Idleness {
 
 impl<C: Cells> Shard<C> {
     /// Waits a little, or for as long as nothing can happen, and returns any mail that ended the wait.
-    pub(super) fn idle(&self, idleness: &mut Idleness) -> Option<Mail> {
-        if self.gate.border.is_some() {
+    pub(super) fn idle(&self, idleness: &mut Idleness) -> Option<Command> {
+        if self.coordinator.remote.is_some() {
             return self.await_mail();
         }
         if self.phase == Phase::AtRest {
@@ -69,7 +69,7 @@ impl<C: Cells> Shard<C> {
         if idleness.turns > YIELDS || now < idleness.wary_until {
             // Half a window of room is worth waking up for.
             let horizon = self.allowed.saturating_sub(self.clock.window / 2);
-            return self.gate.doze(self.index, horizon, || self.sleep());
+            return self.coordinator.doze(self.index, horizon, || self.sleep());
         }
         std::thread::yield_now();
         if now.elapsed() > idleness.costly_yield {
@@ -79,7 +79,7 @@ impl<C: Cells> Shard<C> {
     }
 
     /// A channel's own `recv` yields a few times before it sleeps, and a selection does not.
-    fn sleep(&self) -> Option<Mail> {
+    fn sleep(&self) -> Option<Command> {
         let mut select = crossbeam_channel::Select::new();
         select.recv(&self.inbox);
         select.select_timeout(POLL).ok()?.recv(&self.inbox).ok()

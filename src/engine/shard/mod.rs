@@ -1,4 +1,4 @@
-//! One thread's event loop: it wakes its nodes slot by slot and carries their letters.
+//! One thread's event loop: it wakes its nodes slot by slot and carries their envelopes.
 
 mod abroad;
 mod drain;
@@ -18,31 +18,31 @@ use super::agenda::Agenda;
 use super::clock::Clock;
 use super::injector::Injector;
 use super::wheel::Wheel;
-use super::{Cells, Gate, Habitat, Mail, SavedShard, Tiding};
-use crate::node::{Directory, Effects, Entry, Event, Journal, Letter, Node, Rules};
+use super::{Cells, Command, Coordinator, Environment, SavedShard, ShardEvent};
+use crate::node::{Directory, Effects, Entry, Envelope, Event, Journal, Node, Problem};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 use abroad::Abroad;
 use drain::Phase;
 use idle::Idleness;
 
-/// Mail opened in a row before the shard's own nodes get a turn.
-const MAIL_PER_TURN: usize = 64;
+/// Command opened in a row before the shard's own nodes get a turn.
+const COMMANDS_PER_TURN: usize = 64;
 
 /// Up to about this many nodes stay in a core's own caches.
 const CACHED_NODES: usize = 200;
 
 /// Everything that a shard needs to start, sent to its thread.
-pub(crate) struct Posting {
+pub(crate) struct ShardSetup {
     pub index: usize,
-    pub rules: Arc<Rules>,
-    pub gate: Arc<Gate>,
-    pub inbox: Receiver<Mail>,
+    pub problem: Arc<Problem>,
+    pub coordinator: Arc<Coordinator>,
+    pub inbox: Receiver<Command>,
     pub directory: Directory,
     pub population: Population,
     pub cadence: Cadence,
     pub journal: Option<Sender<Entry>>,
-    pub supervisor: Box<dyn Fn(Tiding) + Send>,
+    pub supervisor: Box<dyn Fn(ShardEvent) + Send>,
 }
 
 pub(crate) enum Population {
@@ -80,7 +80,7 @@ pub(crate) struct Timeline {
 pub(crate) struct Shard<C> {
     index: usize,
     cells: C,
-    habitat: Rc<Habitat>,
+    environment: Rc<Environment>,
     directory: Directory,
     timeline: Timeline,
     clock: Clock,
@@ -89,43 +89,43 @@ pub(crate) struct Shard<C> {
     phase: Phase,
     injector: Option<Injector>,
     cadence: Cadence,
-    gate: Arc<Gate>,
-    inbox: Receiver<Mail>,
-    /// Letters being delivered, and letters for each other shard and then each worker.
-    wave: Vec<Letter>,
-    outboxes: Vec<Vec<Letter>>,
+    coordinator: Arc<Coordinator>,
+    inbox: Receiver<Command>,
+    /// Envelopes being delivered, and envelopes for each other shard and then each worker.
+    wave: Vec<Envelope>,
+    outboxes: Vec<Vec<Envelope>>,
     has_outgoing: bool,
     abroad: Abroad,
     /// A request to save that came in the middle of a drain.
     pending_save: Option<Sender<SavedShard>>,
     journal: Option<Sender<Entry>>,
-    supervisor: Box<dyn Fn(Tiding) + Send>,
+    supervisor: Box<dyn Fn(ShardEvent) + Send>,
 }
 
 impl<C: Cells> Shard<C> {
     /// Runs on the calling thread until told to exit.
-    pub fn run(posting: Posting) {
-        let mut shard = Self::new(posting);
+    pub fn run(setup: ShardSetup) {
+        let mut shard = Self::new(setup);
         shard.announce_rest();
-        let mut idleness = Idleness::new(shard.gate.shards());
+        let mut idleness = Idleness::new(shard.coordinator.shards());
         let mut waiting_mail = None;
-        let border = shard.gate.border.clone();
+        let remote = shard.coordinator.remote.clone();
         loop {
             shard.read_wall_clock();
             let mut busy = false;
-            for _ in 0..MAIL_PER_TURN {
+            for _ in 0..COMMANDS_PER_TURN {
                 match waiting_mail.take().or_else(|| shard.next_mail()) {
-                    Some(Mail::Exit) => return,
+                    Some(Command::Exit) => return,
                     Some(mail) => shard.open_mail(mail),
                     None => break,
                 }
                 busy = true;
             }
-            busy |= shard.follow_gate();
+            busy |= shard.follow_coordinator();
             busy |= shard.take_turn();
             shard.send_outgoing();
-            if let Some(border) = &border {
-                shard.export(border, busy);
+            if let Some(remote) = &remote {
+                shard.export(remote, busy);
             }
             shard.snapshot_if_due();
             if busy {
@@ -136,25 +136,25 @@ impl<C: Cells> Shard<C> {
         }
     }
 
-    fn new(posting: Posting) -> Self {
-        let Posting {
+    fn new(setup: ShardSetup) -> Self {
+        let ShardSetup {
             index,
-            rules,
-            gate,
+            problem,
+            coordinator,
             inbox,
             directory,
             population,
             cadence,
             journal,
             supervisor,
-        } = posting;
-        let clock = Clock::new(&rules, &gate, C::SIMULATED);
+        } = setup;
+        let clock = Clock::new(&problem, &coordinator, C::SIMULATED);
         let mut effects =
-            Effects::new(index as u32, directory.clone(), gate.tickets.clone(), &rules);
-        effects.shortest_timeout = clock.shortest_timeout(gate.shards());
+            Effects::new(index as u32, directory.clone(), coordinator.tickets.clone(), &problem);
+        effects.shortest_timeout = clock.shortest_timeout(coordinator.shards());
         effects.lossy_from =
-            effects.lossy_from.or(gate.border.as_ref().map(|_| gate.shards() as u32));
-        let workers = gate.border.as_ref().map_or(0, |border| border.workers);
+            effects.lossy_from.or(coordinator.remote.as_ref().map(|_| coordinator.shards() as u32));
+        let workers = coordinator.remote.as_ref().map_or(0, |remote| remote.workers);
         effects.journal = journal.is_some().then(Journal::default);
         let timeline = Timeline {
             slot: 0,
@@ -162,16 +162,16 @@ impl<C: Cells> Shard<C> {
             wheel: Wheel::default(),
             due: Vec::new(),
             agenda: Agenda::default(),
-            fault_draws: stream(rules.config.seed, Purpose::Faults, index as u64),
+            fault_draws: stream(problem.config.seed, Purpose::Faults, index as u64),
             parked: Vec::new(),
             next_snapshot: None,
         };
-        let injector = Injector::new(&rules);
-        let habitat = Rc::new(Habitat { rules, effects: RefCell::new(effects) });
+        let injector = Injector::new(&problem);
+        let environment = Rc::new(Environment { problem, effects: RefCell::new(effects) });
         let mut shard = Self {
             index,
-            cells: C::new(habitat.clone()),
-            habitat,
+            cells: C::new(environment.clone()),
+            environment,
             directory,
             timeline,
             clock,
@@ -180,18 +180,18 @@ impl<C: Cells> Shard<C> {
             injector,
             cadence,
             wave: Vec::new(),
-            outboxes: vec![Vec::new(); gate.shards() + workers],
+            outboxes: vec![Vec::new(); coordinator.shards() + workers],
             abroad: Abroad::default(),
             has_outgoing: false,
             pending_save: None,
-            gate,
+            coordinator,
             inbox,
             journal,
             supervisor,
         };
         shard.populate(population);
-        if shard.gate.border.is_some() {
-            shard.gate.publish(index, shard.timeline.slot);
+        if shard.coordinator.remote.is_some() {
+            shard.coordinator.publish(index, shard.timeline.slot);
         }
         shard
     }
@@ -217,7 +217,7 @@ impl<C: Cells> Shard<C> {
                 [self.index as u32, u32::MAX].contains(&self.directory[node as usize].shard)
             };
             injector.plan(
-                &self.habitat.rules,
+                &self.environment.problem,
                 self.timeline.slot,
                 hosts,
                 &mut self.timeline.agenda,
@@ -237,11 +237,11 @@ impl<C: Cells> Shard<C> {
 
     #[inline]
     fn effects(&self) -> RefMut<'_, Effects> {
-        self.habitat.effects.borrow_mut()
+        self.environment.effects.borrow_mut()
     }
 
     #[inline]
-    fn next_mail(&self) -> Option<Mail> {
+    fn next_mail(&self) -> Option<Command> {
         // Looking is much cheaper than trying to receive.
         if self.inbox.is_empty() { None } else { self.inbox.try_recv().ok() }
     }

@@ -5,40 +5,40 @@ use std::sync::atomic::Ordering;
 use crossbeam_channel::Sender;
 
 use super::{Phase, Shard};
-use crate::engine::{Cells, Mail, Part, Reshape, SavedShard, Tiding};
+use crate::engine::{Cells, Command, Part, Reshape, SavedShard, ShardEvent};
 use crate::node::Event;
 use crate::protocol::NodeId;
 
 impl<C: Cells> Shard<C> {
     // A reply is lost only when the supervisor has stopped waiting for it.
-    pub(super) fn open_mail(&mut self, mail: Mail) {
+    pub(super) fn open_mail(&mut self, mail: Command) {
         match mail {
-            Mail::Letters(mut letters) => {
-                self.effects().letters.append(&mut letters);
+            Command::Envelopes(mut envelopes) => {
+                self.effects().envelopes.append(&mut envelopes);
                 self.settle();
             }
-            Mail::Tell(node, event) => {
+            Command::Tell(node, event) => {
                 self.tell(node, event);
                 self.settle();
             }
-            Mail::Open => self.open(),
-            Mail::Report(only, reply) => drop(reply.send(self.part(only))),
-            Mail::Save(reply)
+            Command::Open => self.open(),
+            Command::Report(only, reply) => drop(reply.send(self.part(only))),
+            Command::Save(reply)
                 if matches!(self.phase, Phase::Training | Phase::AtRest) && !self.is_closing() =>
             {
                 self.save(&reply)
             }
-            Mail::Save(reply) => self.pending_save = Some(reply),
-            Mail::Reshape(reshape, reply) => {
+            Command::Save(reply) => self.pending_save = Some(reply),
+            Command::Reshape(reshape, reply) => {
                 self.reshape(*reshape);
                 let _ = reply.send(());
             }
-            Mail::Nudge | Mail::Exit => {}
+            Command::Nudge | Command::Exit => {}
         }
     }
 
     fn is_closing(&self) -> bool {
-        self.phase == Phase::Training && self.gate.tickets.is_closed()
+        self.phase == Phase::Training && self.coordinator.tickets.is_closed()
     }
 
     #[inline]
@@ -59,11 +59,12 @@ impl<C: Cells> Shard<C> {
         if !due {
             return;
         }
-        if C::SIMULATED || self.gate.unevaluated.load(Ordering::Acquire) < self.cadence.unevaluated
+        if C::SIMULATED
+            || self.coordinator.unevaluated.load(Ordering::Acquire) < self.cadence.unevaluated
         {
-            self.gate.unevaluated.fetch_add(1, Ordering::AcqRel);
+            self.coordinator.unevaluated.fetch_add(1, Ordering::AcqRel);
             let part = self.part(None);
-            (self.supervisor)(Tiding::Snapshot { shard: self.index, part });
+            (self.supervisor)(ShardEvent::Snapshot { shard: self.index, part });
         }
     }
 
@@ -85,7 +86,8 @@ impl<C: Cells> Shard<C> {
 
     pub(super) fn save(&mut self, reply: &Sender<SavedShard>) {
         self.tell_all(|| Event::Save);
-        let missed = self.gate.border.as_ref().map(|border| border.missed.load(Ordering::Relaxed));
+        let missed =
+            self.coordinator.remote.as_ref().map(|remote| remote.missed.load(Ordering::Relaxed));
         let mut effects = self.effects();
         let _ = reply.send(SavedShard {
             nodes: std::mem::take(&mut effects.saved),

@@ -1,9 +1,9 @@
-//! Carries letters: within the shard at once, and to other shards in batches.
+//! Carries envelopes: within the shard at once, and to other shards in batches.
 
 use super::Shard;
 use crate::engine::agenda::Item;
-use crate::engine::{Cells, Mail, Tiding};
-use crate::node::{Entry, Letter, Notice};
+use crate::engine::{Cells, Command, ShardEvent};
+use crate::node::{Entry, Envelope, Notice};
 
 /// Updates that a shard gathers before it sends them to the trace.
 const JOURNAL_BATCH: usize = 1024;
@@ -13,21 +13,21 @@ impl<C: Cells> Shard<C> {
     #[inline(never)]
     pub(super) fn settle(&mut self) {
         let mut cold = true;
-        while !self.effects().letters.is_empty() {
+        while !self.effects().envelopes.is_empty() {
             let spare = std::mem::take(&mut self.wave);
-            let mut wave = std::mem::replace(&mut self.effects().letters, spare);
+            let mut wave = std::mem::replace(&mut self.effects().envelopes, spare);
             self.timeline.hops += 1;
             self.stamp_time();
             // Later waves go to nodes that were just visited.
             if std::mem::take(&mut cold) {
-                self.warm(wave.iter().map(|letter| letter.to));
+                self.warm(wave.iter().map(|envelope| envelope.to));
             }
-            for letter in &mut wave {
-                let place = self.directory[letter.to as usize];
+            for envelope in &mut wave {
+                let place = self.directory[envelope.to as usize];
                 if place.shard as usize == self.index && self.injector.is_none() {
-                    self.cells.deliver(place.cell, letter);
+                    self.cells.deliver(place.cell, envelope);
                 } else {
-                    self.divert(place.shard as usize, letter.take());
+                    self.divert(place.shard as usize, envelope.take());
                 }
             }
             wave.clear();
@@ -36,16 +36,16 @@ impl<C: Cells> Shard<C> {
         self.take_requests();
     }
 
-    /// Takes a letter that is for another shard, or that faults get a say in.
+    /// Takes an envelope that is for another shard, or that faults get a say in.
     #[inline(never)]
-    fn divert(&mut self, shard: usize, letter: Letter) {
+    fn divert(&mut self, shard: usize, envelope: Envelope) {
         match (&self.injector, self.outboxes.get_mut(shard)) {
             (Some(injector), _) if shard == self.index => {
-                let (now, timeline) = (self.habitat.effects.borrow().now, &mut self.timeline);
-                injector.carry(letter, now, &mut timeline.fault_draws, &mut timeline.agenda);
+                let (now, timeline) = (self.environment.effects.borrow().now, &mut self.timeline);
+                injector.carry(envelope, now, &mut timeline.fault_draws, &mut timeline.agenda);
             }
             (_, Some(outbox)) => {
-                outbox.push(letter);
+                outbox.push(envelope);
                 self.has_outgoing = true;
             }
             (_, None) => {}
@@ -54,7 +54,7 @@ impl<C: Cells> Shard<C> {
 
     #[inline]
     fn take_requests(&mut self) {
-        let (effects, timeline) = (&mut *self.habitat.effects.borrow_mut(), &mut self.timeline);
+        let (effects, timeline) = (&mut *self.environment.effects.borrow_mut(), &mut self.timeline);
         for (node, drawn) in effects.countdowns.drain(..) {
             let slots =
                 self.injector.as_ref().map_or(drawn, |injector| injector.stretch(node, drawn));
@@ -70,12 +70,12 @@ impl<C: Cells> Shard<C> {
             .for_each(|(node, tick)| timeline.agenda.insert(tick, Item::Alarm(node)));
         for notice in effects.notices.drain(..) {
             match notice {
-                Notice::Crashed { node, doom } => {
+                Notice::Crashed { node, plan } => {
                     log::debug!("node {node} crashed in slot {}", timeline.slot);
                     if let Some(injector) = &self.injector {
                         injector.crashed(
                             node,
-                            doom,
+                            plan,
                             effects.now,
                             &mut timeline.fault_draws,
                             &mut timeline.agenda,
@@ -83,10 +83,12 @@ impl<C: Cells> Shard<C> {
                     }
                 }
                 Notice::Diverged(node) => {
-                    (self.supervisor)(Tiding::Diverged(node));
-                    self.gate.close();
+                    (self.supervisor)(ShardEvent::Diverged(node));
+                    self.coordinator.close();
                 }
-                Notice::Failed { node, cause } => (self.supervisor)(Tiding::Failed { node, cause }),
+                Notice::Failed { node, cause } => {
+                    (self.supervisor)(ShardEvent::Failed { node, cause })
+                }
             }
         }
     }
@@ -97,9 +99,9 @@ impl<C: Cells> Shard<C> {
             self.send_journal(if self.has_outgoing { 1 } else { JOURNAL_BATCH });
         }
         if std::mem::take(&mut self.has_outgoing) {
-            let local = self.outboxes.iter_mut().take(self.gate.shards()).enumerate();
+            let local = self.outboxes.iter_mut().take(self.coordinator.shards()).enumerate();
             for (shard, outbox) in local.filter(|(_, outbox)| !outbox.is_empty()) {
-                self.gate.send(shard, Mail::Letters(std::mem::take(outbox)));
+                self.coordinator.send(shard, Command::Envelopes(std::mem::take(outbox)));
             }
         }
     }

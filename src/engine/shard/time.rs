@@ -18,14 +18,16 @@ impl<C: Cells> Shard<C> {
     /// Fires due events until something else needs attention, and returns whether anything moved.
     #[inline]
     pub(super) fn take_turn(&mut self) -> bool {
-        let alone = self.gate.shards() == 1 && self.gate.border.is_none() && !self.clock.wall_ticks;
+        let alone = self.coordinator.shards() == 1
+            && self.coordinator.remote.is_none()
+            && !self.clock.wall_ticks;
         let mut moved = false;
         for _ in 0..if alone { GROUPS_ALONE } else { 1 } {
             if !self.fire_due() {
                 break;
             }
             moved = true;
-            if self.gate.tickets.is_closed() || self.is_snapshot_due() {
+            if self.coordinator.tickets.is_closed() || self.is_snapshot_due() {
                 break;
             }
         }
@@ -36,7 +38,9 @@ impl<C: Cells> Shard<C> {
     #[inline]
     fn fire_due(&mut self) -> bool {
         // Other workers go on while this one rests, so its timers must too.
-        if (self.phase == Phase::AtRest && self.gate.border.is_none()) || self.awaits_evaluation() {
+        if (self.phase == Phase::AtRest && self.coordinator.remote.is_none())
+            || self.awaits_evaluation()
+        {
             return false;
         }
         if self.timeline.agenda.next().is_some() && self.fire_agenda() {
@@ -50,7 +54,7 @@ impl<C: Cells> Shard<C> {
         }
         self.stamp_time();
         self.warm(self.timeline.due.iter().rev().take(GROUP).copied());
-        for _ in 0..if self.gate.border.is_some() { GROUP_ABROAD } else { GROUP } {
+        for _ in 0..if self.coordinator.remote.is_some() { GROUP_ABROAD } else { GROUP } {
             let Some(node) = self.timeline.due.pop() else { break };
             let place = self.directory[node as usize];
             if place.shard == self.index as u32 {
@@ -84,22 +88,22 @@ impl<C: Cells> Shard<C> {
         let timer = timeline.agenda.next().filter(|_| !clock.wall_ticks);
         let next =
             timeline.wheel.next(timeline.slot).into_iter().chain(timer).min().unwrap_or(u64::MAX);
-        // In lockstep a letter may arrive at any time and must find this shard's clock close by.
+        // In lockstep an envelope may arrive at any time and must find this shard's clock close by.
         // Other workers, too, are told the slot itself, since they may take it up as their own.
-        let stepwise = clock.lockstep || self.gate.border.is_some();
-        self.gate.publish(self.index, if stepwise { timeline.slot } else { next });
-        if clock.waits_for_backlog && self.habitat.effects.borrow().census.behind > 0 {
+        let stepwise = clock.lockstep || self.coordinator.remote.is_some();
+        self.coordinator.publish(self.index, if stepwise { timeline.slot } else { next });
+        if clock.waits_for_backlog && self.environment.effects.borrow().census.behind > 0 {
             return false;
         }
         if next > self.allowed {
-            self.allowed = self.gate.slowest_but(self.index).saturating_add(clock.window);
+            self.allowed = self.coordinator.slowest_but(self.index).saturating_add(clock.window);
         }
         let mut reachable =
             next.min(self.allowed).min(if clock.paced { clock.wall_tick() } else { u64::MAX });
-        if let Some(border) = &self.gate.border {
-            reachable = reachable.min(border.limit.load(Ordering::Relaxed));
+        if let Some(remote) = &self.coordinator.remote {
+            reachable = reachable.min(remote.limit.load(Ordering::Relaxed));
             if (timeline.slot..u64::MAX).contains(&reachable) {
-                self.gate.publish(self.index, reachable);
+                self.coordinator.publish(self.index, reachable);
             }
         }
         if reachable <= timeline.slot || reachable == u64::MAX {
@@ -144,6 +148,6 @@ impl<C: Cells> Shard<C> {
     fn awaits_evaluation(&self) -> bool {
         C::SIMULATED
             && self.phase == Phase::Training
-            && self.gate.unevaluated.load(Ordering::Acquire) > self.cadence.unevaluated
+            && self.coordinator.unevaluated.load(Ordering::Acquire) > self.cadence.unevaluated
     }
 }

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::trial::Trial;
-use crate::node::Waits;
+use crate::node::WaitHistogram;
 use crate::{NodeState, Outcome, Violation};
 
 /// The result of a stress test: what `stress --json` prints.
@@ -73,7 +73,7 @@ pub struct Finding {
 #[derive(Default)]
 pub(super) struct Tally {
     report: StressReport,
-    waits: Waits,
+    waits: WaitHistogram,
 }
 
 impl Tally {

@@ -6,7 +6,7 @@ use super::checker::Checker;
 use super::redo::Redo;
 use super::writer::digest;
 use super::{Ending, Guarantee, Update, Violation};
-use crate::node::Rules;
+use crate::node::Problem;
 
 pub(crate) struct Audit {
     pub checker: Checker,
@@ -17,11 +17,11 @@ pub(crate) struct Audit {
 }
 
 impl Audit {
-    pub fn new(rules: Arc<Rules>) -> Self {
-        let founding = rules.config.membership.founding(rules.nodes);
+    pub fn new(problem: Arc<Problem>) -> Self {
+        let founding = problem.config.membership.founding(problem.nodes);
         Self {
             checker: Checker::new(&founding),
-            redo: Some(Redo::new(rules, &founding)),
+            redo: Some(Redo::new(problem, &founding)),
             redoing: true,
         }
     }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use super::checker::Checker;
 use super::{Guarantee, Op, Update, Violation};
 use crate::learning::{Compression, Params};
-use crate::node::{Batch, Learner, Parcel, Rules};
+use crate::node::{Batch, Learner, Payload, Problem};
 use crate::protocol::NodeId;
 
 /// A value that a node gave to an average, and the mean that came of it.
 struct Grant {
     version: u64,
-    value: Parcel,
-    mean: Option<Parcel>,
+    value: Payload,
+    mean: Option<Payload>,
 }
 
 struct Double {
@@ -27,9 +27,9 @@ impl Double {
         Self { learner, latest: None, lapsed: Vec::new() }
     }
 
-    fn current(&mut self, rules: &Rules) -> &mut Learner {
+    fn current(&mut self, problem: &Problem) -> &mut Learner {
         if let Some(Grant { mean: Some(mean), .. }) = self.latest.take() {
-            self.learner.adopt(mean, rules);
+            self.learner.adopt(mean, problem);
         }
         &mut self.learner
     }
@@ -58,63 +58,63 @@ impl Balance {
 }
 
 /// Books the value of `learner`, if a balance is kept.
-fn book(balance: &mut Option<Balance>, sign: f64, learner: &Learner, rules: &Rules) {
-    balance.iter_mut().for_each(|balance| balance.add(sign, &learner.value(rules)));
+fn book(balance: &mut Option<Balance>, sign: f64, learner: &Learner, problem: &Problem) {
+    balance.iter_mut().for_each(|balance| balance.add(sign, &learner.value(problem)));
 }
 
 /// Books what the commit for `grant` adds, once there is one.
 fn book_commit(balance: &mut Option<Balance>, sign: f64, grant: &Grant) {
     if let (Some(balance), Some(mean)) = (balance, &grant.mean) {
-        balance.add(sign, &mean.payload);
-        balance.add(-sign, &grant.value.payload);
+        balance.add(sign, &mean.params);
+        balance.add(-sign, &grant.value.params);
     }
 }
 
 pub(crate) struct Redo {
-    rules: Arc<Rules>,
+    problem: Arc<Problem>,
     doubles: Vec<Option<Double>>,
     batch: Batch,
-    granted: Vec<Parcel>,
+    granted: Vec<Payload>,
     pub balance: Option<Balance>,
 }
 
 impl Redo {
-    pub fn new(rules: Arc<Rules>, founding: &[bool]) -> Self {
+    pub fn new(problem: Arc<Problem>, founding: &[bool]) -> Self {
         let found = |(node, &present): (NodeId, &bool)| {
-            present.then(|| Double::new(Learner::founding(node, &rules)))
+            present.then(|| Double::new(Learner::founding(node, &problem)))
         };
         let doubles = (0..).zip(founding).map(found).collect();
-        Self { batch: Batch::new(&rules), granted: Vec::new(), rules, doubles, balance: None }
+        Self { batch: Batch::new(&problem), granted: Vec::new(), problem, doubles, balance: None }
     }
 
     /// Keeps a [`Balance`] from here on, which must be the start. With compression there is none,
     /// since part of the sum waits in the leaders' error feedback.
     pub fn keep_balance(&mut self) {
-        if self.rules.config.training.compression != Compression::None {
+        if self.problem.config.training.compression != Compression::None {
             return;
         }
-        self.balance = Some(Balance { sum: vec![0.0; self.rules.model.len()], scale: 0.0 });
+        self.balance = Some(Balance { sum: vec![0.0; self.problem.model.len()], scale: 0.0 });
         for double in self.doubles.iter().flatten() {
-            book(&mut self.balance, 1.0, &double.learner, &self.rules);
+            book(&mut self.balance, 1.0, &double.learner, &self.problem);
         }
     }
 
     pub fn value(&mut self, node: NodeId) -> Params {
-        double(&mut self.doubles, node).current(&self.rules).value(&self.rules)
+        double(&mut self.doubles, node).current(&self.problem).value(&self.problem)
     }
 
     pub fn take(&mut self, update: Update<'_>, checker: &Checker) -> Result<(), Violation> {
         let Update { op, node, reads } = update;
-        let rules = &*self.rules;
+        let problem = &*self.problem;
         match op {
             Op::Gradient { stretch } => {
-                let learner = double(&mut self.doubles, node).current(rules);
-                book(&mut self.balance, -1.0, learner, rules);
-                learner.step(node, stretch, rules, &mut self.batch).map_err(|setback| {
-                    let cause = format_args!("node {node} cannot take this step: {setback:?}");
+                let learner = double(&mut self.doubles, node).current(problem);
+                book(&mut self.balance, -1.0, learner, problem);
+                learner.step(node, stretch, problem, &mut self.batch).map_err(|error| {
+                    let cause = format_args!("node {node} cannot take this step: {error:?}");
                     Guarantee::Serializability.broken(cause)
                 })?;
-                book(&mut self.balance, 1.0, learner, rules);
+                book(&mut self.balance, 1.0, learner, problem);
             }
             Op::Average => self.average(node, &reads[1..]),
             Op::Lapse { .. } => {
@@ -122,7 +122,7 @@ impl Redo {
                 let averaged = double.latest.take_if(|grant| grant.version == version);
                 let grant = averaged.unwrap_or_else(|| Grant {
                     version,
-                    value: double.current(rules).offer(rules),
+                    value: double.current(problem).offer(problem),
                     mean: None,
                 });
                 book_commit(&mut self.balance, -1.0, &grant);
@@ -131,30 +131,33 @@ impl Redo {
             }
             Op::Late { granted } => {
                 let double = double(&mut self.doubles, node);
-                double.current(rules);
+                double.current(problem);
                 for grant in double.lapsed.extract_if(.., |grant| grant.version == granted) {
                     book_commit(&mut self.balance, 1.0, &grant);
                     let mean = grant.mean.expect("the checker saw the average");
-                    double.learner.adopt_difference(&grant.value, &mean, rules);
+                    double.learner.adopt_difference(&grant.value, &mean, problem);
                 }
             }
             Op::Join => self.join(node, reads),
-            Op::Leave => {
-                book(&mut self.balance, -1.0, double(&mut self.doubles, node).current(rules), rules)
-            }
+            Op::Leave => book(
+                &mut self.balance,
+                -1.0,
+                double(&mut self.doubles, node).current(problem),
+                problem,
+            ),
         }
         Ok(())
     }
 
     fn average(&mut self, leader: NodeId, members: &[(NodeId, u64)]) {
-        let rules = &*self.rules;
+        let problem = &*self.problem;
         for &(member, version) in members {
             let double = double(&mut self.doubles, member);
             let lapsed = double.lapsed(version).map(|grant| grant.value.clone());
-            self.granted.push(lapsed.unwrap_or_else(|| double.current(rules).offer(rules)));
+            self.granted.push(lapsed.unwrap_or_else(|| double.current(problem).offer(problem)));
         }
-        let leader = double(&mut self.doubles, leader).current(rules);
-        let mean = leader.average(self.granted.iter(), rules);
+        let leader = double(&mut self.doubles, leader).current(problem);
+        let mean = leader.average(self.granted.iter(), problem);
         for (&(member, version), value) in members.iter().zip(self.granted.drain(..)) {
             let (double, mean) = (double(&mut self.doubles, member), Some(mean.clone()));
             match double.lapsed(version) {
@@ -173,8 +176,8 @@ impl Redo {
         };
         let starts: Vec<_> = sources.iter().map(start).collect();
         let starts: Vec<_> = starts.iter().map(|(params, age)| (params, *age)).collect();
-        let learner = Learner::joining(node, &starts, Vec::new(), &self.rules);
-        book(&mut self.balance, 1.0, &learner, &self.rules);
+        let learner = Learner::joining(node, &starts, Vec::new(), &self.problem);
+        book(&mut self.balance, 1.0, &learner, &self.problem);
         self.doubles.resize_with(self.doubles.len().max(node as usize + 1), || None);
         self.doubles[node as usize] = Some(Double::new(learner));
     }

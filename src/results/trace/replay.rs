@@ -12,7 +12,7 @@ use super::writer::Header;
 use super::{Audit, Guarantee, Violation};
 use crate::config::Terms;
 use crate::input::topology;
-use crate::node::{Hooks, Rules};
+use crate::node::{Hooks, Problem};
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result, kernel_name};
 
@@ -147,15 +147,15 @@ fn common_settings(parts: &[Part]) -> Result<Config> {
 }
 
 /// The rules that the run started from.
-fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Rules>> {
-    let Scenario { rules, .. } = Scenario::connected(config, None, Hooks::default())
+fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Problem>> {
+    let Scenario { problem, .. } = Scenario::connected(config, None, Hooks::default())
         .map_err(|error| error.at("cannot set the run up"))?;
-    let fingerprint = Some(format!("{:016x}", rules.data.fingerprint));
+    let fingerprint = Some(format!("{:016x}", problem.data.fingerprint));
     if parts.iter().any(|part| part.header.data != fingerprint) {
         let source = config.data.source();
         return Err(Error::input(format_args!("{source} has changed since the run; restore it")));
     }
-    Ok(rules)
+    Ok(problem)
 }
 
 fn founding(config: &Config) -> Result<Vec<bool>> {

@@ -9,7 +9,7 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, JOURNAL_QUEUE, Op, Update};
-use crate::node::{Report, Rules};
+use crate::node::{Problem, Report};
 use crate::protocol::NodeId;
 use crate::{Error, Result};
 
@@ -64,7 +64,7 @@ impl TraceWriter {
     pub fn create(
         path: &Path,
         overwrite: bool,
-        rules: &Rules,
+        problem: &Problem,
         repeatable: bool,
     ) -> Result<(Self, Sender<Entry>)> {
         let file = if overwrite { File::create(path) } else { File::create_new(path) };
@@ -75,8 +75,8 @@ impl TraceWriter {
         let header = Header {
             format: FORMAT.into(),
             version: VERSION,
-            config: rules.config.to_toml(),
-            data: repeatable.then(|| format!("{:016x}", rules.data.fingerprint)),
+            config: problem.config.to_toml(),
+            data: repeatable.then(|| format!("{:016x}", problem.data.fingerprint)),
             kernel: crate::learning::kernel_name().into(),
         };
         let (sender, entries) = crossbeam_channel::bounded(JOURNAL_QUEUE);

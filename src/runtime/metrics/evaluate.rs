@@ -10,7 +10,7 @@ use crate::config::Weighting;
 use crate::engine::Part;
 use crate::input::data::{Table, Task};
 use crate::learning::{self, Params, Survey, Tally, TrainedModel};
-use crate::node::{Counts, Report, Rules, Waits};
+use crate::node::{Counts, Problem, Report, WaitHistogram};
 use crate::protocol::NodeId;
 use crate::{Error, ErrorKind, Result};
 
@@ -30,7 +30,7 @@ pub(crate) struct Gathered {
     /// Ascending.
     pub reports: Vec<Report>,
     pub departed: Vec<(NodeId, Counts)>,
-    pub waits: Waits,
+    pub waits: WaitHistogram,
     pub slot: u64,
     pub seconds: f64,
 }
@@ -73,7 +73,7 @@ impl Gathered {
 pub(crate) struct Standing {
     pub nodes: Vec<NodeMetrics>,
     lapses: u64,
-    waits: Waits,
+    waits: WaitHistogram,
     slot: u64,
 }
 
@@ -87,7 +87,7 @@ pub(crate) struct Scores {
 }
 
 /// A snapshot is made in steps, so that each can be spread over the workers of a network.
-pub(crate) struct Evaluator(pub Arc<Rules>);
+pub(crate) struct Evaluator(pub Arc<Problem>);
 
 impl Evaluator {
     pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
@@ -160,7 +160,7 @@ impl Evaluator {
         precision: Precision,
         elsewhere: &dyn Fn(Survey, &Params) -> Vec<Vec<f64>>,
     ) {
-        let Rules { model, data, hooks, .. } = &*self.0;
+        let Problem { model, data, hooks, .. } = &*self.0;
         let survey = |what, params: &Params| {
             let mut sums = model.survey(what, params, &data.train);
             for theirs in elsewhere(what, params) {
@@ -174,7 +174,7 @@ impl Evaluator {
     }
 
     pub fn scores(&self, mean: &[f32], precision: Precision) -> Scores {
-        let Rules { model, data, .. } = &*self.0;
+        let Problem { model, data, .. } = &*self.0;
         let most_rows = if precision == Precision::Sampled { SAMPLED_ROWS } else { usize::MAX };
         let stride = data.train.len().div_ceil(most_rows).max(1);
         let train = model.evaluate(mean, &data.train, (0..data.train.len()).step_by(stride), None);
@@ -196,7 +196,7 @@ impl Evaluator {
         scores: &[Scores],
         seconds: f64,
     ) -> Snapshot {
-        let Rules { model, data, config, .. } = &*self.0;
+        let Problem { model, data, config, .. } = &*self.0;
         let merged = standings.into_iter().reduce(|mut all, standing| {
             all.nodes.extend(standing.nodes);
             all.waits.merge(&standing.waits);
@@ -244,7 +244,7 @@ impl Evaluator {
 
     /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.
     fn loss(&self, params: &[f32], pooled: Tally, stride: usize) -> Option<(f64, f64)> {
-        let Rules { model, data, config, hooks, .. } = &*self.0;
+        let Problem { model, data, config, hooks, .. } = &*self.0;
         let by_nodes = config.training.weighting == Weighting::Nodes;
         if data.fresh.is_some() || !(by_nodes || hooks.loss.is_some()) {
             let rows = data.train.len() as f64;

@@ -2,22 +2,22 @@
 
 use super::Supervisor;
 use crate::Result;
-use crate::engine::{Mail, Reshape};
+use crate::engine::{Command, Reshape};
 use crate::node::{Directory, Entry, Event, Journal, Learner, Node, Op, Place, Report, Sample};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, stream};
 use crate::runtime::Incident;
-use crate::runtime::mesh::{Change, Mesh};
+use crate::runtime::membership::{Change, Membership};
 
 impl Supervisor {
     pub(super) fn make_scheduled_changes(&mut self) -> Result<()> {
-        let rules = self.charter.rules.clone();
-        let membership = &rules.config.membership;
+        let problem = self.run.problem.clone();
+        let membership = &problem.config.membership;
         while let Some(at) = membership
-            .next_after(self.charter.past.scheduled_through)
+            .next_after(self.run.past.scheduled_through)
             .filter(|&at| at <= self.completed)
         {
-            self.charter.past.scheduled_through = at;
+            self.run.past.scheduled_through = at;
             for due in membership.changes.iter().filter(|change| change.at == at).cloned() {
                 let change = Change {
                     join: due.join,
@@ -31,9 +31,9 @@ impl Supervisor {
                 });
             }
             if membership.rewire_every.is_some_and(|every| at.is_multiple_of(every)) {
-                let draws = &mut stream(rules.config.seed, Purpose::Membership, at);
+                let draws = &mut stream(problem.config.seed, Purpose::Membership, at);
                 self.change(
-                    &self.charter.mesh.rewiring(membership.rewire_fraction, draws),
+                    &self.run.membership.rewiring(membership.rewire_fraction, draws),
                     Vec::new(),
                 )??;
             }
@@ -44,23 +44,23 @@ impl Supervisor {
     /// Makes a change, where a joining node brings `rows`. The inner error refuses the change and
     /// leaves the network as it was; the outer one ends the run.
     pub(super) fn change(&mut self, change: &Change, mut rows: Vec<Sample>) -> Result<Result<()>> {
-        let mut mesh = match self.charter.mesh.changed(change) {
-            Ok(mesh) => mesh,
+        let mut membership = match self.run.membership.changed(change) {
+            Ok(membership) => membership,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let (before, rules) = (&self.charter.mesh, &self.charter.rules);
+        let (before, problem) = (&self.run.membership, &self.run.problem);
         let reports = if change.join.is_empty() && change.leave.is_empty() {
             Vec::new()
         } else {
             self.gather(None)?.reports
         };
-        let directory = self.relocated(&mesh);
+        let directory = self.relocated(&membership);
 
         let mut journal = Journal::default();
         let mut joining: Vec<Vec<Node>> =
-            (0..self.crew.gate.shards()).map(|_| Vec::new()).collect();
-        for &node in change.join.iter().filter(|&&node| mesh.is_present(node)) {
-            let neighbors = mesh.neighbors(node);
+            (0..self.pool.coordinator.shards()).map(|_| Vec::new()).collect();
+        for &node in change.join.iter().filter(|&&node| membership.is_present(node)) {
+            let neighbors = membership.neighbors(node);
             // A node whose neighbors all join with it starts from the whole network instead.
             let mut sources: Vec<&Report> = reports
                 .iter()
@@ -72,23 +72,24 @@ impl Supervisor {
             journal.push(Op::Join, node, sources.iter().map(|source| (source.id, source.version)));
             let starts: Vec<_> =
                 sources.iter().map(|source| (&source.params, source.age)).collect();
-            let learner = Learner::joining(node, &starts, std::mem::take(&mut rows), rules);
+            let learner = Learner::joining(node, &starts, std::mem::take(&mut rows), problem);
             joining[directory[node as usize].shard as usize]
-                .push(Node::new(node, neighbors, learner, rules));
+                .push(Node::new(node, neighbors, learner, problem));
         }
-        let leaving: Vec<_> = reports.iter().filter(|report| !mesh.is_present(report.id)).collect();
+        let leaving: Vec<_> =
+            reports.iter().filter(|report| !membership.is_present(report.id)).collect();
         for report in &leaving {
             journal.push(Op::Leave, report.id, [(report.id, report.version)]);
-            mesh.departed.push((report.id, report.counts));
+            membership.departed.push((report.id, report.counts));
         }
-        if let Some(sink) = &self.charter.journal {
+        if let Some(sink) = &self.run.journal {
             let _ = sink.send(Entry::Updates(journal));
         }
 
         let leaving: Vec<_> = leaving.iter().map(|report| report.id).collect();
-        self.crew.gate.ask(|shard, reply| {
+        self.pool.coordinator.ask(|shard, reply| {
             let joining = std::mem::take(&mut joining[shard]);
-            Mail::Reshape(
+            Command::Reshape(
                 Box::new(Reshape {
                     directory: directory.clone(),
                     joining,
@@ -98,35 +99,36 @@ impl Supervisor {
             )
         })?;
         let moved = |&node: &NodeId| {
-            before.is_present(node) && before.neighbors(node) != mesh.neighbors(node)
+            before.is_present(node) && before.neighbors(node) != membership.neighbors(node)
         };
-        mesh.present()
+        membership
+            .present()
             .filter(moved)
-            .for_each(|node| self.tell(node, Event::Neighbors(mesh.neighbors(node))));
+            .for_each(|node| self.tell(node, Event::Neighbors(membership.neighbors(node))));
 
-        let components = mesh.components();
+        let components = membership.components();
         if components > before.components() {
-            self.charter.board.post_incident(Incident::Split { components });
+            self.run.publisher.post_incident(Incident::Split { components });
         }
-        self.charter.board.post_directory(directory.clone());
-        (self.charter.mesh, self.charter.directory) = (mesh, directory);
+        self.run.publisher.post_directory(directory.clone());
+        (self.run.membership, self.run.directory) = (membership, directory);
         Ok(Ok(()))
     }
 
-    /// The directory for `mesh`: each newcomer gets a new cell on the shard with the fewest nodes.
-    fn relocated(&self, mesh: &Mesh) -> Directory {
-        let mut places = self.charter.directory.to_vec();
-        places.resize(mesh.ids(), Place::NOWHERE);
-        let mut shards = vec![(0, 0); self.crew.gate.shards()];
+    /// The directory for `membership`: each newcomer gets a new cell on the shard with the fewest nodes.
+    fn relocated(&self, membership: &Membership) -> Directory {
+        let mut places = self.run.directory.to_vec();
+        places.resize(membership.ids(), Place::NOWHERE);
+        let mut shards = vec![(0, 0); self.pool.coordinator.shards()];
         for (node, place) in (0..).zip(&mut places) {
             if let Some((residents, next_cell)) = shards.get_mut(place.shard as usize) {
                 (*residents, *next_cell) = (*residents + 1, (place.cell + 1).max(*next_cell));
             }
-            if !mesh.is_present(node) {
+            if !membership.is_present(node) {
                 *place = Place::NOWHERE;
             }
         }
-        for node in mesh.present().filter(|&node| !self.charter.mesh.is_present(node)) {
+        for node in membership.present().filter(|&node| !self.run.membership.is_present(node)) {
             let shard = (0..shards.len()).min_by_key(|&shard| shards[shard].0).unwrap_or(0);
             places[node as usize] = Place { shard: shard as u32, cell: shards[shard].1 };
             shards[shard] = (shards[shard].0 + 1, shards[shard].1 + 1);

@@ -1,7 +1,7 @@
 //! The supervisor actor. It starts the shards, collects snapshots, restarts failed nodes, changes
 //! the membership and ends the run. It never picks who wakes and never grants a lock.
 //!
-//! Training runs in legs. A leg ends when its tickets run out or the supervisor closes them; the
+//! Training runs in phases. A phase ends when its tickets run out or the supervisor closes them; the
 //! shards then drain and come to rest, where whatever needs a consistent network is done.
 
 mod membership;
@@ -18,15 +18,15 @@ use std::time::{Duration, Instant};
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message, SpawnHandle};
 use crossbeam_channel::Sender;
 
-use super::board::{Board, Incident};
-use super::crew::Crew;
-use super::mesh::Mesh;
+use super::membership::Membership;
 use super::outcome::{Outcome, Results};
+use super::pool::ThreadPool;
+use super::publisher::{Incident, Publisher};
 use super::recorder::Recorder;
-use super::{News, Peers, Seat};
-use crate::engine::{Mail, Part, Tiding};
+use super::{Rank, Transport, TransportEvent};
+use crate::engine::{Command, Part, ShardEvent};
 use crate::input::topology::Graph;
-use crate::node::{Directory, Entry, Event, Rules, Waits};
+use crate::node::{Directory, Entry, Event, Problem, WaitHistogram};
 use crate::protocol::NodeId;
 use crate::runtime::metrics::{Cost, Evaluator, StopReason, Summary};
 use crate::thread::thread_lost;
@@ -40,18 +40,18 @@ const WATCH_PERIOD: Duration = Duration::from_secs(2);
 const FUTILE_WAKES: f64 = 100_000.0;
 
 /// What a supervisor starts with.
-pub(super) struct Charter {
-    pub rules: Arc<Rules>,
+pub(super) struct Run {
+    pub problem: Arc<Problem>,
     pub configured: Graph,
-    pub mesh: Mesh,
+    pub membership: Membership,
     pub directory: Directory,
     pub cost: Cost,
-    pub board: Arc<Board>,
+    pub publisher: Arc<Publisher>,
     pub journal: Option<Sender<Entry>>,
     /// The file that checkpoints go to.
     pub checkpoint: Option<PathBuf>,
-    pub seat: Option<Seat>,
-    pub peers: Option<Arc<dyn Peers>>,
+    pub rank: Option<Rank>,
+    pub transport: Option<Arc<dyn Transport>>,
     pub past: Past,
     pub paused: bool,
     /// Gets the result when the actor stops.
@@ -62,23 +62,23 @@ pub(super) struct Charter {
 #[derive(Default)]
 pub(super) struct Past {
     pub completed: u64,
-    /// For a simulator saved in the middle of a leg: the updates begun.
+    /// For a simulator saved in the middle of a phase: the updates begun.
     pub begun: Option<u64>,
     pub scheduled_through: u64,
     pub seconds: f64,
-    pub waits: Waits,
+    pub waits: WaitHistogram,
 }
 
 pub(super) struct Supervisor {
-    charter: Charter,
-    crew: Crew,
+    run: Run,
+    pool: ThreadPool,
     recorder: Recorder,
     /// The updates that each shard had completed when it came to rest, if it has.
     resting: Vec<Option<u64>>,
     completed: u64,
-    /// Training time before the current leg, and when that leg began.
+    /// Training time before the current phase, and when that phase began.
     seconds: f64,
-    leg_began: Option<Instant>,
+    phase_began: Option<Instant>,
     deadline: Option<SpawnHandle>,
     /// Requests that wait for the network to come to rest.
     deferred: Vec<Request>,
@@ -88,32 +88,32 @@ pub(super) struct Supervisor {
     restarts: HashMap<NodeId, u32>,
     /// The ticket count at the last sign of progress, and the slot then.
     last_progress: (u64, u64),
-    first_leg: bool,
+    first_phase: bool,
 }
 
 impl Supervisor {
-    pub fn new(charter: Charter, crew: Crew, recorder: Recorder) -> Self {
-        let shards = crew.gate.shards();
+    pub fn new(run: Run, pool: ThreadPool, recorder: Recorder) -> Self {
+        let shards = pool.coordinator.shards();
         Self {
             resting: vec![None; shards],
-            completed: charter.past.completed,
-            seconds: charter.past.seconds,
-            leg_began: None,
+            completed: run.past.completed,
+            seconds: run.past.seconds,
+            phase_began: None,
             deadline: None,
             deferred: Vec::new(),
             ending: None,
             parts: (0..shards).map(|_| None).collect(),
             restarts: HashMap::new(),
             last_progress: (u64::MAX, 0),
-            first_leg: true,
-            charter,
-            crew,
+            first_phase: true,
+            run,
+            pool,
             recorder,
         }
     }
 
     fn seconds(&self) -> f64 {
-        self.seconds + self.leg_began.map_or(0.0, |began| began.elapsed().as_secs_f64())
+        self.seconds + self.phase_began.map_or(0.0, |began| began.elapsed().as_secs_f64())
     }
 
     fn is_at_rest(&self) -> bool {
@@ -123,36 +123,37 @@ impl Supervisor {
     /// Has [`Self::at_rest`] run: now, or once the shards have drained.
     fn come_to_rest(&mut self, ctx: &mut Context<Self>) {
         if !self.is_at_rest() {
-            self.crew.gate.close();
+            self.pool.coordinator.close();
         } else if let Err(error) = self.at_rest(ctx) {
             self.abort(error, ctx);
         }
     }
 
-    /// Does what waited for a consistent network, then ends the run or starts the next leg.
+    /// Does what waited for a consistent network, then ends the run or starts the next phase.
     fn at_rest(&mut self, ctx: &mut Context<Self>) -> Result<()> {
-        // Legs that are shorter than a timer's tick would cancel the deadline again and again.
-        let time_limit = self.leg_began.and(self.charter.rules.config.training.time_limit);
-        (self.seconds, self.leg_began) = (self.seconds(), None);
+        // Phases that are shorter than a timer's tick would cancel the deadline again and again.
+        let time_limit = self.phase_began.and(self.run.problem.config.training.time_limit);
+        (self.seconds, self.phase_began) = (self.seconds(), None);
         self.deadline.take().map(|deadline| ctx.cancel_future(deadline));
-        self.completed = self.charter.past.completed + self.resting.iter().flatten().sum::<u64>();
-        if let Some(begun) = self.charter.past.begun.take() {
-            // Averages are in flight, so this is no rest: the saved leg has to go on first.
-            self.open_leg(begun, ctx);
-            if self.charter.paused || self.ending.is_some() || !self.deferred.is_empty() {
-                self.crew.gate.close();
+        self.completed = self.run.past.completed + self.resting.iter().flatten().sum::<u64>();
+        if let Some(begun) = self.run.past.begun.take() {
+            // Averages are in flight, so this is no rest: the saved phase has to go on first.
+            self.open_phase(begun, ctx);
+            if self.run.paused || self.ending.is_some() || !self.deferred.is_empty() {
+                self.pool.coordinator.close();
             }
             return Ok(());
         }
-        let records = || self.charter.peers.as_ref().is_none_or(|peers| peers.snapshot_due());
-        if std::mem::take(&mut self.first_leg) && self.completed == 0 && records() {
+        let records =
+            || self.run.transport.as_ref().is_none_or(|transport| transport.snapshot_due());
+        if std::mem::take(&mut self.first_phase) && self.completed == 0 && records() {
             self.record_now()?;
             // The first evaluation must not run into the training time of a short run.
             self.recorder.call(|_| Ok(()))?;
         }
 
-        let budget = self.charter.rules.config.training.budget();
-        if self.crew.gate.halted.load(Ordering::Acquire) {
+        let budget = self.run.problem.config.training.budget();
+        if self.pool.coordinator.halted.load(Ordering::Acquire) {
             self.ending.get_or_insert(Ok(StopReason::Target));
         } else if budget.is_some_and(|budget| self.completed >= budget) {
             self.ending.get_or_insert(Ok(StopReason::Updates));
@@ -167,18 +168,18 @@ impl Supervisor {
         match self.ending.take() {
             Some(reason) => {
                 let outcome = self.conclude(reason?)?;
-                let _ = self.charter.verdict.try_send(Ok(outcome));
+                let _ = self.run.verdict.try_send(Ok(outcome));
                 ctx.stop();
             }
-            None if self.charter.paused => {}
-            None => self.open_leg(self.completed, ctx),
+            None if self.run.paused => {}
+            None => self.open_phase(self.completed, ctx),
         }
         Ok(())
     }
 
-    fn open_leg(&mut self, begun: u64, ctx: &mut Context<Self>) {
-        let config = &self.charter.rules.config;
-        let next_change = config.membership.next_after(self.charter.past.scheduled_through);
+    fn open_phase(&mut self, begun: u64, ctx: &mut Context<Self>) {
+        let config = &self.run.problem.config;
+        let next_change = config.membership.next_after(self.run.past.scheduled_through);
         let limit =
             config.training.budget().into_iter().chain(next_change).min().unwrap_or(u64::MAX);
         self.deadline = config.training.time_limit.map(|limit| {
@@ -186,14 +187,14 @@ impl Supervisor {
             ctx.run_later(left, |this, ctx| this.end(Ok(StopReason::TimeLimit), ctx))
         });
         self.resting.fill(None);
-        self.leg_began = Some(Instant::now());
-        self.crew.gate.open(begun, limit);
+        self.phase_began = Some(Instant::now());
+        self.pool.coordinator.open(begun, limit);
     }
 
     /// Ends the run after a drain. An error outranks any other reason.
     fn end(&mut self, reason: Result<StopReason>, ctx: &mut Context<Self>) {
         // Workers refuse parameters that are not finite, so a drain might have to wait out a lease.
-        if let (Err(error), Some(_)) = (&reason, &self.charter.peers) {
+        if let (Err(error), Some(_)) = (&reason, &self.run.transport) {
             return self.abort(error.clone(), ctx);
         }
         self.note_ending(reason);
@@ -210,45 +211,46 @@ impl Supervisor {
     }
 
     fn abort(&mut self, error: Error, ctx: &mut Context<Self>) {
-        let _ = self.charter.verdict.try_send(Err(error));
+        let _ = self.run.verdict.try_send(Err(error));
         ctx.stop();
     }
 
     fn conclude(&mut self, stopped_by: StopReason) -> Result<Outcome> {
-        self.charter.peers.iter().for_each(|peers| peers.drain(stopped_by));
+        self.run.transport.iter().for_each(|transport| transport.drain(stopped_by));
         let gathered = self.gather(None)?;
-        if let Some(journal) = &self.charter.journal {
+        if let Some(journal) = &self.run.journal {
             let _ = journal.send(Entry::End(gathered.reports.clone()));
         }
         let waits = gathered.waits.clone();
-        let (last, history) = self.recorder.call(move |ledger| ledger.conclude(&gathered))?;
+        let (last, history) =
+            self.recorder.call(move |evaluation| evaluation.conclude(&gathered))?;
         let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
         // An interrupted simulator was saved before its drain, which a resumed run must not see.
         let save = if interrupted {
             !self.is_simulated()
         } else {
-            self.charter.rules.config.checkpoint.every.is_some() || self.charter.past.completed > 0
+            self.run.problem.config.checkpoint.every.is_some() || self.run.past.completed > 0
         };
         if save {
             self.save_for_ending();
         }
         self.recorder.call(|_| Ok(()))?;
 
-        let Charter { rules, mesh, board, configured, peers, .. } = &self.charter;
-        let graph = mesh.graph();
-        let incidents = board.incidents();
+        let Run { problem, membership, publisher, configured, transport, .. } = &self.run;
+        let graph = membership.graph();
+        let incidents = publisher.incidents();
         let summary = Summary {
-            nodes: mesh.present().count(),
+            nodes: membership.present().count(),
             edges: graph.edge_count(),
-            train_rows: rules.data.train_rows(),
-            features: rules.data.features,
+            train_rows: problem.data.train_rows(),
+            features: problem.data.features,
             metrics: last.metrics.clone(),
             updates_per_second: (last.metrics.seconds > 0.0)
                 .then(|| last.metrics.updates as f64 / last.metrics.seconds),
-            cluster: peers.as_ref().map(|peers| peers.summary()).transpose()?,
-            threads: self.crew.gate.shards(),
+            cluster: transport.as_ref().map(|transport| transport.summary()).transpose()?,
+            threads: self.pool.coordinator.shards(),
             stopped_by,
-            warnings: rules
+            warnings: problem
                 .data
                 .warnings
                 .iter()
@@ -266,26 +268,25 @@ impl Supervisor {
             history,
             last,
             waits,
-            rules: rules.clone(),
+            problem: problem.clone(),
             graph,
             configured: configured.clone(),
         })))
     }
 
     fn tell(&self, node: NodeId, event: Event) {
-        if self.charter.mesh.is_present(node) {
-            self.crew.gate.send(
-                self.charter.directory[node as usize].shard as usize,
-                Mail::Tell(node, event),
-            );
+        if self.run.membership.is_present(node) {
+            self.pool
+                .coordinator
+                .send(self.run.directory[node as usize].shard as usize, Command::Tell(node, event));
         }
     }
 
     fn restart(&mut self, node: NodeId, cause: String) {
         let used = self.restarts.entry(node).or_default();
-        let restarted = *used < self.charter.rules.config.runtime.restarts;
+        let restarted = *used < self.run.problem.config.runtime.restarts;
         *used += 1;
-        self.charter.board.post_incident(Incident::NodeFailed { node, cause, restarted });
+        self.run.publisher.post_incident(Incident::NodeFailed { node, cause, restarted });
         if restarted {
             self.tell(node, Event::Restart);
         }
@@ -293,14 +294,14 @@ impl Supervisor {
 
     /// Fails a run that would otherwise spin for ever, such as one whose only nodes with data are lost.
     fn watch(&mut self, ctx: &mut Context<Self>) {
-        let (rules, gate) = (&self.charter.rules, &self.crew.gate);
-        let (issued, slot) = (gate.tickets.issued(), gate.slot());
+        let (problem, coordinator) = (&self.run.problem, &self.pool.coordinator);
+        let (issued, slot) = (coordinator.tickets.issued(), coordinator.slot());
         let idle_wakes =
-            slot.saturating_sub(self.last_progress.1) as f64 * rules.config.wake.mean();
+            slot.saturating_sub(self.last_progress.1) as f64 * problem.config.wake.mean();
         if issued != self.last_progress.0 {
             self.last_progress = (issued, slot);
         } else if idle_wakes > FUTILE_WAKES
-            && rules.data.train.len() > 0
+            && problem.data.train.len() > 0
             && slot < u64::MAX
             && !self.is_at_rest()
         {
@@ -324,46 +325,46 @@ impl Actor for Supervisor {
     }
 }
 
-impl Message for News {
+impl Message for TransportEvent {
     type Result = ();
 }
 
-impl Handler<News> for Supervisor {
+impl Handler<TransportEvent> for Supervisor {
     type Result = ();
 
-    fn handle(&mut self, news: News, ctx: &mut Context<Self>) {
-        match news {
-            News::End(reason) if ctx.state().alive() => self.end(reason, ctx),
-            News::End(_) => {}
-            News::Incident(incident) => self.charter.board.post_incident(incident),
+    fn handle(&mut self, event: TransportEvent, ctx: &mut Context<Self>) {
+        match event {
+            TransportEvent::End(reason) if ctx.state().alive() => self.end(reason, ctx),
+            TransportEvent::End(_) => {}
+            TransportEvent::Incident(incident) => self.run.publisher.post_incident(incident),
         }
     }
 }
 
-impl Message for Tiding {
+impl Message for ShardEvent {
     type Result = ();
 }
 
-impl Handler<Tiding> for Supervisor {
+impl Handler<ShardEvent> for Supervisor {
     type Result = ();
 
-    fn handle(&mut self, tiding: Tiding, ctx: &mut Context<Self>) {
+    fn handle(&mut self, event: ShardEvent, ctx: &mut Context<Self>) {
         if !ctx.state().alive() {
             return;
         }
-        match tiding {
-            Tiding::AtRest { shard, completed } => {
+        match event {
+            ShardEvent::AtRest { shard, completed } => {
                 self.resting[shard] = Some(completed);
                 if self.is_at_rest() {
                     self.come_to_rest(ctx);
                 }
             }
-            Tiding::Snapshot { shard, part } => self.collect(shard, part),
-            Tiding::Diverged(node) => {
-                self.end(Err(Evaluator(self.charter.rules.clone()).diverged(node)), ctx)
+            ShardEvent::Snapshot { shard, part } => self.collect(shard, part),
+            ShardEvent::Diverged(node) => {
+                self.end(Err(Evaluator(self.run.problem.clone()).diverged(node)), ctx)
             }
-            Tiding::Failed { node, cause } => self.restart(node, cause),
-            Tiding::Ended => self.abort(thread_lost(), ctx),
+            ShardEvent::Failed { node, cause } => self.restart(node, cause),
+            ShardEvent::Ended => self.abort(thread_lost(), ctx),
         }
     }
 }

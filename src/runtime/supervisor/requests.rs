@@ -10,7 +10,7 @@ use super::Supervisor;
 use crate::learning::TrainedModel;
 use crate::node::{Event, Sample};
 use crate::protocol::NodeId;
-use crate::runtime::mesh::{Change, require_hosted};
+use crate::runtime::membership::{Change, require_hosted};
 use crate::runtime::metrics::{Precision, Snapshot, StopReason};
 use crate::{Error, ErrorKind, Result};
 
@@ -69,30 +69,32 @@ impl Supervisor {
         match request {
             Request::Snapshot(reply) => {
                 let gathered = self.gather(None)?;
-                self.recorder.submit(move |ledger| {
-                    drop(reply.send(ledger.snapshot(&gathered, Precision::Sampled)))
+                self.recorder.submit(move |evaluation| {
+                    drop(reply.send(evaluation.snapshot(&gathered, Precision::Sampled)))
                 });
             }
-            Request::Add { reply, .. } if self.charter.peers.is_some() => {
+            Request::Add { reply, .. } if self.run.transport.is_some() => {
                 drop(reply.send(Err(fixed_graph())))
             }
-            Request::Change(_, reply) if self.charter.peers.is_some() => {
+            Request::Change(_, reply) if self.run.transport.is_some() => {
                 drop(reply.send(Err(fixed_graph())))
             }
             Request::Model(node, reply) => {
-                let hosted = |node| require_hosted(node, &self.charter.directory, &self.crew.gate);
+                let hosted =
+                    |node| require_hosted(node, &self.run.directory, &self.pool.coordinator);
                 if let Some(Err(absent)) = node.map(hosted) {
                     let _ = reply.send(Err(absent));
                     return Ok(());
                 }
                 let reports = self.gather(node)?.reports;
-                self.recorder.submit(move |ledger| {
-                    let center = ledger.evaluator.center(&reports);
-                    let _ = reply.send(center.map(|center| ledger.evaluator.export(center.params)));
+                self.recorder.submit(move |evaluation| {
+                    let center = evaluation.evaluator.center(&reports);
+                    let _ =
+                        reply.send(center.map(|center| evaluation.evaluator.export(center.params)));
                 });
             }
             Request::Resume(reply) => {
-                if std::mem::take(&mut self.charter.paused) && self.is_at_rest() {
+                if std::mem::take(&mut self.run.paused) && self.is_at_rest() {
                     self.come_to_rest(ctx);
                 }
                 let _ = reply.send(Ok(()));
@@ -122,7 +124,7 @@ impl Supervisor {
             | Request::Checkpoint(_)
             | Request::Add { .. }
             | Request::Change(..) => {
-                self.charter.paused |= matches!(request, Request::Pause(_));
+                self.run.paused |= matches!(request, Request::Pause(_));
                 self.deferred.push(request);
                 self.come_to_rest(ctx);
             }
@@ -139,7 +141,7 @@ impl Supervisor {
             Request::Pause(reply) => drop(reply.send(Ok(()))),
             Request::Checkpoint(reply) => self.save_for(reply, ctx),
             Request::Add { neighbors, rows, reply } => {
-                let node = self.charter.mesh.ids() as NodeId;
+                let node = self.run.membership.ids() as NodeId;
                 let connect = neighbors.iter().map(|&peer| [node, peer]).collect();
                 let changed =
                     self.change(&Change { join: vec![node], connect, ..Change::default() }, rows)?;

@@ -4,41 +4,44 @@ use actix::{AsyncContext, Context};
 
 use super::{Reply, Request, Supervisor};
 use crate::config::Engine;
-use crate::engine::Mail;
+use crate::engine::Command;
 use crate::runtime::Incident;
 use crate::runtime::checkpoint::Checkpoint;
 use crate::{Error, Result};
 
 impl Supervisor {
     pub(super) fn is_simulated(&self) -> bool {
-        self.charter.rules.config.runtime.engine == Engine::Simulator
+        self.run.problem.config.runtime.engine == Engine::Simulator
     }
 
     /// The period runs from the end of one write, so a slow disk cannot make checkpoints pile up.
     pub(super) fn schedule_checkpoint(&self, ctx: &mut Context<Self>) {
-        if let Some(every) = self.charter.rules.config.checkpoint.every {
+        if let Some(every) = self.run.problem.config.checkpoint.every {
             ctx.notify_later(Request::Checkpoint(None), every.0);
         }
     }
 
     /// Saves for a caller, or without one, for the periodic schedule.
     pub(super) fn save_for(&self, reply: Option<Reply<()>>, ctx: &mut Context<Self>) {
-        let (board, supervisor) = (self.charter.board.clone(), ctx.address());
+        let (publisher, supervisor) = (self.run.publisher.clone(), ctx.address());
         self.save(move |saved| match reply {
             Some(reply) => drop(reply.send(saved)),
             None => {
-                saved
-                    .unwrap_or_else(|error| board.post_incident(Incident::CheckpointFailed(error)));
+                saved.unwrap_or_else(|error| {
+                    publisher.post_incident(Incident::CheckpointFailed(error))
+                });
                 supervisor.do_send(Request::Saved);
             }
         });
     }
 
     pub(super) fn save_for_ending(&self) {
-        if self.charter.checkpoint.is_some() {
-            let board = self.charter.board.clone();
+        if self.run.checkpoint.is_some() {
+            let publisher = self.run.publisher.clone();
             self.save(move |saved| {
-                saved.unwrap_or_else(|error| board.post_incident(Incident::CheckpointFailed(error)))
+                saved.unwrap_or_else(|error| {
+                    publisher.post_incident(Incident::CheckpointFailed(error))
+                })
             });
         }
     }
@@ -47,14 +50,14 @@ impl Supervisor {
         let no_folder =
             || Error::config("there is no folder for checkpoints; set `checkpoint.dir`");
         let taken = self
-            .charter
+            .run
             .checkpoint
             .clone()
             .ok_or_else(no_folder)
             .and_then(|path| Ok((path, self.capture()?)));
         match taken {
-            Ok((path, mut checkpoint)) => self.recorder.submit(move |ledger| {
-                checkpoint.history = serde_json::to_string(&ledger.history).unwrap_or_default();
+            Ok((path, mut checkpoint)) => self.recorder.submit(move |evaluation| {
+                checkpoint.history = serde_json::to_string(&evaluation.history).unwrap_or_default();
                 done(checkpoint.write(&path));
             }),
             Err(error) => done(Err(error)),
@@ -66,12 +69,12 @@ impl Supervisor {
         if let Some(Err(error)) = &self.ending {
             return Err(error.clone());
         }
-        let (rules, past) = (&self.charter.rules, &self.charter.past);
+        let (problem, past) = (&self.run.problem, &self.run.past);
         let mut checkpoint = Checkpoint {
-            config: rules.config.to_toml(),
-            seat: self.charter.seat.clone(),
-            data_fingerprint: rules.data.fingerprint,
-            mesh: self.charter.mesh.clone(),
+            config: problem.config.to_toml(),
+            rank: self.run.rank.clone(),
+            data_fingerprint: problem.data.fingerprint,
+            membership: self.run.membership.clone(),
             nodes: Vec::new(),
             timeline: None,
             at_rest: past.begun.is_none(),
@@ -83,7 +86,7 @@ impl Supervisor {
             waits: past.waits.clone(),
             history: String::new(),
         };
-        for shard in self.crew.gate.ask(|_, reply| Mail::Save(reply))? {
+        for shard in self.pool.coordinator.ask(|_, reply| Command::Save(reply))? {
             checkpoint.nodes.extend(shard.nodes);
             checkpoint.timeline = self.is_simulated().then_some(shard.timeline);
             checkpoint.at_rest &= shard.at_rest;

@@ -7,7 +7,7 @@ use actix::{AsyncContext, Context};
 
 use super::Supervisor;
 use crate::Result;
-use crate::engine::{Mail, Part};
+use crate::engine::{Command, Part};
 use crate::protocol::NodeId;
 use crate::runtime::metrics::Gathered;
 
@@ -17,34 +17,34 @@ const WORKER_POLL: Duration = Duration::from_millis(20);
 impl Supervisor {
     /// Asks for the reports of all nodes, or of one.
     pub(super) fn gather(&self, only: Option<NodeId>) -> Result<Gathered> {
-        Ok(self.merge(self.crew.gate.ask(|_, reply| Mail::Report(only, reply))?))
+        Ok(self.merge(self.pool.coordinator.ask(|_, reply| Command::Report(only, reply))?))
     }
 
     /// Takes a part that a shard sent unasked. A newer one replaces one that still waits for its fellows.
     pub(super) fn collect(&mut self, shard: usize, part: Part) {
         if self.parts[shard].replace(part).is_some() {
-            self.crew.gate.unevaluated.fetch_sub(1, Ordering::AcqRel);
+            self.pool.coordinator.unevaluated.fetch_sub(1, Ordering::AcqRel);
         }
         if self.parts.iter().all(Option::is_some) {
             let parts: Vec<_> = self.parts.iter_mut().filter_map(Option::take).collect();
             let (count, gathered) = (parts.len(), self.merge(parts));
-            self.recorder.submit(move |ledger| ledger.record(&gathered, count));
+            self.recorder.submit(move |evaluation| evaluation.record(&gathered, count));
         }
     }
 
     pub(super) fn record_now(&self) -> Result<()> {
         let gathered = self.gather(None)?;
-        self.recorder.submit(move |ledger| ledger.record(&gathered, 0));
+        self.recorder.submit(move |evaluation| evaluation.record(&gathered, 0));
         Ok(())
     }
 
     /// A paced network may take hours to reach a count of updates, so it is also read by the clock.
     pub(super) fn schedule_snapshots(&self, ctx: &mut Context<Self>) {
-        let config = &self.charter.rules.config;
-        if let Some(peers) = self.charter.peers.clone() {
+        let config = &self.run.problem.config;
+        if let Some(transport) = self.run.transport.clone() {
             ctx.run_interval(WORKER_POLL, move |this, ctx| {
                 if !this.is_at_rest()
-                    && peers.snapshot_due()
+                    && transport.snapshot_due()
                     && let Err(error) = this.record_now()
                 {
                     this.abort(error, ctx);
@@ -55,7 +55,7 @@ impl Supervisor {
             && !self.is_simulated()
         {
             ctx.run_interval(
-                Duration::from_secs_f64(self.charter.cost.snapshot_period()),
+                Duration::from_secs_f64(self.run.cost.snapshot_period()),
                 |this, ctx| {
                     if !this.is_at_rest()
                         && let Err(error) = this.record_now()
@@ -68,11 +68,11 @@ impl Supervisor {
     }
 
     fn merge(&self, parts: Vec<Part>) -> Gathered {
-        let taken = self.leg_began.zip(parts.iter().map(|part| part.taken).max());
+        let taken = self.phase_began.zip(parts.iter().map(|part| part.taken).max());
         let seconds =
             self.seconds + taken.map_or(0.0, |(began, taken)| (taken - began).as_secs_f64());
         let mut gathered = Gathered::of(parts);
-        gathered.waits.merge(&self.charter.past.waits);
-        Gathered { departed: self.charter.mesh.departed.clone(), seconds, ..gathered }
+        gathered.waits.merge(&self.run.past.waits);
+        Gathered { departed: self.run.membership.departed.clone(), seconds, ..gathered }
     }
 }

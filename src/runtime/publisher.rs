@@ -73,7 +73,7 @@ impl fmt::Display for Incident {
 }
 
 #[derive(Default)]
-pub(super) struct Board(Mutex<Posts>);
+pub(super) struct Publisher(Mutex<Posts>);
 
 #[derive(Default)]
 struct Posts {
@@ -85,7 +85,7 @@ struct Posts {
     result: Option<Result<Outcome>>,
 }
 
-impl Board {
+impl Publisher {
     pub fn directory(&self) -> Directory {
         self.posts().directory.clone()
     }

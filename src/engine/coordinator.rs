@@ -7,15 +7,15 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 
-use super::{Border, Mail};
+use super::{Command, Remote};
 use crate::Result;
 use crate::node::TicketPool;
 use crate::thread::thread_lost;
 
-pub(crate) struct Gate {
+pub(crate) struct Coordinator {
     pub tickets: Arc<TicketPool>,
     /// Unbounded, because a thread must never block on another; the protocol bounds what is in them.
-    inboxes: Vec<Sender<Mail>>,
+    inboxes: Vec<Sender<Command>>,
     /// The slot before which each shard has nothing left to do.
     horizons: Vec<CachePadded<AtomicU64>>,
     /// How many shards sleep, and for each, the horizon of another that is to wake it.
@@ -29,17 +29,17 @@ pub(crate) struct Gate {
     /// A snapshot has met a target, or was not finite.
     pub halted: AtomicBool,
     /// Present when other workers host part of the network.
-    pub border: Option<Arc<Border>>,
+    pub remote: Option<Arc<Remote>>,
 }
 
-impl Gate {
+impl Coordinator {
     pub fn new(
         shards: usize,
         grain: u64,
-        border: Option<Border>,
-    ) -> (Arc<Self>, Vec<Receiver<Mail>>) {
+        remote: Option<Remote>,
+    ) -> (Arc<Self>, Vec<Receiver<Command>>) {
         let (inboxes, receivers) = (0..shards).map(|_| crossbeam_channel::unbounded()).unzip();
-        let gate = Self {
+        let coordinator = Self {
             tickets: Arc::new(TicketPool::new(shards, grain)),
             inboxes,
             horizons: (0..shards).map(|_| CachePadded::default()).collect(),
@@ -49,9 +49,9 @@ impl Gate {
             unsettled: 0.into(),
             unevaluated: 0.into(),
             halted: false.into(),
-            border: border.map(Arc::new),
+            remote: remote.map(Arc::new),
         };
-        (Arc::new(gate), receivers)
+        (Arc::new(coordinator), receivers)
     }
 
     pub fn shards(&self) -> usize {
@@ -60,21 +60,21 @@ impl Gate {
 
     /// About how many updates the whole network has begun.
     pub fn progress(&self) -> u64 {
-        let elsewhere = self.border.as_ref().map(|border| border.elsewhere.load(Ordering::Relaxed));
+        let elsewhere = self.remote.as_ref().map(|remote| remote.elsewhere.load(Ordering::Relaxed));
         self.tickets.issued().saturating_add(elsewhere.unwrap_or(0))
     }
 
-    /// Mail to a shard that has ended is dropped: the supervisor hears of its end otherwise.
-    pub fn send(&self, shard: usize, mail: Mail) {
+    /// Command to a shard that has ended is dropped: the supervisor hears of its end otherwise.
+    pub fn send(&self, shard: usize, mail: Command) {
         let _ = self.inboxes[shard].send(mail);
     }
 
-    pub fn broadcast(&self, mail: impl Fn() -> Mail) {
+    pub fn broadcast(&self, mail: impl Fn() -> Command) {
         (0..self.shards()).for_each(|shard| self.send(shard, mail()));
     }
 
     /// Asks every shard, and waits. Shards answer between two groups of updates, so not for long.
-    pub fn ask<T>(&self, mut question: impl FnMut(usize, Sender<T>) -> Mail) -> Result<Vec<T>> {
+    pub fn ask<T>(&self, mut question: impl FnMut(usize, Sender<T>) -> Command) -> Result<Vec<T>> {
         let answers: Vec<_> = (0..self.shards())
             .map(|shard| {
                 let (reply, answer) = crossbeam_channel::bounded(1);
@@ -90,13 +90,13 @@ impl Gate {
         self.leading.store(self.shards(), Ordering::Release);
         self.unsettled.store(self.shards(), Ordering::Release);
         self.tickets.open(begun, limit);
-        self.broadcast(|| Mail::Open);
+        self.broadcast(|| Command::Open);
     }
 
     /// Starts a drain: no new update begins, and each shard reports once all are at rest.
     pub fn close(&self) {
         self.tickets.close();
-        self.broadcast(|| Mail::Nudge);
+        self.broadcast(|| Command::Nudge);
     }
 
     #[inline]
@@ -125,7 +125,7 @@ impl Gate {
             let horizon = awaited.load(Ordering::Relaxed);
             if horizon < u64::MAX && horizon <= self.slowest_but(shard) {
                 awaited.store(u64::MAX, Ordering::Relaxed);
-                self.send(shard, Mail::Nudge);
+                self.send(shard, Command::Nudge);
             }
         }
     }

@@ -5,23 +5,23 @@ use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
 
-use crate::node::Letter;
+use crate::node::Envelope;
 
 /// What a shard hands to whoever carries messages between workers.
 pub(crate) enum Export {
-    /// Letters for the nodes of a worker, in the order sent.
-    Letters(usize, Vec<Letter>),
+    /// Envelopes for the nodes of a worker, in the order sent.
+    Envelopes(usize, Vec<Envelope>),
     /// The slot clock has moved far enough for other workers to need to know.
     Pulse,
 }
 
 /// In a directory, the nodes of worker `w` live on the shard numbered `local shards + w`.
-pub(crate) struct Border {
+pub(crate) struct Remote {
     pub workers: usize,
     pub export: Box<dyn Fn(Export) + Send + Sync>,
     /// Slots between two pulses.
     pub pulse: u64,
-    /// The least time after which a letter to another worker counts as lost.
+    /// The least time after which an envelope to another worker counts as lost.
     pub shortest_timeout: Duration,
     /// The last slot that the other workers' clocks, and the room on the way to them, allow.
     pub limit: AtomicU64,
@@ -33,7 +33,7 @@ pub(crate) struct Border {
     pub elsewhere: AtomicU64,
 }
 
-impl Border {
+impl Remote {
     pub fn completed(&self) -> u64 {
         self.completed.iter().map(|count| count.load(Ordering::Relaxed)).sum()
     }

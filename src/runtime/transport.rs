@@ -5,17 +5,17 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Incident;
-use crate::engine::{Border, Gate};
+use crate::engine::{Coordinator, Remote};
 use crate::input::data;
 use crate::input::topology::Graph;
 use crate::learning::Params;
-use crate::node::{Directory, Rules};
+use crate::node::{Directory, Problem};
 use crate::runtime::metrics::{Gathered, Precision, Snapshot, StopReason, WorkerSummary};
 use crate::{Config, Error, Result};
 
 /// One worker's place in a network of several.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Seat {
+pub(crate) struct Rank {
     /// Without credentials, once the worker has connected.
     pub servers: Vec<String>,
     pub worker: u32,
@@ -23,14 +23,14 @@ pub(crate) struct Seat {
 }
 
 /// Something about the other workers that the supervisor must act on.
-pub(crate) enum News {
+pub(crate) enum TransportEvent {
     /// The run is over, for this worker at least.
     End(Result<StopReason>),
     Incident(Incident),
 }
 
 /// How a worker enters its network.
-pub(crate) struct Entrance {
+pub(crate) struct Placement {
     /// The worker of each node, and which of them this is.
     pub placement: Arc<[u32]>,
     pub worker: u32,
@@ -41,29 +41,29 @@ pub(crate) struct Entrance {
 }
 
 /// A worker's shards, once they exist.
-pub(crate) struct Premises {
-    pub rules: Arc<Rules>,
-    pub gate: Arc<Gate>,
+pub(crate) struct LocalShards {
+    pub problem: Arc<Problem>,
+    pub coordinator: Arc<Coordinator>,
     pub directory: Directory,
     /// The updates in the checkpoint that it resumes from.
     pub past_updates: u64,
     /// Updates between snapshots, and for a slow run, the seconds between them at most.
     pub snapshot_every: Option<u64>,
     pub snapshot_period: Option<f64>,
-    pub supervisor: Box<dyn Fn(News) + Send + Sync>,
+    pub supervisor: Box<dyn Fn(TransportEvent) + Send + Sync>,
 }
 
 /// The calls come in the order given, and may block for as long as live workers take to answer.
-pub(crate) trait Peers: Send + Sync {
+pub(crate) trait Transport: Send + Sync {
     /// Finds the others, and returns which nodes live here.
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
     /// Trades summaries of private rows.
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
     /// Makes sure that all run the same thing.
-    fn enter(&self, rules: &Arc<Rules>, resumed: bool) -> Result<Entrance>;
-    fn border(&self, rules: &Arc<Rules>, shards: usize) -> Border;
-    /// Opens the border, and waits until training may begin.
-    fn begin(&self, premises: Premises) -> Result<()>;
+    fn enter(&self, problem: &Arc<Problem>, resumed: bool) -> Result<Placement>;
+    fn remote(&self, problem: &Arc<Problem>, shards: usize) -> Remote;
+    /// Opens the remote, and waits until training may begin.
+    fn begin(&self, local: LocalShards) -> Result<()>;
 
     /// Whether this worker should take a periodic snapshot now.
     fn snapshot_due(&self) -> bool;

@@ -4,16 +4,16 @@ use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
-use crate::node::{Directory, Event, Letter, Node, Report, Waits};
+use crate::node::{Directory, Envelope, Event, Node, Report, WaitHistogram};
 use crate::protocol::NodeId;
 
-pub(crate) enum Mail {
-    /// Letters from another shard's nodes, in the order sent.
-    Letters(Vec<Letter>),
+pub(crate) enum Command {
+    /// Envelopes from another shard's nodes, in the order sent.
+    Envelopes(Vec<Envelope>),
     /// An event for one node.
     Tell(NodeId, Event),
     Open,
-    /// Only wakes the shard, so that it looks at the gate.
+    /// Only wakes the shard, so that it looks at the coordinator.
     Nudge,
     /// Asks for the reports of all its nodes, or of one.
     Report(Option<NodeId>, Sender<Part>),
@@ -34,7 +34,7 @@ pub(crate) struct Reshape {
 /// One shard's part of a snapshot.
 pub(crate) struct Part {
     pub reports: Vec<Report>,
-    pub waits: Waits,
+    pub waits: WaitHistogram,
     pub slot: u64,
     pub taken: Instant,
 }
@@ -48,10 +48,10 @@ pub(crate) struct SavedShard {
     /// Updates completed since the shard started, and averages under way.
     pub completed: u64,
     pub leading: u64,
-    pub waits: Waits,
+    pub waits: WaitHistogram,
 }
 
-pub(crate) enum Tiding {
+pub(crate) enum ShardEvent {
     /// All its nodes are built or drained. It has completed so many updates since it started.
     AtRest {
         shard: usize,

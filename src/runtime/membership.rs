@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashSet};
 use serde::{Deserialize, Serialize};
 
 use crate::config::MembershipConfig;
-use crate::engine::Gate;
+use crate::engine::Coordinator;
 use crate::input::topology::{self, Graph};
 use crate::node::{Counts, Place};
 use crate::protocol::NodeId;
@@ -30,7 +30,7 @@ pub(crate) struct Change {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Mesh {
+pub(crate) struct Membership {
     /// Also has the edges that expected nodes will bring. Ids are never reused.
     planned: Graph,
     presence: Vec<Presence>,
@@ -38,17 +38,17 @@ pub(crate) struct Mesh {
     pub departed: Vec<(NodeId, Counts)>,
 }
 
-impl Mesh {
-    pub fn new(planned: Graph, membership: &MembershipConfig) -> Result<Self> {
+impl Membership {
+    pub fn new(planned: Graph, config: &MembershipConfig) -> Result<Self> {
         let presence = |founding| if founding { Presence::Present } else { Presence::Expected };
-        let presence = membership.founding(planned.nodes()).into_iter().map(presence).collect();
-        let mesh = Self { planned, presence, departed: Vec::new() };
-        if membership.any() && mesh.components() > 1 {
+        let presence = config.founding(planned.nodes()).into_iter().map(presence).collect();
+        let membership = Self { planned, presence, departed: Vec::new() };
+        if config.any() && membership.components() > 1 {
             return Err(Error::config(
                 "`membership.changes` starts the graph in several parts; let nodes join that the others do not need to reach each other",
             ));
         }
-        Ok(mesh)
+        Ok(membership)
     }
 
     /// One more than the largest id.
@@ -77,36 +77,36 @@ impl Mesh {
         self.graph().components().count - (self.ids() - self.present().count())
     }
 
-    /// The mesh after `change`, or why it cannot be made.
+    /// The membership after `change`, or why it cannot be made.
     pub fn changed(&self, change: &Change) -> Result<Self> {
-        let mut mesh = self.clone();
+        let mut membership = self.clone();
         for &node in &change.join {
-            mesh.presence.resize(mesh.ids().max(node as usize + 1), Presence::Expected);
-            mesh.presence[node as usize] = Presence::Present;
+            membership.presence.resize(membership.ids().max(node as usize + 1), Presence::Expected);
+            membership.presence[node as usize] = Presence::Present;
         }
         let edges = || change.connect.iter().chain(&change.disconnect);
         if let Some(absent) =
-            edges().flatten().chain(&change.leave).find(|&&node| !mesh.is_present(node))
+            edges().flatten().chain(&change.leave).find(|&&node| !membership.is_present(node))
         {
             return Err(absent_node(*absent));
         }
         if let Some([node, _]) = edges().find(|[a, b]| a == b) {
             return Err(Error::config(format_args!("node {node} cannot be its own neighbor")));
         }
-        change.leave.iter().for_each(|&node| mesh.presence[node as usize] = Presence::Left);
-        if mesh.present().next().is_none() {
+        change.leave.iter().for_each(|&node| membership.presence[node as usize] = Presence::Left);
+        if membership.present().next().is_none() {
             return Err(Error::config("the last node cannot leave; stop the network instead"));
         }
         let cut: HashSet<_> =
             change.disconnect.iter().flat_map(|&[a, b]| [(a, b), (b, a)]).collect();
         let stays = |&(a, b): &(NodeId, NodeId)| {
             !cut.contains(&(a, b))
-                && [a, b].iter().all(|&node| mesh.presence[node as usize] != Presence::Left)
+                && [a, b].iter().all(|&node| membership.presence[node as usize] != Presence::Left)
         };
         let added = change.connect.iter().map(|&[a, b]| (a, b));
-        mesh.planned =
-            Graph::from_edges(mesh.ids(), self.planned.edges().chain(added).filter(stays));
-        Ok(mesh)
+        membership.planned =
+            Graph::from_edges(membership.ids(), self.planned.edges().chain(added).filter(stays));
+        Ok(membership)
     }
 
     /// A change that moves about `fraction` of the edges and keeps every degree.
@@ -127,9 +127,14 @@ impl Mesh {
 }
 
 /// Refuses a node that is not in this process.
-pub(super) fn require_hosted(node: NodeId, directory: &[Place], gate: &Gate) -> Result<()> {
+pub(super) fn require_hosted(
+    node: NodeId,
+    directory: &[Place],
+    coordinator: &Coordinator,
+) -> Result<()> {
     let place = directory.get(node as usize).filter(|&&place| place != Place::NOWHERE);
-    match (place.ok_or_else(|| absent_node(node))?.shard as usize).checked_sub(gate.shards()) {
+    match (place.ok_or_else(|| absent_node(node))?.shard as usize).checked_sub(coordinator.shards())
+    {
         Some(worker) => Err(Error::config(format_args!("node {node} lives on worker {worker}"))),
         None => Ok(()),
     }

@@ -1,13 +1,13 @@
-//! Letters between nodes as little-endian bytes, each as long as `Packet::wire_len` says unless its
+//! Envelopes between nodes as little-endian bytes, each as long as `Packet::wire_len` says unless its
 //! parameters go as a hash.
 
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use super::{LETTERS, Memory};
+use super::{ENVELOPES, Memory};
 use crate::learning::{Compression, Model, Params};
-use crate::node::{Letter, Packet, Parcel, Stamped};
+use crate::node::{Envelope, Packet, Payload, Stamped};
 use crate::protocol::{Frame, Message};
 
 /// A tag with this bit starts a frame, and its other bits say what the frame has.
@@ -18,7 +18,7 @@ const HAS_BODY: u8 = 2;
 /// In a message's tag, this bit says that a hash stands for its parameters.
 const ABBREVIATED: u8 = 0x40;
 
-/// For the letters to and from one other worker.
+/// For the envelopes to and from one other worker.
 pub(in crate::cluster) struct Codec {
     pub model: Arc<Model>,
     pub compression: Compression,
@@ -26,12 +26,12 @@ pub(in crate::cluster) struct Codec {
 }
 
 impl Codec {
-    pub fn encode(&mut self, letters: &[Letter]) -> Vec<u8> {
+    pub fn encode(&mut self, envelopes: &[Envelope]) -> Vec<u8> {
         let payload = self.model.encoded_len(self.compression) as u64;
-        let len: u64 = letters.iter().map(|letter| letter.packet.wire_len(payload)).sum();
+        let len: u64 = envelopes.iter().map(|envelope| envelope.packet.wire_len(payload)).sum();
         let mut out = Vec::with_capacity(1 + len as usize);
-        out.put_u8(LETTERS);
-        for Letter { from, to, packet } in letters {
+        out.put_u8(ENVELOPES);
+        for Envelope { from, to, packet } in envelopes {
             out.put_u32_le(*from);
             out.put_u32_le(*to);
             match packet {
@@ -42,10 +42,10 @@ impl Codec {
         out
     }
 
-    /// `None` unless every letter is whole, and its parameters are of the right size and finite.
-    /// A letter with an unknown hash is left out.
-    pub fn decode(&mut self, mut bytes: &[u8]) -> Option<Vec<Letter>> {
-        let (bytes, mut letters) = (&mut bytes, Vec::new());
+    /// `None` unless every envelope is whole, and its parameters are of the right size and finite.
+    /// An envelope with an unknown hash is left out.
+    pub fn decode(&mut self, mut bytes: &[u8]) -> Option<Vec<Envelope>> {
+        let (bytes, mut envelopes) = (&mut bytes, Vec::new());
         while !bytes.is_empty() {
             let (from, to) = (bytes.try_get_u32_le().ok()?, bytes.try_get_u32_le().ok()?);
             let packet = match bytes.first()? & FRAMED {
@@ -59,11 +59,11 @@ impl Codec {
                 Packet::Bare(message) => Some(message),
                 Packet::Framed(stamped) => stamped.frame.body.as_ref().map(|body| &body.1),
             };
-            if message.and_then(Message::value).is_none_or(|parcel| !parcel.payload.is_empty()) {
-                letters.push(Letter { from, to, packet });
+            if message.and_then(Message::value).is_none_or(|parcel| !parcel.params.is_empty()) {
+                envelopes.push(Envelope { from, to, packet });
             }
         }
-        Some(letters)
+        Some(envelopes)
     }
 
     fn put_frame(&mut self, Stamped { frame, sent, echo }: &Stamped, out: &mut Vec<u8>) {
@@ -93,7 +93,7 @@ impl Codec {
         Some(Stamped { frame: Frame { sender, receiver, acknowledged, body }, sent, echo })
     }
 
-    fn put_message(&mut self, message: &Message<Parcel>, out: &mut Vec<u8>) {
+    fn put_message(&mut self, message: &Message<Payload>, out: &mut Vec<u8>) {
         let (tag, numbers, parcel): (_, &[_], _) = match message {
             Message::Lock { attempt } => (0, &[*attempt], None),
             Message::Grant { attempt, version, value } => (1, &[*attempt, *version], Some(value)),
@@ -105,10 +105,10 @@ impl Codec {
             Message::Ping => (7, &[], None),
             Message::Share { round, value } => (8, &[*round], Some(value)),
         };
-        let hash = parcel.and_then(|parcel| self.memory.abbreviate(&parcel.payload));
+        let hash = parcel.and_then(|parcel| self.memory.abbreviate(&parcel.params));
         out.put_u8(tag | hash.map_or(0, |_| ABBREVIATED));
         numbers.iter().for_each(|&number| out.put_u64_le(number));
-        if let Some(Parcel { payload, weight }) = parcel {
+        if let Some(Payload { params: payload, weight }) = parcel {
             out.put_f32_le(*weight as f32);
             match (hash, self.compression) {
                 (Some(hash), _) => out.put_u128_le(hash),
@@ -118,7 +118,7 @@ impl Codec {
         }
     }
 
-    fn message(&mut self, bytes: &mut &[u8]) -> Option<Message<Parcel>> {
+    fn message(&mut self, bytes: &mut &[u8]) -> Option<Message<Payload>> {
         let tag = bytes.try_get_u8().ok()?;
         let message = match tag & !ABBREVIATED {
             0 => Message::Lock { attempt: number(bytes)? },
@@ -140,18 +140,18 @@ impl Codec {
     }
 
     /// Its parameters are empty if they came as an unknown hash.
-    fn parcel(&mut self, bytes: &mut &[u8], tag: u8) -> Option<Parcel> {
+    fn parcel(&mut self, bytes: &mut &[u8], tag: u8) -> Option<Payload> {
         let weight = bytes.try_get_f32_le().ok().filter(|weight| weight.is_finite())?.into();
         if tag & ABBREVIATED != 0 {
             let payload = self.memory.recall(bytes.try_get_u128_le().ok()?).unwrap_or_default();
-            return Some(Parcel { payload, weight });
+            return Some(Payload { params: payload, weight });
         }
         let coded = bytes.split_off(..self.model.encoded_len(self.compression))?;
         let params = self.model.decode(coded, self.compression)?;
         let payload =
             if self.compression == Compression::None { params } else { Params::of_bytes(coded) };
         self.memory.remember(&payload);
-        Some(Parcel { payload, weight })
+        Some(Payload { params: payload, weight })
     }
 }
 

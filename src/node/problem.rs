@@ -26,7 +26,7 @@ impl Hooks {
     }
 }
 
-pub(crate) struct Rules {
+pub(crate) struct Problem {
     /// With the step size and the gain filled in, where they could be chosen up front.
     pub config: Config,
     pub model: Arc<Model>,
@@ -47,7 +47,7 @@ pub(crate) struct Rules {
     mean_wake: f64,
 }
 
-impl Rules {
+impl Problem {
     pub fn new(mut config: Config, graph: &Graph, mut data: Dataset, hooks: Hooks) -> Result<Self> {
         let model = Model::new(&config.model, data.features, data.task, data.is_sparse())?;
         let pooled_sites = (config.training.algorithm == Algorithm::Centralized)
