@@ -108,8 +108,55 @@ pub(super) fn unpack(decoder: impl Read, limit: u64) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Decodes UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark. The error names no
-/// file.
+/// Text that is yet to be decoded.
+pub(crate) enum Input {
+    /// A regular file that is not compressed, which need not be held whole.
+    #[allow(dead_code)]
+    File(std::fs::File),
+    Bytes(Vec<u8>),
+}
+
+impl Input {
+    /// The whole text, in the encoding with this label or else the one that it appears to have.
+    pub fn decode(self, label: Option<&str>) -> Result<Text> {
+        let bytes = match self {
+            Self::Bytes(bytes) => bytes,
+            Self::File(mut file) => {
+                let mut bytes = Vec::new();
+                std::io::Seek::rewind(&mut file)
+                    .and_then(|()| std::io::Read::read_to_end(&mut file, &mut bytes))
+                    .map_err(|cause| Error::input(format_args!("cannot read the file: {cause}")))?;
+                bytes
+            }
+        };
+        match label.and_then(|label| Encoding::for_label(label.as_bytes())) {
+            Some(encoding) => decode_text(encoding.decode(&bytes).0.into_owned()),
+            None => decode_text(bytes),
+        }
+    }
+}
+
+/// Text in Unicode's composed form (NFC), in which a name has one spelling.
+#[allow(dead_code)]
+pub(crate) fn composed(text: &str) -> std::borrow::Cow<'_, str> {
+    use unicode_normalization::{UnicodeNormalization, is_nfc};
+    if text.is_ascii() || is_nfc(text) {
+        text.into()
+    } else {
+        text.nfc().collect::<String>().into()
+    }
+}
+
+/// The first two of some distinct names that differ only in letter case.
+#[allow(dead_code)]
+pub(crate) fn differ_in_case<'a>(
+    names: impl IntoIterator<Item = &'a str>,
+) -> Option<(&'a str, &'a str)> {
+    let mut seen = std::collections::HashMap::new();
+    names.into_iter().find_map(|name| Some((seen.insert(name.to_lowercase(), name)?, name)))
+}
+
+/// Decodes text of any usual encoding, with or without a byte-order mark. The error names no file.
 pub(crate) fn decode_text(bytes: impl Into<Vec<u8>>) -> Result<Text> {
     let bytes = bytes.into();
     let mut notes = Vec::new();

@@ -24,7 +24,7 @@ pub(crate) use dataset::{Dataset, Stats, Want};
 pub(crate) use files::Unseen;
 pub(crate) use schema::Schema;
 pub(crate) use settings::{
-    ColumnRef, DataConfig, DataKind, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
+    ColumnRef, DataConfig, DataKind, Dates, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
 };
 pub(crate) use summary::Summary;
 pub(crate) use synthetic::Synthetic;

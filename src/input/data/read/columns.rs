@@ -8,8 +8,8 @@ use super::sheet::{Sheet, SheetColumn};
 use super::typing::{Expect, Typist};
 use crate::input::data::names::loose_name;
 use crate::input::data::raw::{Cells, Features, Matrix, Raw, Remarks};
-use crate::input::data::schema::{Column, Reading};
-use crate::input::data::{ColumnRef, Partition, some_of};
+use crate::input::data::schema::{Column, Layout, Reading};
+use crate::input::data::{ColumnRef, Partition, Schema, some_of};
 use crate::{Error, Result};
 
 /// Without `data.target`, a column with one of these names is the target, the earlier name first.
@@ -18,6 +18,25 @@ const TARGET_NAMES: [&str; 5] = ["target", "label", "labels", "class", "y"];
 const ID_ROWS: usize = 10;
 /// How alike two names must be, from 0 to 1, for one to be suggested for the other.
 const LIKENESS: f64 = 0.8;
+
+impl Sheet {
+    /// The rows to train on, or else those for the request's schema. `labelled` says that the targets
+    /// are in another file.
+    pub fn into_rows(
+        self,
+        request: &Request,
+        labelled: bool,
+        remarks: &mut Remarks,
+    ) -> Result<Raw> {
+        match request.schema {
+            None => for_training(self, request, labelled, remarks),
+            Some(Schema { layout: Layout::Table { columns, reading }, .. }) => {
+                like_training(self, request, columns, reading, remarks)
+            }
+            Some(schema) => as_matrix(self, request, schema.features(), remarks),
+        }
+    }
+}
 
 fn find(sheet: &Sheet, key: &str, wanted: &ColumnRef) -> Result<usize> {
     let columns = &sheet.columns;
@@ -100,10 +119,11 @@ pub(super) fn for_training(
     let find_all = |key, wanted: &[ColumnRef]| {
         wanted.iter().map(|one| find(&sheet, key, one)).collect::<Result<HashSet<_>>>()
     };
-    let (mut ignored, categorical) =
+    let (mut ignored, mut categorical) =
         (find_all("ignore", &config.ignore)?, find_all("categorical", &config.categorical)?);
     let site = config.column.as_ref().map(|column| find(&sheet, "column", column)).transpose()?;
     ignored.extend(site);
+    categorical.extend((0..sheet.columns.len()).filter(|&index| sheet.columns[index].categorical));
     let target = match &config.target {
         Some(target) => Some(find(&sheet, "target", target)?),
         None if elsewhere => None,

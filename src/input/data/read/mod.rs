@@ -13,12 +13,12 @@ mod records;
 mod resize;
 mod sheet;
 mod tensor;
+#[allow(dead_code)]
+mod typed;
 mod typing;
 
 use std::path::Path;
 
-use self::number::Missing;
-use self::outline::Hints;
 use self::sheet::Sheet;
 use self::tensor::Tensor;
 use self::typing::Expect;
@@ -152,7 +152,8 @@ fn recognize(
     } else if format == Some(Format::Npz) {
         return Err(Error::input("this is not a .npz archive; check `data.format`"));
     } else {
-        let source::Text { text, notes } = source::decode_text(bytes)?;
+        let source::Text { text, notes } =
+            source::Input::Bytes(bytes).decode(request.config.encoding.as_deref())?;
         remarks.notes.extend(notes);
         if is(Format::Libsvm, libsvm::recognize(&text)) {
             let raw = libsvm::parse(&text, labelled || request.schema.is_some(), remarks)?;
@@ -199,7 +200,9 @@ fn rows(
         None => request.column_key().is_some() || (config.target.is_some() && !labelled),
     };
     let sheet = match content {
-        Content::Table(text) => sheet(&text, request, remarks)?,
+        Content::Table(text) => {
+            Sheet::of_text(source::Input::Bytes(text.into()), request, remarks)?
+        }
         Content::Array(tensor) if as_table && tensor.shape.len() == 2 => {
             Sheet::of_numbers(&tensor.numbers()?.collect::<Vec<_>>(), tensor.width())?
         }
@@ -223,33 +226,7 @@ fn rows(
             return Ok(*rows);
         }
     };
-    let raw = match schema {
-        None => columns::for_training(sheet, request, labelled, remarks),
-        Some(Schema { layout: Layout::Table { columns, reading }, .. }) => {
-            columns::like_training(sheet, request, columns, reading, remarks)
-        }
-        Some(schema) => columns::as_matrix(sheet, request, schema.features(), remarks),
-    };
-    Ok((raw?, None))
-}
-
-fn sheet(text: &str, request: &Request, remarks: &mut Remarks) -> Result<Sheet> {
-    let config = request.config;
-    let named =
-        config.target.iter().chain(&config.column).chain(&config.ignore).chain(&config.categorical);
-    let names: Vec<_> = match request.reading() {
-        Some(reading) => reading.names.clone(),
-        None => named.filter_map(ColumnRef::name).map(str::to_owned).collect(),
-    };
-    let hints = Hints {
-        separator: config.separator,
-        likely_separator: request.reading().and_then(|reading| reading.separator),
-        header: config.header,
-        names: &names,
-        guess_text_header: request.schema.is_none(),
-        missing: Missing(config.missing.as_deref()),
-    };
-    Sheet::parse(text, config.skip_lines.unwrap_or(0), hints, remarks)
+    Ok((sheet.into_rows(request, labelled, remarks)?, None))
 }
 
 fn read_targets(
@@ -274,7 +251,12 @@ fn read_targets(
     });
     let config =
         DataConfig { header, missing: request.config.missing.clone(), ..DataConfig::default() };
-    let sheet = sheet(&text, &Request { config: &config, schema: None }, &mut Remarks::default())?;
+    let sheet = Sheet::parse(
+        &text,
+        None,
+        &Request { config: &config, schema: None },
+        &mut Remarks::default(),
+    )?;
     columns::targets(sheet, request, remarks)
 }
 

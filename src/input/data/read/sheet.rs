@@ -2,12 +2,14 @@
 
 use std::collections::HashSet;
 
-use super::number::{excerpt, parse_either};
+use super::Request;
+use super::number::{Missing, excerpt, parse_either};
 use super::outline::{Hints, Outline, outline};
 use super::records::{BLANKS, Record, Records, WHOLE_LINE};
 use crate::input::data::names::loose_name;
 use crate::input::data::raw::Remarks;
-use crate::input::data::some_of;
+use crate::input::data::{ColumnRef, some_of};
+use crate::input::source::{Input, Text};
 use crate::{Error, Result};
 
 /// A last row that starts with one of these sums up the table, and is no sample.
@@ -32,12 +34,23 @@ pub(super) struct SheetColumn {
     pub heading: String,
     /// In the file, from 1.
     pub position: usize,
+    /// Declared by the file to hold categories.
+    pub categorical: bool,
     text: String,
     ends: Vec<u32>,
 }
 
 impl SheetColumn {
-    fn push(&mut self, cell: &str) -> Result<()> {
+    pub fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    /// The cell as text, for matching rows by it.
+    pub fn text(&self, row: usize) -> std::borrow::Cow<'_, str> {
+        self.cell(row).into()
+    }
+
+    pub fn push(&mut self, cell: &str) -> Result<()> {
         self.text.push_str(cell);
         let end = u32::try_from(self.text.len())
             .map_err(|_| Error::input("a column holds over 4 GiB; split the file"))?;
@@ -60,24 +73,36 @@ impl SheetColumn {
 }
 
 impl Sheet {
-    fn new(width: usize, header: Option<&[String]>, separator: Option<char>) -> Self {
+    pub fn new(mut columns: Vec<SheetColumn>, header: bool, separator: Option<char>) -> Self {
         let mut taken = HashSet::new();
-        let columns = (1..=width).map(|position| {
-            let heading =
-                header.and_then(|names| names.get(position - 1)).cloned().unwrap_or_default();
+        for (column, position) in columns.iter_mut().zip(1..) {
+            let heading = &column.heading;
             let mut name =
                 if heading.is_empty() { format!("column {position}") } else { heading.clone() };
             while !taken.insert(loose_name(&name)) {
                 name = format!("{name} (column {position})");
             }
-            SheetColumn { name, heading, position, ..SheetColumn::default() }
-        });
-        Self { columns: columns.collect(), lines: Vec::new(), header: header.is_some(), separator }
+            (column.name, column.position) = (name, position);
+        }
+        Self { columns, lines: Vec::new(), header, separator }
+    }
+
+    fn empty(width: usize, header: Option<&[String]>, separator: Option<char>) -> Self {
+        let heading = |index| header.and_then(|names| names.get(index)).map_or("", String::as_str);
+        let columns = (0..width).map(|index| SheetColumn::named(heading(index))).collect();
+        Self::new(columns, header.is_some(), separator)
+    }
+
+    /// The table in a text file of any encoding.
+    pub fn of_text(input: Input, request: &Request, remarks: &mut Remarks) -> Result<Self> {
+        let Text { text, notes } = input.decode(request.config.encoding.as_deref())?;
+        remarks.notes.extend(notes);
+        Self::parse(&text, request.config.separator, request, remarks)
     }
 
     /// A matrix as a table without a header, in which NaN is a missing cell.
     pub fn of_numbers(values: &[f64], width: usize) -> Result<Self> {
-        let mut sheet = Self::new(width, None, Some(','));
+        let mut sheet = Self::empty(width, None, Some(','));
         for row in values.chunks(width) {
             sheet.lines.push(sheet.lines.len() + 1);
             for (column, value) in sheet.columns.iter_mut().zip(row) {
@@ -89,10 +114,30 @@ impl Sheet {
 
     pub fn parse(
         text: &str,
-        skip_lines: usize,
-        mut hints: Hints,
+        separator: Option<char>,
+        request: &Request,
         remarks: &mut Remarks,
     ) -> Result<Self> {
+        let config = request.config;
+        let named = config
+            .target
+            .iter()
+            .chain(&config.column)
+            .chain(&config.ignore)
+            .chain(&config.categorical);
+        let names: Vec<_> = match request.reading() {
+            Some(reading) => reading.names.clone(),
+            None => named.filter_map(ColumnRef::name).map(str::to_owned).collect(),
+        };
+        let mut hints = Hints {
+            separator,
+            likely_separator: request.reading().and_then(|reading| reading.separator),
+            header: config.header,
+            names: &names,
+            guess_text_header: request.schema.is_none(),
+            missing: Missing(config.missing.as_deref()),
+        };
+        let skip_lines = config.skip_lines.unwrap_or(0);
         let mut line = skip_lines.saturating_add(1);
         let mut text = text.splitn(line, '\n').nth(skip_lines).unwrap_or_default();
         // Excel honors a first line such as `sep=;`.
@@ -105,7 +150,7 @@ impl Sheet {
         }
         let outline = outline(text, line, &hints, remarks)?;
         let separator = Some(outline.separator as char).filter(|_| outline.separator != WHOLE_LINE);
-        let mut sheet = Self::new(outline.width, outline.header.as_deref(), separator);
+        let mut sheet = Self::empty(outline.width, outline.header.as_deref(), separator);
         let records = Records::new(text, outline.separator, line);
         sheet.fill(
             records.filter(|record| !matches!(record, Ok(row) if row.line < outline.first_line)),

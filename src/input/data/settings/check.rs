@@ -105,6 +105,13 @@ impl DataConfig {
              or \"\\t\"",
         )?;
         require(
+            self.encoding.iter().all(|label| {
+                encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_some()
+            }),
+            "`data.encoding` names no known encoding; use one such as \"utf-8\", \"windows-1251\" or \
+             \"shift_jis\"",
+        )?;
+        require(
             matches!(self.decimal, None | Some('.' | ',')),
             "`data.decimal` must be \".\" or \",\"",
         )

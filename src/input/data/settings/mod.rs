@@ -70,7 +70,7 @@ pub struct DataConfig {
     pub categorical: Vec<ColumnRef>,
     /// The cell values that mean "missing", besides an empty cell. When absent: `NA`, `?`, `null`
     /// and the like.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none", deserialize_with = "texts_or_numbers")]
     pub missing: Option<Vec<String>>,
     /// Whether a table's first row names the columns. When absent, it is told from the content.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -85,6 +85,13 @@ pub struct DataConfig {
     /// Lines to pass over before a table. When absent, title rows are recognized.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub skip_lines: Option<usize>,
+    /// A text file's encoding, such as `windows-1251` or `shift_jis`. When absent, it is told from the
+    /// content.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<String>,
+    /// Whether dates and times become features, and how `01/02/2024` is read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dates: Option<Dates>,
     /// Shrinks or stretches images to a square with this many pixels a side.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resize: Option<usize>,
@@ -109,6 +116,23 @@ pub struct DataConfig {
     /// The column that names each row's node in the `column` partition.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub column: Option<ColumnRef>,
+}
+
+/// Lets `missing = [-999]` stand for `["-999"]`.
+fn texts_or_numbers<'de, D: serde::Deserializer<'de>>(
+    from: D,
+) -> Result<Option<Vec<String>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a text or a number")]
+    enum Mark {
+        Text(String),
+        Number(f64),
+    }
+    let text = |mark| match mark {
+        Mark::Text(text) => text,
+        Mark::Number(number) => number.to_string(),
+    };
+    Ok(Option::<Vec<Mark>>::deserialize(from)?.map(|marks| marks.into_iter().map(text).collect()))
 }
 
 /// The origin of the rows.
@@ -141,6 +165,23 @@ pub enum Format {
     Npz,
     /// A folder or tar archive with one folder of images a class.
     Images,
+}
+
+/// The reading of a table's dates and times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Dates {
+    /// The order of day and month is told from the content.
+    Auto,
+    /// `01/02/03` is the first of February 2003.
+    DayFirst,
+    /// `01/02/03` is the second of January 2003.
+    MonthFirst,
+    /// `01/02/03` is the third of February 2001.
+    YearFirst,
+    /// Dates and times are text like any other.
+    Text,
 }
 
 /// A scaling of the features, fitted on the training rows.
@@ -245,6 +286,8 @@ impl Default for DataConfig {
             separator: None,
             decimal: None,
             skip_lines: None,
+            encoding: None,
+            dates: None,
             resize: None,
             scale: None,
             storage: None,

@@ -1,0 +1,95 @@
+//! The way in for tables whose cells have types, such as those of Parquet, ARFF, JSON or a
+//! spreadsheet.
+
+use jiff::civil::DateTime;
+
+use super::Request;
+use super::sheet::{Sheet, SheetColumn};
+use crate::input::data::names::number_name;
+use crate::input::data::raw::Remarks;
+use crate::{Error, Result};
+
+/// One value, as its format typed it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Cell<'a> {
+    Missing,
+    /// NaN is missing.
+    Number(f64),
+    /// Read as a cell of a CSV file is, so it may turn out to be a number, a date or missing.
+    Text(&'a str),
+    Bool(bool),
+    /// By the local clock; a date is its midnight.
+    Time(DateTime),
+    TimeOfDay(jiff::civil::Time),
+}
+
+impl Cell<'_> {
+    /// The cell as a CSV file would hold it, so that a model reads a table alike in any format.
+    fn spelled(self) -> String {
+        match self {
+            Self::Number(value) if !value.is_nan() => number_name(value),
+            Self::Missing | Self::Number(_) => String::new(),
+            Self::Text(text) => text.trim().to_owned(),
+            Self::Bool(value) => value.to_string(),
+            Self::Time(time) if time.time() == jiff::civil::Time::MIN => time.date().to_string(),
+            Self::Time(time) => time.to_string(),
+            Self::TimeOfDay(time) => time.to_string(),
+        }
+    }
+}
+
+impl SheetColumn {
+    /// An empty column, to be filled with `add`.
+    pub fn named(heading: &str) -> Self {
+        let mut column = Self::default();
+        column.heading = heading.trim().to_owned();
+        column
+    }
+
+    /// An empty column that the file declares to hold categories, even if they look like numbers,
+    /// dates or missing values.
+    pub fn of_categories(heading: &str) -> Self {
+        let mut column = Self::named(heading);
+        column.categorical = true;
+        column
+    }
+
+    pub fn add(&mut self, cell: Cell) -> Result<()> {
+        self.push(&cell.spelled())
+    }
+}
+
+impl Sheet {
+    /// A table of columns of equal length. It has a header unless no column has a heading.
+    pub fn of_columns(columns: Vec<SheetColumn>, remarks: &mut Remarks) -> Result<Self> {
+        let rows = columns.first().map_or(0, SheetColumn::len);
+        if let Some(odd) = columns.iter().find(|column| column.len() != rows) {
+            return Err(Error::input(format_args!(
+                "column `{}` has {} values, but the first column has {rows}",
+                odd.heading,
+                odd.len()
+            )));
+        }
+        remarks.note(format!("a table of {rows} rows and {} columns", columns.len()));
+        let header = columns.iter().any(|column| !column.heading.is_empty());
+        Ok(Self { lines: (1..=rows).collect(), ..Self::new(columns, header, None) })
+    }
+
+    /// The table in a spreadsheet's rows, given from its first row on. Titles, blank rows, the header
+    /// and totals are told apart as in a CSV file.
+    pub fn of_grid<'a>(
+        rows: impl Iterator<Item = impl Iterator<Item = Cell<'a>>>,
+        request: &Request,
+        remarks: &mut Remarks,
+    ) -> Result<Self> {
+        let mut text = String::new();
+        for row in rows {
+            let quoted = |cell: Cell| {
+                format!("\"{}\"", cell.spelled().replace('"', "\"\"").replace(['\n', '\r'], " "))
+            };
+            text += &row.map(quoted).collect::<Vec<_>>().join("\t");
+            text.push('\n');
+        }
+        Self::parse(&text, Some('\t'), request, remarks)
+    }
+}
