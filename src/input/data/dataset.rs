@@ -1,5 +1,6 @@
 //! Prepared data as a run uses it, and what a run asks of it.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -112,6 +113,11 @@ pub(crate) struct Dataset {
     pub fresh: Option<Synthetic>,
     /// Shuffled, so that a prefix is a fair sample.
     pub test: Option<Table>,
+    /// The node that each test row belongs to; empty when none belongs to any.
+    pub test_nodes: Vec<Option<u32>>,
+    /// Present when the rows came with their nodes, in a file each or by a column, rather than
+    /// being dealt out. It holds the names of the sites that have one.
+    pub sites: Option<BTreeMap<u32, String>>,
     pub schema: Schema,
     /// How the data was read.
     pub notes: Vec<String>,
@@ -149,6 +155,8 @@ impl Dataset {
             task: schema.task(),
             shards: shards.collect(),
             fresh: None,
+            test_nodes: Vec::new(),
+            sites: None,
             notes: Vec::new(),
             warnings: Vec::new(),
             stats: Stats::of(&train),

@@ -5,6 +5,7 @@ use rand::seq::SliceRandom;
 use rand_distr::{Exp1, Gamma};
 
 use super::names::sort_names;
+use super::owners::Sites;
 use super::raw::{Coded, Remarks};
 use super::{Task, Want, some_of};
 use crate::input::data::{DataConfig, Partition};
@@ -20,7 +21,8 @@ pub(super) struct Pool<'a> {
     pub rows: Vec<u32>,
     /// By row number in the file.
     pub targets: &'a [Option<f32>],
-    pub sites: Option<&'a Coded>,
+    /// The partition column, and where its values go.
+    pub sites: Option<(&'a Coded, &'a Sites<'a>)>,
     pub task: Task,
 }
 
@@ -29,7 +31,6 @@ pub(super) fn share(
     config: &DataConfig,
     want: &Want,
     pool: Pool,
-    remarks: &mut Remarks,
 ) -> Result<(Vec<u32>, Vec<u32>)> {
     let Pool { mut rows, targets, sites, task } = pool;
     let (nodes, partition) = (want.nodes, config.partition());
@@ -75,14 +76,11 @@ pub(super) fn share(
             owners
         }
         Partition::Column => {
-            let sites = sites.ok_or_else(|| {
+            let (column, sites) = sites.ok_or_else(|| {
                 Error::config("`data.column` needs a table; use another `data.partition`")
             })?;
-            let homes = homes(sites, want, remarks)?;
-            let home = |row: &u32| {
-                homes[sites.codes[*row as usize].expect("a row without a site is refused") as usize]
-            };
-            rows.iter().map(home).collect()
+            let owners = sites.owners(Some(column), &rows).into_iter();
+            owners.map(|owner| owner.expect("a row without a site is refused")).collect()
         }
     };
 
@@ -121,7 +119,7 @@ fn dirichlet(alpha: f64, count: usize, rng: &mut Stream) -> Vec<f64> {
 }
 
 /// The node of each value of the partition column.
-fn homes(sites: &Coded, want: &Want, remarks: &mut Remarks) -> Result<Vec<u32>> {
+pub(super) fn homes(sites: &Coded, want: &Want, remarks: &mut Remarks) -> Result<Vec<u32>> {
     let names: Vec<_> = (0..want.nodes).map(|node| want.name(node)).collect();
     let matched = sites.positions_in(&names);
     if let Some(homes) = matched.iter().copied().collect() {
@@ -175,7 +173,7 @@ mod tests {
             task: Task::Classes(classes as usize),
         };
         let (order, counts) =
-            share(&config, &Want::new(nodes, seed), pool, &mut Remarks::default()).unwrap();
+            share(&config, &Want::new(nodes, seed), pool).unwrap();
         let mut sorted = order.clone();
         sorted.sort_unstable();
         assert!(sorted.into_iter().eq(0..rows), "every row goes to exactly one node");

@@ -4,8 +4,10 @@ use rand::seq::SliceRandom;
 
 use super::encode::{self, Encoder};
 use super::fit::{Fitted, fit};
+use super::owners::{self, Sites};
 use super::partition::{self, Pool};
 use super::raw::{Cells, Raw, Remarks};
+use super::split::Split;
 use super::summary::{Profile, Summary};
 use super::{Dataset, Schema, Table, Want, some_of};
 use crate::input::data::DataConfig;
@@ -28,6 +30,8 @@ pub(super) type ReadTest<'a> = Box<dyn FnOnce(&Schema, &mut Remarks) -> Result<(
 /// Some rows of a file, and the targets of all its rows.
 struct Selection<'a> {
     origin: &'a str,
+    /// The node that the whole file belongs to.
+    node: Option<u32>,
     raw: &'a Raw,
     rows: Vec<u32>,
     targets: Vec<Option<f32>>,
@@ -47,9 +51,11 @@ pub(super) fn prepare(
     let mut splits = Vec::new();
     for part in &mut parts {
         let fraction = if testing && part.test.is_none() { config.test_fraction } else { 0.0 };
+        let stratify = config.stratify == Some(true);
+        let split = Split { fraction, stratify, seed: want.seed, node: part.node };
         let (train, held_out) = remarks.about(&part.origin, |remarks| {
             settle_targets(&mut part.raw, want.regression)?;
-            Ok(split(&part.raw, fraction, want.seed, part.node, remarks))
+            Ok(split.apply(&part.raw, remarks))
         })?;
         let node_rows = part.node.iter().map(|&node| (node, train.len() as u32)).collect();
         // A file without rows shows nothing of its columns.
@@ -74,39 +80,57 @@ pub(super) fn prepare(
 
     let separate = read_test.map(|read| read(&schema, &mut remarks)).transpose()?;
     let (mut train, mut test) = (Vec::new(), Vec::new());
-    for (Part { origin, raw, test: own_test, .. }, (rows, held_out)) in parts.iter().zip(splits) {
+    for (&Part { ref origin, node, ref raw, test: ref own_test }, (rows, held_out)) in parts.iter().zip(splits) {
         let targets = encode::targets(&schema, raw);
-        test.push(Selection { origin, raw, rows: held_out, targets: targets.clone() });
-        train.push(Selection { origin, raw, rows, targets });
+        test.push(Selection { origin, node, raw, rows: held_out, targets: targets.clone() });
+        train.push(Selection { origin, node, raw, rows, targets });
         if let Some(raw) = own_test.as_ref().filter(|_| testing) {
-            test.push(whole_test(&schema, origin, raw, &mut remarks)?);
+            test.push(Selection { node, ..whole_test(&schema, origin, raw, &mut remarks)? });
         }
     }
     if let Some((origin, raw)) = &separate {
         test.push(whole_test(&schema, origin, raw, &mut remarks)?);
     }
 
-    let mut here = vec![0; want.nodes];
+    let (mut here, mut sites) = (vec![0; want.nodes], None);
     if pooled {
         let Selection { raw, rows, targets, .. } = &mut train[0];
+        if let Some(column) = &raw.sites {
+            let homes = partition::homes(column, want, &mut remarks)?;
+            sites = Some(Sites { names: &column.names, homes });
+        }
         let pool = Pool {
             rows: std::mem::take(rows),
             targets,
-            sites: raw.sites.as_ref(),
+            sites: raw.sites.as_ref().zip(sites.as_ref()),
             task: schema.task(),
         };
-        (*rows, here) = partition::share(config, want, pool, &mut remarks)?;
+        (*rows, here) = partition::share(config, want, pool)?;
     }
     for (part, selection) in parts.iter().zip(&train) {
         part.node.iter().for_each(|&node| here[node as usize] = selection.rows.len() as u32);
     }
+    let owners_of = |Selection { node, raw, rows, .. }: &Selection| match &sites {
+        Some(sites) => sites.owners(raw.sites.as_ref(), rows),
+        None => vec![*node; rows.len()],
+    };
+    let mut test_nodes: Vec<_> = test.iter().flat_map(owners_of).collect();
+    let graph_names = || (0..).zip(want.names.unwrap_or_default().iter().cloned()).collect();
+    let sites = sites.map(|sites| sites.names_by_node()).or_else(|| (!pooled).then(graph_names));
     let train = encode_all(&schema, sparse, &train, &mut remarks)?;
     let test = encode_all(&schema, sparse, &test, &mut remarks)?;
     drop((parts, separate));
 
+    if sites.is_none() {
+        test_nodes = owners::by_target(&train.targets, &here, &test.targets, want.seed);
+    }
     let mut order: Vec<_> = (0..test.len()).collect();
     order.shuffle(&mut stream(want.seed, Purpose::Split, u64::MAX));
     let mut dataset = Dataset::new(schema, train, here, Some(test.select(&order)));
+    if test_nodes.iter().any(Option::is_some) {
+        dataset.test_nodes = order.iter().map(|&row| test_nodes[row]).collect();
+    }
+    dataset.sites = sites;
     summary.node_rows.iter().for_each(|&(node, rows)| dataset.node_rows[node as usize] = rows);
     if agree.is_some() {
         dataset.stats = stats;
@@ -162,32 +186,6 @@ fn settle_targets(raw: &mut Raw, regression: bool) -> Result<()> {
     Ok(())
 }
 
-/// The training rows and the held-out rows, both ascending. At least one row is left to train on.
-fn split(
-    raw: &Raw,
-    fraction: f64,
-    seed: u64,
-    node: Option<u32>,
-    remarks: &mut Remarks,
-) -> (Vec<u32>, Vec<u32>) {
-    let has_target =
-        |row: &u32| raw.targets.as_ref().is_some_and(|targets| !targets.is_missing(*row as usize));
-    let mut train: Vec<_> = (0..raw.rows as u32).filter(has_target).collect();
-    if train.len() < raw.rows {
-        remarks.warn(format!(
-            "rows left out because their target is missing: {}",
-            raw.rows - train.len()
-        ));
-    }
-    let count =
-        ((train.len() as f64 * fraction).round() as usize).min(train.len().saturating_sub(1));
-    train.shuffle(&mut stream(seed, Purpose::Split, node.map_or(0, |node| u64::from(node) + 1)));
-    let mut held_out = train.split_off(train.len() - count);
-    train.sort_unstable();
-    held_out.sort_unstable();
-    (train, held_out)
-}
-
 /// The rows of a test file that the model could get right.
 fn whole_test<'a>(
     schema: &Schema,
@@ -222,7 +220,7 @@ fn whole_test<'a>(
             raw.rows
         ));
     }
-    Ok(Selection { origin, raw, rows, targets })
+    Ok(Selection { origin, node: None, raw, rows, targets })
 }
 
 fn encode_all(
@@ -236,7 +234,7 @@ fn encode_all(
         selections.iter().map(|selection| selection.rows.len()).sum(),
         sparse,
     )?;
-    for Selection { origin, raw, rows, targets } in
+    for Selection { origin, raw, rows, targets, .. } in
         selections.iter().filter(|selection| !selection.rows.is_empty())
     {
         remarks.about(origin, |remarks| encoder.append(raw, rows, targets, remarks))?;

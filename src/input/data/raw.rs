@@ -20,6 +20,8 @@ pub(super) struct Raw {
     pub shape: Option<Shape>,
     /// Each row's file, when rows are image files.
     pub files: Option<Vec<String>>,
+    /// Each row's line in the file, when it is a table.
+    pub lines: Option<Vec<usize>>,
 }
 
 #[derive(Debug)]
@@ -67,7 +69,7 @@ pub(super) struct Remarks {
 
 impl Raw {
     pub fn new(rows: usize, features: Features, targets: Option<Cells>) -> Self {
-        Self { rows, features, targets, sites: None, shape: None, files: None }
+        Self { rows, features, targets, sites: None, shape: None, files: None, lines: None }
     }
 
     /// Attaches targets that were stored apart from the features.

@@ -202,13 +202,16 @@ pub(super) fn generate(config: &DataConfig, want: &Want) -> Result<Dataset> {
     let synthetic = Synthetic::new(config.features, width, task, want.seed);
 
     let sample_rows = (SAMPLE_VALUES / width).clamp(MIN_SAMPLE_ROWS, SAMPLE_ROWS);
-    let mixture = |rows, nodes: usize, index| {
+    let mixture = |rows, nodes: usize, index, drawn: &mut dyn FnMut(u32)| {
         let rng = stream(want.seed, Purpose::SyntheticTest, index);
-        synthetic
-            .table(rows, config.nonzeros, rng, |_, rng| rng.random_range(0..nodes.max(1) as u32))
+        synthetic.table(rows, config.nonzeros, rng, |_, rng| {
+            let node = rng.random_range(0..nodes.max(1) as u32);
+            drawn(node);
+            node
+        })
     };
     let train = match config.rows_per_node {
-        None => mixture(sample_rows, want.nodes, 1),
+        None => mixture(sample_rows, want.nodes, 1, &mut |_| ()),
         // A stream for each node keeps its rows the same in a network of any size.
         Some(each) => {
             let own = |node: usize| stream(want.seed, Purpose::SyntheticNode, node as u64);
@@ -223,12 +226,15 @@ pub(super) fn generate(config: &DataConfig, want: &Want) -> Result<Dataset> {
     let train = train.map_err(Error::config)?;
     let test_rows =
         config.test_rows.unwrap_or(if config.test_fraction == 0.0 { 0 } else { sample_rows });
-    let test =
-        mixture(test_rows, config.population.unwrap_or(want.nodes), 0).map_err(Error::config)?;
+    let mut test_nodes = Vec::new();
+    let mut drawn = |node| test_nodes.push(((node as usize) < want.nodes).then_some(node));
+    let test = mixture(test_rows, config.population.unwrap_or(want.nodes), 0, &mut drawn)
+        .map_err(Error::config)?;
 
     let node_rows = vec![config.rows_per_node.unwrap_or(0) as u32; want.nodes];
     let mut dataset =
         Dataset::new(Schema::plain(config.features, task), train, node_rows, Some(test));
+    dataset.test_nodes = test_nodes;
     dataset.notes.push(match config.rows_per_node {
         Some(each) => format!("synthetic data, {each} stored rows a node"),
         None => "synthetic data, drawn fresh for each step".to_owned(),

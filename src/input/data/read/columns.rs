@@ -180,7 +180,8 @@ pub(super) fn for_training(
         columns.push((column.name, cells));
     }
     note_missing(&columns, remarks);
-    Ok(Raw { sites, ..Raw::new(sheet.lines.len(), Features::Table { columns, reading }, targets) })
+    let raw = Raw::new(sheet.lines.len(), Features::Table { columns, reading }, targets);
+    Ok(Raw { sites, lines: Some(sheet.lines), ..raw })
 }
 
 /// Whole numbers that all differ, if the cells are that.
@@ -284,7 +285,22 @@ pub(super) fn like_training(
     let targets = target
         .map(|column| typist.cells(column, request.expected_target(), remarks))
         .transpose()?;
-    Ok(Raw::new(sheet.lines.len(), Features::Table { columns, reading: reading.clone() }, targets))
+    let site = request.config.column.as_ref().and_then(|site| name_in_training(site, reading));
+    let sites = site.and_then(column_of).map(|column| typist.cells(column, Expect::Names, remarks));
+    let sites = sites.transpose()?.map(|cells| cells.coded().into_owned());
+    let features = Features::Table { columns, reading: reading.clone() };
+    let raw = Raw::new(sheet.lines.len(), features, targets);
+    Ok(Raw { sites, lines: Some(sheet.lines.clone()), ..raw })
+}
+
+/// The name that a column had in the training table.
+fn name_in_training<'a>(column: &'a ColumnRef, reading: &'a Reading) -> Option<&'a str> {
+    let index = match *column {
+        ColumnRef::Name(ref name) => return Some(name),
+        ColumnRef::Position(back @ ..0) => reading.names.len().checked_add_signed(back as isize)?,
+        ColumnRef::Position(position) => (position as usize).checked_sub(1)?,
+    };
+    reading.names.get(index).map(String::as_str)
 }
 
 /// Reads a table for a model whose `width` features have no names: they come in order, perhaps with

@@ -54,6 +54,10 @@ pub struct DataConfig {
     pub test_labels: Option<PathBuf>,
     /// The share of rows held out at random for testing; 0 means no test set.
     pub test_fraction: f64,
+    /// Whether each class, and each site of `column`, gives up that same share of its rows. When
+    /// absent: yes under the `auto` and `tracking` algorithms.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stratify: Option<bool>,
     /// The files' format. When absent, it is recognized by content.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub format: Option<Format>,
@@ -277,6 +281,7 @@ impl Default for DataConfig {
             test_path: None,
             test_labels: None,
             test_fraction: 0.2,
+            stratify: None,
             format: None,
             target: None,
             ignore: Vec::new(),

@@ -6,6 +6,7 @@ mod formats;
 mod images;
 mod preparing;
 mod public;
+mod splitting;
 mod synthetic;
 mod tables;
 mod workers;
