@@ -190,6 +190,14 @@ impl Dataset {
         counts
     }
 
+    /// How a message refers to the holder of some rows.
+    pub fn site_name(&self, node: u32) -> String {
+        match self.sites.as_ref().and_then(|sites| sites.get(&node)) {
+            Some(name) if *name != node.to_string() => format!("site `{name}` (node {node})"),
+            _ => format!("node {node}"),
+        }
+    }
+
     pub fn is_sparse(&self) -> bool {
         matches!(self.train.rows, Rows::Sparse(_))
     }

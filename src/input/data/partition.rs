@@ -27,11 +27,7 @@ pub(super) struct Pool<'a> {
 }
 
 /// Returns the rows ordered by node, and each node's count of them.
-pub(super) fn share(
-    config: &DataConfig,
-    want: &Want,
-    pool: Pool,
-) -> Result<(Vec<u32>, Vec<u32>)> {
+pub(super) fn share(config: &DataConfig, want: &Want, pool: Pool) -> Result<(Vec<u32>, Vec<u32>)> {
     let Pool { mut rows, targets, sites, task } = pool;
     let (nodes, partition) = (want.nodes, config.partition());
     if !config.sizes.is_empty() && config.sizes.len() != nodes {
@@ -172,8 +168,7 @@ mod tests {
             sites: None,
             task: Task::Classes(classes as usize),
         };
-        let (order, counts) =
-            share(&config, &Want::new(nodes, seed), pool).unwrap();
+        let (order, counts) = share(&config, &Want::new(nodes, seed), pool).unwrap();
         let mut sorted = order.clone();
         sorted.sort_unstable();
         assert!(sorted.into_iter().eq(0..rows), "every row goes to exactly one node");

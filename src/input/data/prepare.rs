@@ -7,9 +7,10 @@ use super::fit::{Fitted, fit};
 use super::owners::{self, Sites};
 use super::partition::{self, Pool};
 use super::raw::{Cells, Raw, Remarks};
+use super::site_scales::SiteScales;
 use super::split::Split;
 use super::summary::{Profile, Summary};
-use super::{Dataset, Schema, Table, Want, some_of};
+use super::{Dataset, Schema, Table, Want, outliers, some_of};
 use crate::input::data::DataConfig;
 use crate::random::{Purpose, stream};
 use crate::{Error, Result};
@@ -60,7 +61,9 @@ pub(super) fn prepare(
         let node_rows = part.node.iter().map(|&node| (node, train.len() as u32)).collect();
         // A file without rows shows nothing of its columns.
         let profile = (!train.is_empty()).then(|| Profile::of(&part.origin, &part.raw, &train));
-        summary.merge(Summary { node_rows, profile })?;
+        let mut scales = SiteScales::default();
+        part.node.iter().for_each(|&node| scales.add(node, want.nodes, &part.raw, &train));
+        summary.merge(Summary { node_rows, profile, scales })?;
         splits.push((train, held_out));
     }
     let agree = want.agree.filter(|_| !pooled);
@@ -80,7 +83,9 @@ pub(super) fn prepare(
 
     let separate = read_test.map(|read| read(&schema, &mut remarks)).transpose()?;
     let (mut train, mut test) = (Vec::new(), Vec::new());
-    for (&Part { ref origin, node, ref raw, test: ref own_test }, (rows, held_out)) in parts.iter().zip(splits) {
+    for (&Part { ref origin, node, ref raw, test: ref own_test }, (rows, held_out)) in
+        parts.iter().zip(splits)
+    {
         let targets = encode::targets(&schema, raw);
         test.push(Selection { origin, node, raw, rows: held_out, targets: targets.clone() });
         train.push(Selection { origin, node, raw, rows, targets });
@@ -106,6 +111,11 @@ pub(super) fn prepare(
             task: schema.task(),
         };
         (*rows, here) = partition::share(config, want, pool)?;
+        let mut rest = &rows[..];
+        for (node, &count) in (0..).zip(&here).filter(|_| sites.is_some()) {
+            let own = rest.split_off(..count as usize).unwrap_or_default();
+            summary.scales.add(node, want.nodes, raw, own);
+        }
     }
     for (part, selection) in parts.iter().zip(&train) {
         part.node.iter().for_each(|&node| here[node as usize] = selection.rows.len() as u32);
@@ -119,6 +129,11 @@ pub(super) fn prepare(
     let sites = sites.map(|sites| sites.names_by_node()).or_else(|| (!pooled).then(graph_names));
     let train = encode_all(&schema, sparse, &train, &mut remarks)?;
     let test = encode_all(&schema, sparse, &test, &mut remarks)?;
+    let files = parts.iter().flat_map(|Part { origin, raw, test, .. }| {
+        [Some(raw), test.as_ref()].into_iter().flatten().map(move |raw| (&**origin, raw))
+    });
+    let files = files.chain(separate.iter().map(|(origin, raw)| (&**origin, raw)));
+    outliers::warn(&files.collect::<Vec<_>>(), &mut remarks);
     drop((parts, separate));
 
     if sites.is_none() {
@@ -131,6 +146,7 @@ pub(super) fn prepare(
         dataset.test_nodes = order.iter().map(|&row| test_nodes[row]).collect();
     }
     dataset.sites = sites;
+    summary.scales.warn(|node| dataset.site_name(node), &mut remarks);
     summary.node_rows.iter().for_each(|&(node, rows)| dataset.node_rows[node as usize] = rows);
     if agree.is_some() {
         dataset.stats = stats;

@@ -57,7 +57,8 @@ impl Split {
         count: usize,
         rng: &mut Stream,
     ) -> Vec<u32> {
-        let labels = if let Some(Cells::Names(labels)) = &raw.targets { Some(labels) } else { None };
+        let labels =
+            if let Some(Cells::Names(labels)) = &raw.targets { Some(labels) } else { None };
         let code = |column: Option<&Coded>, row: &u32| column?.codes[*row as usize];
         rows.sort_by_key(|row| (code(labels, row), code(raw.sites.as_ref(), row)));
         let classes: Vec<_> = rows.chunk_by(|a, b| code(labels, a) == code(labels, b)).collect();

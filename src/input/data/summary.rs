@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::names::loose_name;
 use super::raw::{Cells, Coded, Features, Matrix, Raw};
 use super::schema::{Reading, Shape};
+use super::site_scales::SiteScales;
 use super::{SparseRows, some_of};
 use crate::{Error, Result};
 
@@ -22,6 +23,7 @@ pub(crate) struct Summary {
     pub(super) node_rows: Vec<(u32, u32)>,
     /// Absent when the worker holds no data.
     pub(super) profile: Option<Profile>,
+    pub(super) scales: SiteScales,
 }
 
 /// The training rows of one or more files that have the same columns.
@@ -354,6 +356,7 @@ impl Summary {
     /// bits.
     pub(super) fn merge(&mut self, other: Self) -> Result<()> {
         self.node_rows.extend(other.node_rows);
+        self.scales.merge(other.scales);
         match (&mut self.profile, other.profile) {
             (Some(ours), Some(theirs)) => ours.merge(theirs)?,
             (ours @ None, theirs) => *ours = theirs,

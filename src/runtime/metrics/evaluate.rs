@@ -238,6 +238,7 @@ impl Evaluator {
             lock_wait_p50: waits.quantile(0.5),
             lock_wait_p99: waits.quantile(0.99),
             lock_wait_max: waits.quantile(1.0),
+            optimality_gap: None,
         };
         Snapshot { metrics, nodes: nodes.into(), model: self.export(mean) }
     }

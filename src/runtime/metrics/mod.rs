@@ -58,6 +58,9 @@ pub struct Metrics {
     pub lapses: u64,
     /// Injected crashes.
     pub crashes: u64,
+    /// A bound on how far the objective is above its optimum, relative to it. Only the snapshots
+    /// at which convergence was checked have one.
+    pub optimality_gap: Option<f64>,
 }
 
 /// One node's figures: one row of `nodes.csv`.
@@ -157,6 +160,9 @@ pub struct Summary {
     pub threads: usize,
     /// Why the run ended.
     pub stopped_by: StopReason,
+    /// Whether the objective is within `training.tolerance` of its optimum, where that can be
+    /// judged.
+    pub converged: Option<bool>,
     /// What the user may want to correct, and incidents during the run.
     pub warnings: Vec<String>,
     /// Present when the network was spread over several processes.

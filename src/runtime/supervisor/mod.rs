@@ -250,6 +250,7 @@ impl Supervisor {
             cluster: transport.as_ref().map(|transport| transport.summary()).transpose()?,
             threads: self.pool.coordinator.shards(),
             stopped_by,
+            converged: None,
             warnings: problem
                 .data
                 .warnings

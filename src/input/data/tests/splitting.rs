@@ -67,8 +67,9 @@ fn held_out_rows_belong_to_the_node_whose_file_they_came_from() {
 
 #[test]
 fn a_site_column_names_the_node_of_held_out_rows_and_of_a_test_file_s_rows() {
-    let body: String =
-        (0..60).map(|row| format!("{},{},{}\n", ["a", "b", "c"][row % 3], row % 3, row % 2)).collect();
+    let body: String = (0..60)
+        .map(|row| format!("{},{},{}\n", ["a", "b", "c"][row % 3], row % 3, row % 2))
+        .collect();
     let folder = file(format!("site,x,y\n{body}"))
         .with("test", "y,Site,x\n0,c,2\n1,A,0\n1,elsewhere,8\n0,,9\n")
         .with("bare", "x,y\n1,0\n");
@@ -82,7 +83,10 @@ fn a_site_column_names_the_node_of_held_out_rows_and_of_a_test_file_s_rows() {
     for column in ["'site'", "1", "-3"] {
         let mut rows = owned(&load(&format!("column = {column}\ntest_path = 'test'")));
         rows.sort_by(|a, b| a.0.total_cmp(&b.0));
-        assert_eq!(rows.iter().map(|row| row.2).collect::<Vec<_>>(), [Some(0), Some(2), None, None]);
+        assert_eq!(
+            rows.iter().map(|row| row.2).collect::<Vec<_>>(),
+            [Some(0), Some(2), None, None]
+        );
     }
     assert_eq!(load("column = 'site'\ntest_path = 'bare'").test_nodes, []);
 }
@@ -108,7 +112,9 @@ fn pooled_test_rows_are_dealt_like_the_training_rows() {
     let regression = Want { regression: true, ..Want::new(2, 1) };
     let data = load("partition = 'sorted'\ntarget = 1", &regression);
     let last_of_first = data.train.targets[159];
-    for (_, target, node) in owned(&data).into_iter().filter(|row| (row.1 - last_of_first).abs() > 9.0) {
+    for (_, target, node) in
+        owned(&data).into_iter().filter(|row| (row.1 - last_of_first).abs() > 9.0)
+    {
         assert_eq!(node, Some(u32::from(target > last_of_first)));
     }
 }

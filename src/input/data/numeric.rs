@@ -1,0 +1,85 @@
+//! The numbers of raw rows, cell by cell, whatever the format.
+
+use super::raw::{Cells, Features, Raw};
+
+/// A file's numeric columns: its features, and then a regression's target. Pixels have none.
+pub(super) struct Numeric<'a>(pub &'a Raw);
+
+/// Tells columns apart across files, which may order them differently.
+#[derive(
+    Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
+pub(super) enum ColumnKey {
+    Named(String),
+    /// Of a matrix, from 0.
+    Position(usize),
+    /// Of sparse rows, as written.
+    Index(usize),
+    Target,
+}
+
+impl std::fmt::Display for ColumnKey {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Named(name) => write!(f, "column `{name}`"),
+            Self::Position(position) => write!(f, "column {}", position + 1),
+            Self::Index(index) => write!(f, "feature {index}"),
+            Self::Target => f.write_str("the target"),
+        }
+    }
+}
+
+impl Numeric<'_> {
+    pub fn columns(&self) -> usize {
+        self.0.features.width() + 1
+    }
+
+    pub fn key(&self, column: usize) -> ColumnKey {
+        match &self.0.features {
+            _ if column + 1 == self.columns() => ColumnKey::Target,
+            Features::Table { columns, .. } => ColumnKey::Named(columns[column].0.clone()),
+            Features::Sparse(_) => ColumnKey::Index(column),
+            Features::Bytes(_) | Features::Floats(_) => ColumnKey::Position(column),
+        }
+    }
+
+    /// Shows `visit` the row, the column and the value of each stored number in `rows`.
+    pub fn visit(
+        &self,
+        rows: impl Iterator<Item = usize> + Clone,
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
+        let raw = self.0;
+        let mut down = |column: usize, cells: &Cells| {
+            let Cells::Numbers(values) = cells else { return };
+            let present = rows.clone().filter(|&row| !values[row].is_nan());
+            present.for_each(|row| visit(row, column, values[row]));
+        };
+        raw.targets.iter().for_each(|targets| down(self.columns() - 1, targets));
+        match &raw.features {
+            Features::Table { columns, .. } => {
+                columns.iter().enumerate().for_each(|(column, (_, cells))| down(column, cells));
+            }
+            Features::Floats(matrix) if raw.shape.is_none() => {
+                for row in rows {
+                    let cells = matrix.row(row).iter().enumerate();
+                    cells.for_each(|(column, &value)| visit(row, column, value.into()));
+                }
+            }
+            Features::Sparse(sparse) => {
+                for row in rows {
+                    let (columns, values) = sparse.row(row);
+                    let cells = columns.iter().zip(values);
+                    cells.for_each(|(&column, &value)| visit(row, column as usize, value.into()));
+                }
+            }
+            Features::Bytes(_) | Features::Floats(_) => {}
+        }
+    }
+}
+
+/// The lower middle of some values, which it reorders.
+pub(super) fn median(values: &mut [f64]) -> Option<f64> {
+    let middle = values.len().checked_sub(1)? / 2;
+    Some(*values.select_nth_unstable_by(middle, f64::total_cmp).1)
+}
