@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::station::Station;
-use super::wire::{Answer, Question, Traffic};
+use super::endpoint::Endpoint;
+use super::wire::{Request, Response, Traffic};
 use crate::Result;
 use crate::learning::{Params, exact_mean};
 use crate::runtime::metrics::{
@@ -17,7 +17,7 @@ pub(super) struct Gatherer {
     traffic: BTreeMap<u32, Traffic>,
 }
 
-pub(super) struct Census {
+pub(super) struct NetworkSnapshot {
     pub snapshot: Snapshot,
     pub model: Params,
     /// With this worker as the reporter.
@@ -28,17 +28,17 @@ impl Gatherer {
     /// With `private_rows`, each worker scores the mean on its own rows.
     pub fn gather(
         &mut self,
-        station: &Station,
+        endpoint: &Endpoint,
         evaluator: &Evaluator,
         own: &Gathered,
         precision: Precision,
         private_rows: bool,
-    ) -> Result<Census> {
+    ) -> Result<NetworkSnapshot> {
         let mut centers = vec![evaluator.center(&own.reports)?];
-        let present: Vec<_> = station.state().roster.present().map(|(worker, _)| worker).collect();
+        let present: Vec<_> = endpoint.state().peers.present().map(|(worker, _)| worker).collect();
         let mut counted = Vec::new();
-        for (worker, answer) in station.ask(&present, &Question::Center) {
-            if let Answer::Center(center, traffic) = answer
+        for (worker, answer) in endpoint.ask(&present, &Request::Center) {
+            if let Response::Center(center, traffic) = answer
                 && evaluator.0.model.admits(&center.params)
             {
                 centers.push(center);
@@ -53,9 +53,9 @@ impl Gatherer {
         for node in self.standings.values_mut().flat_map(|standing| &mut standing.nodes) {
             (node.state, node.distance, node.test_error) = (NodeState::Down, None, None);
         }
-        for (worker, answer) in station.ask(&counted, &Question::Standing(mean.clone(), precision))
+        for (worker, answer) in endpoint.ask(&counted, &Request::Standing(mean.clone(), precision))
         {
-            if let Answer::Standing(standing) = answer {
+            if let Response::Standing(standing) = answer {
                 self.standings.insert(worker, standing);
             }
         }
@@ -67,36 +67,36 @@ impl Gatherer {
             .collect();
 
         let holders = if private_rows { &counted[..] } else { &[] };
-        let ask = |question| station.ask(holders, &question).into_iter().map(|(_, answer)| answer);
+        let ask = |request| endpoint.ask(holders, &request).into_iter().map(|(_, answer)| answer);
         evaluator.finish(&mut mean, precision, &|survey, params| {
-            let answers = ask(Question::Survey(survey, params.clone()));
+            let answers = ask(Request::Survey(survey, params.clone()));
             answers
                 .filter_map(
-                    |answer| if let Answer::Survey(sums) = answer { Some(sums) } else { None },
+                    |answer| if let Response::Survey(sums) = answer { Some(sums) } else { None },
                 )
                 .collect()
         });
-        let answers = ask(Question::Scores(mean.clone(), precision));
+        let answers = ask(Request::Scores(mean.clone(), precision));
         let scores = answers.filter_map(|answer| {
-            if let Answer::Scores(scores) = answer { Some(scores) } else { None }
+            if let Response::Scores(scores) = answer { Some(scores) } else { None }
         });
         let scores: Vec<_> = scores.chain([evaluator.scores(&mean, precision)]).collect();
 
         let snapshot = evaluator.combine(mean.clone(), standings, &scores, own.seconds);
-        Ok(Census { snapshot, model: mean, summary: self.summary(station, &counted) })
+        Ok(NetworkSnapshot { snapshot, model: mean, summary: self.summary(endpoint, &counted) })
     }
 
-    fn summary(&mut self, station: &Station, counted: &[u32]) -> WorkerSummary {
-        let (state, worker) = (station.state(), station.own.worker);
+    fn summary(&mut self, endpoint: &Endpoint, counted: &[u32]) -> WorkerSummary {
+        let (state, worker) = (endpoint.state(), endpoint.own.worker);
         self.traffic.insert(worker, state.traffic);
         let total = |count: fn(&Traffic) -> u64| {
             self.traffic.values().map(count).fold(0, u64::saturating_add)
         };
         WorkerSummary {
             worker,
-            workers: station.lanes.len() as u32,
+            workers: endpoint.outboxes.len() as u32,
             reporter: counted.iter().copied().fold(worker, u32::min),
-            absent: state.roster.others().filter(|other| !counted.contains(other)).collect(),
+            absent: state.peers.others().filter(|other| !counted.contains(other)).collect(),
             network_messages: total(|traffic| traffic.messages),
             network_bytes: total(|traffic| traffic.bytes),
             malformed_messages: total(|traffic| traffic.malformed),

@@ -1,16 +1,16 @@
 //! One network across several processes, over core NATS.
 //!
-//! A [`worker`] is the runtime's way to the others. Its [`station`] holds what it knows of them,
-//! the [`courier`] moves messages on a thread of its own, and the [`clerk`] answers questions on
+//! A [`worker`] is the runtime's way to the others. Its [`endpoint`] holds what it knows of them,
+//! the [`connection`] moves messages on a thread of its own, and the [`responder`] answers requests on
 //! another, so that neither training nor heartbeats wait for an evaluation.
 
-mod clerk;
-mod courier;
+mod connection;
+mod endpoint;
 mod gather;
-mod roster;
-mod scene;
+mod peers;
+mod responder;
+mod router;
 mod server;
-mod station;
 mod wire;
 mod worker;
 

@@ -14,7 +14,7 @@ const START_TIMEOUT: Duration = Duration::from_secs(8);
 /// The client's own delay grows to 4 s, by which time the others would have given this worker up.
 const RECONNECT_DELAY: Duration = Duration::from_millis(100);
 
-/// Messages that may wait in the client. Beyond that they wait in a lane, where they are counted.
+/// Messages that may wait in the client. Beyond that they wait in an outbox, where they are counted.
 const CLIENT_QUEUE: usize = 32;
 
 pub(super) struct Servers {

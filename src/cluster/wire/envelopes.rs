@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 
-use super::{ENVELOPES, Memory};
+use super::{ENVELOPES, ParamsCache};
 use crate::learning::{Compression, Model, Params};
 use crate::node::{Envelope, Packet, Payload, Stamped};
 use crate::protocol::{Frame, Message};
@@ -22,7 +22,7 @@ const ABBREVIATED: u8 = 0x40;
 pub(in crate::cluster) struct Codec {
     pub model: Arc<Model>,
     pub compression: Compression,
-    pub memory: Memory,
+    pub cache: ParamsCache,
 }
 
 impl Codec {
@@ -59,7 +59,7 @@ impl Codec {
                 Packet::Bare(message) => Some(message),
                 Packet::Framed(stamped) => stamped.frame.body.as_ref().map(|body| &body.1),
             };
-            if message.and_then(Message::value).is_none_or(|parcel| !parcel.params.is_empty()) {
+            if message.and_then(Message::value).is_none_or(|value| !value.params.is_empty()) {
                 envelopes.push(Envelope { from, to, packet });
             }
         }
@@ -94,7 +94,7 @@ impl Codec {
     }
 
     fn put_message(&mut self, message: &Message<Payload>, out: &mut Vec<u8>) {
-        let (tag, numbers, parcel): (_, &[_], _) = match message {
+        let (tag, numbers, value): (_, &[_], _) = match message {
             Message::Lock { attempt } => (0, &[*attempt], None),
             Message::Grant { attempt, version, value } => (1, &[*attempt, *version], Some(value)),
             Message::Commit { attempt, mean } => (2, &[*attempt], Some(mean)),
@@ -105,10 +105,10 @@ impl Codec {
             Message::Ping => (7, &[], None),
             Message::Share { round, value } => (8, &[*round], Some(value)),
         };
-        let hash = parcel.and_then(|parcel| self.memory.abbreviate(&parcel.params));
+        let hash = value.and_then(|value| self.cache.abbreviate(&value.params));
         out.put_u8(tag | hash.map_or(0, |_| ABBREVIATED));
         numbers.iter().for_each(|&number| out.put_u64_le(number));
-        if let Some(Payload { params: payload, weight }) = parcel {
+        if let Some(Payload { params: payload, weight }) = value {
             out.put_f32_le(*weight as f32);
             match (hash, self.compression) {
                 (Some(hash), _) => out.put_u128_le(hash),
@@ -125,32 +125,32 @@ impl Codec {
             1 => Message::Grant {
                 attempt: number(bytes)?,
                 version: number(bytes)?,
-                value: self.parcel(bytes, tag)?,
+                value: self.value(bytes, tag)?,
             },
-            2 => Message::Commit { attempt: number(bytes)?, mean: self.parcel(bytes, tag)? },
+            2 => Message::Commit { attempt: number(bytes)?, mean: self.value(bytes, tag)? },
             3 => Message::Recall { attempt: number(bytes)? },
             4 => Message::Yield { attempt: number(bytes)? },
             5 => Message::Revoke { attempt: number(bytes)? },
             6 => Message::Release { attempt: number(bytes)? },
             7 => Message::Ping,
-            8 => Message::Share { round: number(bytes)?, value: self.parcel(bytes, tag)? },
+            8 => Message::Share { round: number(bytes)?, value: self.value(bytes, tag)? },
             _ => return None,
         };
         (tag & ABBREVIATED == 0 || message.value().is_some()).then_some(message)
     }
 
     /// Its parameters are empty if they came as an unknown hash.
-    fn parcel(&mut self, bytes: &mut &[u8], tag: u8) -> Option<Payload> {
+    fn value(&mut self, bytes: &mut &[u8], tag: u8) -> Option<Payload> {
         let weight = bytes.try_get_f32_le().ok().filter(|weight| weight.is_finite())?.into();
         if tag & ABBREVIATED != 0 {
-            let payload = self.memory.recall(bytes.try_get_u128_le().ok()?).unwrap_or_default();
-            return Some(Payload { params: payload, weight });
+            let params = self.cache.recall(bytes.try_get_u128_le().ok()?).unwrap_or_default();
+            return Some(Payload { params, weight });
         }
         let coded = bytes.split_off(..self.model.encoded_len(self.compression))?;
         let params = self.model.decode(coded, self.compression)?;
         let payload =
             if self.compression == Compression::None { params } else { Params::of_bytes(coded) };
-        self.memory.remember(&payload);
+        self.cache.remember(&payload);
         Some(Payload { params: payload, weight })
     }
 }

@@ -20,24 +20,24 @@ pub(in crate::cluster) struct Sender {
 
 /// One NATS message: part or all of one of ours.
 #[derive(Debug, PartialEq)]
-pub(in crate::cluster) struct Piece<'a> {
+pub(in crate::cluster) struct Fragment<'a> {
     pub sender: Sender,
     /// The bytes that the sender has put on this subject, these included. A jump reveals a loss.
     pub position: u64,
-    /// Where in its message this piece starts, and the message's length.
+    /// Where in its message this fragment starts, and the message's length.
     pub start: u64,
     pub total: u64,
     pub bytes: &'a [u8],
 }
 
 #[derive(Debug, PartialEq)]
-pub(in crate::cluster) enum Flaw {
+pub(in crate::cluster) enum DecodeError {
     Malformed,
     Version(u16),
 }
 
-impl<'a> Piece<'a> {
-    /// Cuts `message` into pieces of at most `room` bytes, which follow `position`.
+impl<'a> Fragment<'a> {
+    /// Cuts `message` into fragments of at most `room` bytes, which follow `position`.
     pub fn cut(
         sender: Sender,
         position: u64,
@@ -65,19 +65,19 @@ impl<'a> Piece<'a> {
         out
     }
 
-    pub fn decode(bytes: &'a [u8]) -> Result<Self, Flaw> {
+    pub fn decode(bytes: &'a [u8]) -> Result<Self, DecodeError> {
         let whole = bytes.strip_prefix(MAGIC).filter(|_| bytes.len() >= HEADER_LEN);
-        let mut bytes = whole.ok_or(Flaw::Malformed)?;
+        let mut bytes = whole.ok_or(DecodeError::Malformed)?;
         let version = bytes.get_u16_le();
         if version != VERSION {
-            return Err(Flaw::Version(version));
+            return Err(DecodeError::Version(version));
         }
         let sender = Sender { worker: bytes.get_u32_le(), instance: bytes.get_u64_le() };
         let [position, start, total] = [(); 3].map(|()| bytes.get_u64_le());
         let fits = start
             .checked_add(bytes.len() as u64)
             .is_some_and(|end| end <= total && end <= position);
-        fits.then_some(Self { sender, position, start, total, bytes }).ok_or(Flaw::Malformed)
+        fits.then_some(Self { sender, position, start, total, bytes }).ok_or(DecodeError::Malformed)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -87,26 +87,28 @@ impl<'a> Piece<'a> {
 
 /// The message that one worker is in the middle of. It grows only by what has arrived.
 #[derive(Clone, Default)]
-pub(in crate::cluster) struct Assembly {
+pub(in crate::cluster) struct Reassembly {
     /// The process that sends it, and the position that it starts at.
     origin: (u64, u64),
     bytes: Vec<u8>,
 }
 
-impl Assembly {
-    /// The message that `piece` completes. One that has lost a piece is dropped whole.
-    pub fn add<'a>(&mut self, piece: &Piece<'a>) -> Option<Cow<'a, [u8]>> {
-        if piece.is_whole() {
-            return Some(piece.bytes.into());
+impl Reassembly {
+    /// The message that `fragment` completes. One that has lost a fragment is dropped whole.
+    pub fn add<'a>(&mut self, fragment: &Fragment<'a>) -> Option<Cow<'a, [u8]>> {
+        if fragment.is_whole() {
+            return Some(fragment.bytes.into());
         }
-        let origin =
-            (piece.sender.instance, piece.position - piece.start - piece.bytes.len() as u64);
+        let origin = (
+            fragment.sender.instance,
+            fragment.position - fragment.start - fragment.bytes.len() as u64,
+        );
         if origin != self.origin {
             *self = Self { origin, bytes: Vec::new() };
         }
-        if piece.start == self.bytes.len() as u64 {
-            self.bytes.extend(piece.bytes);
+        if fragment.start == self.bytes.len() as u64 {
+            self.bytes.extend(fragment.bytes);
         }
-        (self.bytes.len() as u64 == piece.total).then(|| std::mem::take(&mut self.bytes).into())
+        (self.bytes.len() as u64 == fragment.total).then(|| std::mem::take(&mut self.bytes).into())
     }
 }

@@ -1,8 +1,8 @@
-//! What workers send each other: envelopes between nodes, and notes about the run.
+//! What workers send each other: envelopes between nodes, and control messages about the run.
 
+mod cache;
 mod envelopes;
 mod fragment;
-mod memory;
 #[cfg(test)]
 mod tests;
 
@@ -14,13 +14,13 @@ use crate::learning::{Params, Survey};
 use crate::runtime::metrics::{
     Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
 };
+pub(super) use cache::ParamsCache;
 pub(super) use envelopes::Codec;
-pub(super) use fragment::{Assembly, Flaw, HEADER_LEN, Piece, Sender, VERSION};
-pub(super) use memory::Memory;
+pub(super) use fragment::{DecodeError, Fragment, HEADER_LEN, Reassembly, Sender, VERSION};
 
 /// The first byte of a message says which of the two it is.
 const ENVELOPES: u8 = 0;
-const NOTE: u8 = 1;
+const CONTROL: u8 = 1;
 
 /// How far a worker has come.
 #[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
@@ -32,8 +32,8 @@ pub(super) enum Stage {
     Ready,
     Training,
     /// It will lead no more averages.
-    Resting,
-    Gone,
+    Drained,
+    Left,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -49,27 +49,27 @@ pub(super) struct Status {
 
 /// What workers must agree on: before they read their data, and after.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Papers {
+pub(super) struct Handshake {
     pub settings: Terms,
     pub prepared: Option<Terms>,
 }
 
 /// In postcard's encoding, which has no field names: a change to any type in it needs a new [`VERSION`].
 #[derive(Serialize, Deserialize)]
-pub(super) enum Note {
-    /// A heartbeat, or without the papers, a pulse of the clock between two.
-    Beat(Status, Option<Papers>),
+pub(super) enum Control {
+    /// A heartbeat, or without the handshake, a pulse of the clock between two.
+    Heartbeat(Status, Option<Handshake>),
     /// So many bytes from that process have arrived, or never will.
-    Receipt {
+    Ack {
         instance: u64,
         position: u64,
     },
-    Ask(u64, Question),
-    Answer(u64, Answer),
+    Request(u64, Request),
+    Response(u64, Response),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Question {
+pub(super) enum Request {
     Summaries,
     /// The highest incarnation that the asker's nodes have had.
     Incarnation,
@@ -82,7 +82,7 @@ pub(super) enum Question {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) enum Answer {
+pub(super) enum Response {
     /// Each worker's, as far as it is known.
     Summaries(Vec<Option<data::Summary>>),
     Incarnation(u32),
@@ -111,16 +111,16 @@ pub(super) struct Traffic {
 
 pub(super) enum Message<'a> {
     Envelopes(&'a [u8]),
-    Note(Note),
+    Control(Control),
 }
 
 pub(super) fn holds_envelopes(message: &[u8]) -> bool {
     message.first() == Some(&ENVELOPES)
 }
 
-impl Note {
+impl Control {
     pub fn encode(&self) -> Vec<u8> {
-        postcard::to_extend(self, vec![NOTE]).expect("a note serializes")
+        postcard::to_extend(self, vec![CONTROL]).expect("a control message serializes")
     }
 }
 
@@ -128,8 +128,8 @@ impl<'a> Message<'a> {
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         match bytes.split_first()? {
             (&ENVELOPES, envelopes) => Some(Self::Envelopes(envelopes)),
-            (&NOTE, note) => match postcard::take_from_bytes(note) {
-                Ok((note, [])) => Some(Self::Note(note)),
+            (&CONTROL, note) => match postcard::take_from_bytes(note) {
+                Ok((note, [])) => Some(Self::Control(note)),
                 _ => None,
             },
             _ => None,

@@ -41,7 +41,10 @@ fn sample(compression: Compression) -> (Codec, Vec<Envelope>) {
     });
     let envelopes =
         framed.chain([Packet::Bare(share)]).map(|packet| Envelope { from: 10, to: 11, packet });
-    (Codec { model: Arc::new(model), compression, memory: Memory::default() }, envelopes.collect())
+    (
+        Codec { model: Arc::new(model), compression, cache: ParamsCache::default() },
+        envelopes.collect(),
+    )
 }
 
 #[test]
@@ -70,7 +73,7 @@ fn parameters_of_the_wrong_size_or_not_finite_are_refused() {
 #[test]
 fn a_repeat_goes_as_a_hash_while_it_is_trusted_and_is_lost_if_the_first_was() {
     let remembering = |trust| Codec {
-        memory: Memory::new(1, 4096, Duration::from_secs(trust)),
+        cache: ParamsCache::new(1, 4096, Duration::from_secs(trust)),
         ..sample(Compression::None).0
     };
     let (commit, [mut sender, mut receiver, mut wary]) =
@@ -86,23 +89,23 @@ fn a_repeat_goes_as_a_hash_while_it_is_trusted_and_is_lost_if_the_first_was() {
 
 #[test]
 fn version_1_has_this_header_and_others_are_named() {
-    let mut bytes = Piece::cut(SENDER, 16, b"ab", 9).next().unwrap().encode();
+    let mut bytes = Fragment::cut(SENDER, 16, b"ab", 9).next().unwrap().encode();
     let numbers = [7u64, 18, 0, 2].map(u64::to_le_bytes).concat();
     assert_eq!(bytes, [b"MESH\x01\0\x02\0\0\0", &numbers[..], b"ab"].concat());
     bytes[4] = 2;
-    assert_eq!(Piece::decode(&bytes), Err(Flaw::Version(2)));
+    assert_eq!(Fragment::decode(&bytes), Err(DecodeError::Version(2)));
 }
 
 proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn a_lost_piece_costs_its_own_message_and_no_other(room in 1..30usize, lost in 0..20usize) {
+    fn a_lost_fragment_costs_its_own_message_and_no_other(room in 1..30usize, lost in 0..20usize) {
         let messages = [[1; 25], [2; 25], [3; 25]];
-        let pieces = (0..).zip(&messages).flat_map(|(at, message)| Piece::cut(SENDER, 25 * at, message, room));
-        let (mut assembly, mut arrived) = (Assembly::default(), Vec::new());
-        for (_, piece) in pieces.enumerate().filter(|&(at, _)| at != lost) {
-            arrived.extend(assembly.add(&Piece::decode(&piece.encode()).unwrap()).map(|whole| whole.to_vec()));
+        let fragments = (0..).zip(&messages).flat_map(|(at, message)| Fragment::cut(SENDER, 25 * at, message, room));
+        let (mut reassembly, mut arrived) = (Reassembly::default(), Vec::new());
+        for (_, fragment) in fragments.enumerate().filter(|&(at, _)| at != lost) {
+            arrived.extend(reassembly.add(&Fragment::decode(&fragment.encode()).unwrap()).map(|whole| whole.to_vec()));
         }
         let spared = messages.iter().enumerate().filter(|&(at, _)| at != lost / 25usize.div_ceil(room));
         prop_assert_eq!(arrived, spared.map(|(_, message)| message.to_vec()).collect::<Vec<_>>());
@@ -111,10 +114,10 @@ proptest! {
     #[test]
     fn damage_is_refused_or_read_as_the_envelopes_that_it_spells(at in 0..600usize, byte: u8, cut in 0..60usize) {
         let (mut codec, envelopes) = sample(Compression::None);
-        let mut bytes = Piece::cut(SENDER, 0, &codec.encode(&envelopes), 9999).next().unwrap().encode();
+        let mut bytes = Fragment::cut(SENDER, 0, &codec.encode(&envelopes), 9999).next().unwrap().encode();
         bytes[at] = byte;
-        let piece = Piece::decode(&bytes[..bytes.len() - cut * (at % 2)]).ok();
-        let whole = piece.and_then(|piece| Assembly::default().add(&piece));
+        let fragment = Fragment::decode(&bytes[..bytes.len() - cut * (at % 2)]).ok();
+        let whole = fragment.and_then(|fragment| Reassembly::default().add(&fragment));
         if let Some(Message::Envelopes(spelled)) = whole.as_deref().and_then(Message::decode)
             && let Some(envelopes) = codec.decode(spelled).filter(|read| read.len() == envelopes.len())
         {

@@ -20,7 +20,7 @@ const SMALLEST: u64 = 1 << 10;
 const MOST_BYTES: u64 = 128 << 20;
 
 #[derive(Default)]
-pub(in crate::cluster) struct Memory {
+pub(in crate::cluster) struct ParamsCache {
     /// Zero when nothing is remembered.
     edges: usize,
     /// How long a sender counts on an entry.
@@ -36,7 +36,7 @@ struct Entry {
     noted: Instant,
 }
 
-impl Memory {
+impl ParamsCache {
     /// `trust` must be less than the shortest time after which an envelope is repeated.
     pub fn new(edges: usize, payload_bytes: u64, trust: Duration) -> Self {
         let pays = payload_bytes >= SMALLEST

@@ -4,8 +4,8 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
-use super::roster::Roster;
-use super::wire::{Codec, Memory, Stage};
+use super::peers::Peers;
+use super::wire::{Codec, ParamsCache, Stage};
 use crate::engine::{Command, Remote, WINDOW_WAKES_PER_NODE};
 use crate::node::{Envelope, Event, Packet, Problem};
 use crate::protocol::NodeId;
@@ -17,7 +17,7 @@ pub(super) fn window(problem: &Problem) -> u64 {
     (WINDOW_WAKES_PER_NODE / problem.config.wake.mean()) as u64
 }
 
-pub(super) struct Scene {
+pub(super) struct Router {
     pub local: LocalShards,
     remote: Arc<Remote>,
     /// One for each worker.
@@ -28,7 +28,7 @@ pub(super) struct Scene {
     incarnations: Vec<AtomicU32>,
 }
 
-impl Scene {
+impl Router {
     pub fn new(local: LocalShards, crossings: Vec<Vec<(NodeId, NodeId)>>) -> Self {
         let (problem, remote) = (
             &local.problem,
@@ -37,7 +37,11 @@ impl Scene {
         let codec = |edges: &Vec<_>| Codec {
             model: problem.model.clone(),
             compression: problem.config.training.compression,
-            memory: Memory::new(edges.len(), problem.payload_bytes, remote.shortest_timeout / 2),
+            cache: ParamsCache::new(
+                edges.len(),
+                problem.payload_bytes,
+                remote.shortest_timeout / 2,
+            ),
         };
         Self {
             codecs: crossings.iter().map(codec).map(Mutex::new).collect(),
@@ -83,12 +87,12 @@ impl Scene {
     }
 
     /// Reads this worker's progress into its status, and sets how far its clock may go.
-    pub fn pace(&self, roster: &mut Roster, hold: bool) {
+    pub fn pace(&self, peers: &mut Peers, hold: bool) {
         let (Self { local, remote, .. }, window) = (self, window(&self.local.problem));
         let mut missed = remote.missed.load(Relaxed);
         let slot = local.coordinator.slot().saturating_add(missed);
         // Nobody gets this far ahead unless they have gone on without this worker.
-        let front = roster.present().map(|(_, status)| status.slot).max().unwrap_or(0);
+        let front = peers.present().map(|(_, status)| status.slot).max().unwrap_or(0);
         let skipped = if front > slot.saturating_add(2 * window) { front - slot } else { 0 };
         if skipped > 0 {
             missed += skipped;
@@ -96,11 +100,11 @@ impl Scene {
             (0..local.directory.len() as NodeId)
                 .for_each(|node| self.tell(node, Event::Missed(front)));
         }
-        roster.status.slot = slot + skipped;
-        roster.status.completed = local.past_updates + remote.completed();
-        remote.elsewhere.store(roster.completed_elsewhere(), Relaxed);
+        peers.status.slot = slot + skipped;
+        peers.status.completed = local.past_updates + remote.completed();
+        remote.elsewhere.store(peers.completed_elsewhere(), Relaxed);
 
-        let moving = roster.present().filter(|(_, status)| status.stage < Stage::Resting);
+        let moving = peers.present().filter(|(_, status)| status.stage < Stage::Drained);
         let reach = moving
             .map(|(_, status)| status.slot.saturating_add(window).saturating_sub(missed))
             .min();

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, watch};
 
-use super::roster::{Roster, Verdict};
-use super::scene::Scene;
+use super::peers::{Admission, Peers};
+use super::router::Router;
 use super::wire::{
-    Answer, Conclusion, Message, Note, Papers, Question, Sender, Stage, Status, Traffic,
+    Conclusion, Control, Handshake, Message, Request, Response, Sender, Stage, Status, Traffic,
 };
 use crate::config::ClusterConfig;
 use crate::engine::Export;
@@ -24,36 +24,36 @@ use crate::{Error, Incident, StopReason};
 const BACKLOG: u64 = 64 << 20;
 
 /// A waiting caller looks at least this often at what no message announces, such as a deadline.
-const GLANCE: Duration = Duration::from_millis(20);
+const POLL: Duration = Duration::from_millis(20);
 
 /// The way to one worker, or to all.
-pub(super) struct Lane {
-    /// `None` ends the lane.
+pub(super) struct Outbox {
+    /// `None` ends the outbox.
     pub queue: mpsc::UnboundedSender<Option<Vec<u8>>>,
-    /// The position up to which the worker has sent receipts.
-    pub receipted: watch::Sender<u64>,
+    /// The position up to which the worker has sent acks.
+    pub acked: watch::Sender<u64>,
     /// Whether the worker is alive and the server in reach. If not, what is queued is dropped.
     pub open: AtomicBool,
 }
 
-/// A question from another process.
-pub(super) type Inquiry = (Sender, u64, Question);
+/// A request from another process.
+pub(super) type Incoming = (Sender, u64, Request);
 
-pub(super) struct Station {
+pub(super) struct Endpoint {
     pub own: Sender,
     pub config: ClusterConfig,
-    /// One for each worker. In this worker's own place is the lane to all.
-    pub lanes: Vec<Lane>,
+    /// One for each worker. In this worker's own place is the outbox to all.
+    pub outboxes: Vec<Outbox>,
     pub queued: AtomicU64,
     /// Present once the shards exist.
-    pub scene: OnceLock<Scene>,
-    clerk: crossbeam_channel::Sender<Option<Inquiry>>,
+    pub router: OnceLock<Router>,
+    responder: crossbeam_channel::Sender<Option<Incoming>>,
     state: Mutex<State>,
     changed: Condvar,
 }
 
 pub(super) struct State {
-    pub roster: Roster,
+    pub peers: Peers,
     pub traffic: Traffic,
     /// Whether the server is out of reach.
     pub cut_off: bool,
@@ -61,8 +61,8 @@ pub(super) struct State {
     pub failure: Option<Error>,
     pub summaries: Vec<Option<data::Summary>>,
     pub conclusion: Option<Conclusion>,
-    /// Open questions by their number.
-    answers: HashMap<u64, Option<Answer>>,
+    /// Open requests by their number.
+    answers: HashMap<u64, Option<Response>>,
     asked: u64,
     /// The process of each worker that the nodes believe to be there; not told yet, if absent.
     told: Vec<Option<Option<u64>>>,
@@ -70,29 +70,29 @@ pub(super) struct State {
     last_refused: Option<Sender>,
 }
 
-impl Station {
+impl Endpoint {
     pub fn new(
         own: Sender,
         config: ClusterConfig,
-        lanes: Vec<Lane>,
-        clerk: crossbeam_channel::Sender<Option<Inquiry>>,
+        outboxes: Vec<Outbox>,
+        responder: crossbeam_channel::Sender<Option<Incoming>>,
     ) -> Self {
         let state = State {
-            roster: Roster::new(own, lanes.len() as u32, config.timeout.0),
+            peers: Peers::new(own, outboxes.len() as u32, config.timeout.0),
             traffic: Traffic::default(),
             cut_off: false,
             failure: None,
-            summaries: vec![None; lanes.len()],
+            summaries: vec![None; outboxes.len()],
             conclusion: None,
             answers: HashMap::new(),
             // An answer to an earlier process of this worker must not pass for one to this.
             asked: own.instance,
-            told: vec![None; lanes.len()],
+            told: vec![None; outboxes.len()],
             last_contact: Instant::now(),
             last_refused: None,
         };
-        let (queued, scene, changed) = Default::default();
-        Self { own, config, lanes, queued, scene, clerk, state: state.into(), changed }
+        let (queued, router, changed) = Default::default();
+        Self { own, config, outboxes, queued, router, responder, state: state.into(), changed }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -103,19 +103,19 @@ impl Station {
     pub fn update(&self, change: impl FnOnce(&mut State)) {
         let state = &mut *self.state();
         change(state);
-        self.steer(state);
+        self.refresh(state);
         self.beat(state, true);
     }
 
     /// Sends on what a shard hands over.
     pub fn export(&self, export: &Export) {
-        match (export, self.scene.get()) {
-            (Export::Envelopes(worker, envelopes), Some(scene)) => {
-                scene.export(*worker, envelopes, |bytes| self.send(*worker as u32, bytes))
+        match (export, self.router.get()) {
+            (Export::Envelopes(worker, envelopes), Some(router)) => {
+                router.export(*worker, envelopes, |bytes| self.send(*worker as u32, bytes))
             }
             _ => {
                 let state = &mut *self.state();
-                self.steer(state);
+                self.refresh(state);
                 self.beat(state, false);
             }
         }
@@ -129,22 +129,22 @@ impl Station {
                 return outcome;
             }
             state =
-                self.changed.wait_timeout(state, GLANCE).unwrap_or_else(PoisonError::into_inner).0;
+                self.changed.wait_timeout(state, POLL).unwrap_or_else(PoisonError::into_inner).0;
         }
     }
 
     /// Asks `workers`, again if need be, and returns the answers of those that stay alive.
-    pub fn ask(&self, workers: &[u32], question: &Question) -> Vec<(u32, Answer)> {
+    pub fn ask(&self, workers: &[u32], request: &Request) -> Vec<(u32, Response)> {
         let first = self.wait(|state| {
             let first = state.asked;
             state.asked += workers.len() as u64;
             state.answers.extend((first..state.asked).map(|number| (number, None)));
             Some(first)
         });
-        let (mut due, mut patience) = (Instant::now(), self.config.timeout.0 / 2);
+        let (mut due, mut delay) = (Instant::now(), self.config.timeout.0 / 2);
         self.wait(|state| {
             let alive = |worker| {
-                state.failure.is_none() && state.roster.heard().any(|heard| heard.0 == worker)
+                state.failure.is_none() && state.peers.heard().any(|heard| heard.0 == worker)
             };
             let asked = || (first..).zip(workers.iter().copied());
             let open: Vec<_> = asked()
@@ -161,10 +161,9 @@ impl Station {
             }
             if Instant::now() >= due {
                 open.iter().for_each(|&(number, worker)| {
-                    self.send(worker, Note::Ask(number, question.clone()).encode())
+                    self.send(worker, Control::Request(number, request.clone()).encode())
                 });
-                (due, patience) =
-                    (Instant::now() + patience, (2 * patience).min(8 * self.config.timeout.0));
+                (due, delay) = (Instant::now() + delay, (2 * delay).min(8 * self.config.timeout.0));
             }
             None
         })
@@ -172,59 +171,61 @@ impl Station {
 
     /// Queues a message for a worker. One for this worker goes to all.
     pub fn send(&self, worker: u32, message: Vec<u8>) {
-        if let Some(lane) = self.lanes.get(worker as usize) {
+        if let Some(outbox) = self.outboxes.get(worker as usize) {
             self.queued.fetch_add(message.len() as u64, Relaxed);
-            // A lane ends only when the worker leaves.
-            let _ = lane.queue.send(Some(message));
+            // An outbox ends only when the worker leaves.
+            let _ = outbox.queue.send(Some(message));
         }
     }
 
-    /// A lane is done with so many bytes.
+    /// An outbox is done with so many bytes.
     pub fn dequeued(&self, bytes: u64) {
         let before = self.queued.fetch_sub(bytes, Relaxed);
         if before > BACKLOG && before - bytes <= BACKLOG {
-            self.steer(&mut self.state());
+            self.refresh(&mut self.state());
         }
     }
 
-    /// Ends the lanes once they are empty, and the clerk.
+    /// Ends the outboxes once they are empty, and the responder.
     pub fn close(&self) {
-        self.lanes.iter().for_each(|lane| drop(lane.queue.send(None)));
-        let _ = self.clerk.send(None);
+        self.outboxes.iter().for_each(|outbox| drop(outbox.queue.send(None)));
+        let _ = self.responder.send(None);
     }
 
     /// Notes that something came from `sender`, and returns whether that process is in the run.
     pub fn contact(&self, sender: Sender) -> bool {
         let (state, now) = (&mut *self.state(), Instant::now());
-        state.roster.contact(sender, now - std::mem::replace(&mut state.last_contact, now))
+        state.peers.contact(sender, now - std::mem::replace(&mut state.last_contact, now))
     }
 
     /// Takes a whole message. `None` if it is malformed.
     pub fn receive(&self, sender: Sender, in_run: bool, bytes: &[u8]) -> Option<()> {
         match Message::decode(bytes)? {
-            Message::Note(Note::Beat(status, papers)) => self.hear(sender, status, papers),
+            Message::Control(Control::Heartbeat(status, handshake)) => {
+                self.hear(sender, status, handshake)
+            }
             // A worker that is starting may have to ask before it is counted in.
-            Message::Note(Note::Ask(number, question))
-                if in_run || !matches!(question, Question::Conclude(_)) =>
+            Message::Control(Control::Request(number, request))
+                if in_run || !matches!(request, Request::Conclude(_)) =>
             {
-                let _ = self.clerk.send(Some((sender, number, question)));
+                let _ = self.responder.send(Some((sender, number, request)));
             }
             Message::Envelopes(envelopes) if in_run => {
                 return self
-                    .scene
+                    .router
                     .get()
-                    .map_or(Some(()), |scene| scene.deliver(sender.worker, envelopes));
+                    .map_or(Some(()), |router| router.deliver(sender.worker, envelopes));
             }
-            Message::Note(Note::Answer(number, answer)) if in_run => {
+            Message::Control(Control::Response(number, answer)) if in_run => {
                 self.state().answers.entry(number).and_modify(|open| *open = Some(answer));
                 self.changed.notify_all();
             }
-            Message::Note(Note::Receipt { instance, position })
+            Message::Control(Control::Ack { instance, position })
                 if in_run && instance == self.own.instance =>
             {
-                self.lanes[sender.worker as usize].receipted.send_replace(position);
+                self.outboxes[sender.worker as usize].acked.send_replace(position);
             }
-            Message::Envelopes(_) | Message::Note(_) => {}
+            Message::Envelopes(_) | Message::Control(_) => {}
         }
         Some(())
     }
@@ -237,65 +238,66 @@ impl Station {
         }
     }
 
-    fn hear(&self, sender: Sender, status: Status, papers: Option<Papers>) {
+    fn hear(&self, sender: Sender, status: Status, handshake: Option<Handshake>) {
         let state = &mut *self.state();
-        match state.roster.hear(sender, status, papers.as_ref()) {
-            Verdict::Known | Verdict::Ignored => {}
-            Verdict::New => self.beat(state, true),
-            Verdict::Refused(_) if state.last_refused == Some(sender) => {}
-            Verdict::Refused(reason) => {
+        match state.peers.hear(sender, status, handshake.as_ref()) {
+            Admission::Known | Admission::Ignored => {}
+            Admission::New => self.beat(state, true),
+            Admission::Refused(_) if state.last_refused == Some(sender) => {}
+            Admission::Refused(reason) => {
                 log::warn!("refused a worker: {reason}");
                 state.last_refused = Some(sender);
                 self.beat(state, true);
             }
-            Verdict::Yield(reason) => {
+            Admission::Yield(reason) => {
                 let remedy =
                     "give a run's workers the same settings, and each run its own `cluster.name`";
                 self.fail(state, Error::config(format_args!("{reason}; {remedy}")));
             }
         }
-        self.steer(state);
+        self.refresh(state);
     }
 
-    fn beat(&self, state: &State, with_papers: bool) {
-        let Roster { status, papers, .. } = &state.roster;
-        if *papers != Papers::default() {
+    fn beat(&self, state: &State, with_handshake: bool) {
+        let Peers { status, handshake, .. } = &state.peers;
+        if *handshake != Handshake::default() {
             self.send(
                 self.own.worker,
-                Note::Beat(status.clone(), with_papers.then(|| papers.clone())).encode(),
+                Control::Heartbeat(status.clone(), with_handshake.then(|| handshake.clone()))
+                    .encode(),
             );
         }
     }
 
-    /// Brings the lanes, the shards and the supervisor up to date with the roster.
-    fn steer(&self, state: &mut State) {
+    /// Brings the outboxes, the shards and the supervisor up to date with the peers.
+    fn refresh(&self, state: &mut State) {
         self.changed.notify_all();
-        let mut alive = vec![None; self.lanes.len()];
+        let mut alive = vec![None; self.outboxes.len()];
         state
-            .roster
+            .peers
             .heard()
             .for_each(|(worker, status)| alive[worker as usize] = Some(status.stage));
-        for (lane, stage) in self.lanes.iter().zip(&alive) {
-            lane.open.store(stage.is_some() && !state.cut_off, Relaxed);
+        for (outbox, stage) in self.outboxes.iter().zip(&alive) {
+            outbox.open.store(stage.is_some() && !state.cut_off, Relaxed);
         }
-        let Some(scene) = self.scene.get() else { return };
-        scene.pace(&mut state.roster, state.cut_off || self.queued.load(Relaxed) > BACKLOG);
-        if !matches!(state.roster.status.stage, Stage::Training | Stage::Resting) {
+        let Some(router) = self.router.get() else { return };
+        router.pace(&mut state.peers, state.cut_off || self.queued.load(Relaxed) > BACKLOG);
+        if !matches!(state.peers.status.stage, Stage::Training | Stage::Drained) {
             return;
         }
-        self.follow_ending(state, scene);
+        self.follow_ending(state, router);
 
-        let State { roster, told, failure, .. } = state;
-        for worker in roster.others() {
+        let State { peers, told, failure, .. } = state;
+        for worker in peers.others() {
             let present = alive[worker as usize] >= Some(Stage::Ready) && failure.is_none();
-            let now = roster.instance(worker).filter(|_| present);
+            let now = peers.instance(worker).filter(|_| present);
             let before = told[worker as usize].replace(now);
             if before == Some(now) || before.is_none() && present {
                 continue;
             }
-            scene.tell_about(worker, if present { Event::Reachable } else { Event::Unreachable });
-            if roster.status.stage == Stage::Training
-                && roster.status.ending.is_none()
+            router.tell_about(worker, if present { Event::Reachable } else { Event::Unreachable });
+            if peers.status.stage == Stage::Training
+                && peers.status.ending.is_none()
                 && failure.is_none()
             {
                 let incident = if present {
@@ -309,17 +311,17 @@ impl Station {
     }
 
     /// Ends the run if another worker has, or if all together have done enough.
-    fn follow_ending(&self, state: &mut State, scene: &Scene) {
-        let roster = &mut state.roster;
-        if roster.status.ending.is_some() {
+    fn follow_ending(&self, state: &mut State, router: &Router) {
+        let peers = &mut state.peers;
+        if peers.status.ending.is_some() {
             return;
         }
-        let completed = roster.status.completed.saturating_add(roster.completed_elsewhere());
+        let completed = peers.status.completed.saturating_add(peers.completed_elsewhere());
         let spent =
-            scene.local.problem.config.training.budget().is_some_and(|budget| completed >= budget);
-        let heard = roster.known().find_map(|status| status.ending.clone());
-        roster.status.ending = heard.or(spent.then_some(Ok(StopReason::Updates)));
-        if let Some(ending) = roster.status.ending.clone() {
+            router.local.problem.config.training.budget().is_some_and(|budget| completed >= budget);
+        let heard = peers.known().find_map(|status| status.ending.clone());
+        peers.status.ending = heard.or(spent.then_some(Ok(StopReason::Updates)));
+        if let Some(ending) = peers.status.ending.clone() {
             self.announce(TransportEvent::End(
                 ending.map_err(|cause| Error::failed(cause.replace(char::is_control, " "))),
             ));
@@ -328,8 +330,8 @@ impl Station {
     }
 
     fn announce(&self, news: TransportEvent) {
-        if let Some(scene) = self.scene.get() {
-            (scene.local.supervisor)(news);
+        if let Some(router) = self.router.get() {
+            (router.local.supervisor)(news);
         }
     }
 }
