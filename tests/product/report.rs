@@ -1,7 +1,6 @@
 //! Reports of runs: what they show, what they are made from, and that users' text stays text.
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -117,7 +116,10 @@ fn a_missing_or_damaged_folder_is_named() {
 /// The page as Chromium has it once loaded. Anything on its console fails the test.
 fn load(page: &Path) -> Result<String, String> {
     let profile = tempfile::tempdir().unwrap();
-    let as_root = profile.path().metadata().unwrap().uid() == 0;
+    #[cfg(unix)]
+    let as_root = std::os::unix::fs::MetadataExt::uid(&profile.path().metadata().unwrap()) == 0;
+    #[cfg(not(unix))]
+    let as_root = false;
     let flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync \
                  --disable-background-networking --disable-component-update \
                  --enable-logging=stderr --dump-dom";
