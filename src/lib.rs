@@ -40,7 +40,8 @@ mod setting;
 mod thread;
 
 pub use builder::{Builder, Topology};
-pub use config::{Algorithm, Config, Engine, Schedule, Weighting};
+pub use config::Config;
+pub use engine::Engine;
 pub use error::{Error, ErrorKind, Result};
 pub use input::data::Task;
 pub use input::topology::GraphFigures;
@@ -48,7 +49,7 @@ pub use input::topology::GraphFigures;
 pub use learning::workload;
 pub use learning::{Compression, Loss, ModelKind, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
-pub use node::Sampler;
+pub use node::{Algorithm, Sampler, Schedule, Weighting};
 #[cfg(feature = "report")]
 pub use results::experiment::{Claim, Paper, Sweep, SweepOutcome};
 pub use results::inspect::{Inspection, NodeData};

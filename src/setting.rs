@@ -11,6 +11,33 @@ use crate::{Error, Result};
 /// The longest time that a setting may name. It keeps sums of times far from overflow.
 const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
+/// Settings that can be out of range, or at odds with each other.
+pub(crate) trait Check: Sized {
+    fn check(&self) -> Result<()>;
+
+    fn checked(self) -> Result<Checked<Self>> {
+        self.check().map(|()| Checked(self))
+    }
+}
+
+/// Settings that have passed their check. The core takes no others, so it never sees a bad value.
+#[derive(Clone, Debug)]
+pub(crate) struct Checked<T>(T);
+
+impl<T> Checked<T> {
+    pub fn into_inner(self) -> T {
+        self.0
+    }
+}
+
+impl<T> std::ops::Deref for Checked<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
 /// A length of time, written with its unit: `"250us"`, `"10s"`, `"2h 30m"`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Span(pub Duration);

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::{Builder, Topology};
-use crate::config::{Algorithm, Engine, PerNode, Schedule};
+use crate::engine::Engine;
 use crate::learning::ModelKind;
+use crate::node::{Algorithm, PerNode, Schedule};
 use crate::setting::{CountOr, Span};
 
 /// A service's pace: with this slot and wake probability, a node takes 100 steps a second...

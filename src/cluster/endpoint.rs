@@ -317,8 +317,13 @@ impl Endpoint {
             return;
         }
         let completed = peers.status.completed.saturating_add(peers.completed_elsewhere());
-        let spent =
-            router.local.problem.config.training.budget().is_some_and(|budget| completed >= budget);
+        let spent = router
+            .local
+            .scenario
+            .config
+            .training
+            .budget()
+            .is_some_and(|budget| completed >= budget);
         let heard = peers.known().find_map(|status| status.ending.clone());
         peers.status.ending = heard.or(spent.then_some(Ok(StopReason::Updates)));
         if let Some(ending) = peers.status.ending.clone() {

@@ -45,8 +45,8 @@ fn answer(
         return Some(Response::Summaries(endpoint.state().summaries.clone()));
     }
     let router = endpoint.router.get()?;
-    let problem = &router.local.problem;
-    let evaluator = Evaluator(problem.clone());
+    let scenario = &router.local.scenario;
+    let evaluator = Evaluator(scenario.clone());
     let read = || {
         router.local.coordinator.ask(|_, reply| Command::Report(None, reply)).ok().map(Gathered::of)
     };
@@ -56,20 +56,20 @@ fn answer(
             let center = evaluator.center(&gathered.insert(read()?).reports).ok()?;
             Some(Response::Center(center, endpoint.state().traffic))
         }
-        Request::Standing(mean, precision) if problem.model.admits(&mean) => {
+        Request::Standing(mean, precision) if scenario.model.admits(&mean) => {
             Some(Response::Standing(evaluator.standing(
                 &gathered.take().or_else(read)?,
                 &mean,
                 precision,
             )))
         }
-        Request::Scores(mean, precision) if problem.model.admits(&mean) => {
+        Request::Scores(mean, precision) if scenario.model.admits(&mean) => {
             Some(Response::Scores(evaluator.scores(&mean, precision)))
         }
-        Request::Survey(survey, params) if problem.model.admits(&params) => {
-            Some(Response::Survey(problem.model.survey(survey, &params, &problem.data.train)))
+        Request::Survey(survey, params) if scenario.model.admits(&params) => {
+            Some(Response::Survey(scenario.model.survey(survey, &params, &scenario.data.train)))
         }
-        Request::Conclude(conclusion) if problem.model.admits(&conclusion.model) => {
+        Request::Conclude(conclusion) if scenario.model.admits(&conclusion.model) => {
             endpoint.state().conclusion = Some(*conclusion);
             None
         }

@@ -7,14 +7,15 @@ use std::sync::{Arc, Mutex};
 use super::peers::Peers;
 use super::wire::{Codec, ParamsCache, Stage};
 use crate::engine::{Command, Remote, WINDOW_WAKES_PER_NODE};
-use crate::node::{Envelope, Event, Packet, Problem};
+use crate::node::{Adjustment, Envelope, Event, Packet};
 use crate::protocol::NodeId;
 use crate::runtime::LocalShards;
+use crate::runtime::scenario::Scenario;
 use crate::thread::lock;
 
 /// The slots by which a worker may lead the slowest.
-pub(super) fn window(problem: &Problem) -> u64 {
-    (WINDOW_WAKES_PER_NODE / problem.config.wake.mean()) as u64
+pub(super) fn window(scenario: &Scenario) -> u64 {
+    (WINDOW_WAKES_PER_NODE / scenario.config.wake.mean()) as u64
 }
 
 pub(super) struct Router {
@@ -30,18 +31,14 @@ pub(super) struct Router {
 
 impl Router {
     pub fn new(local: LocalShards, crossings: Vec<Vec<(NodeId, NodeId)>>) -> Self {
-        let (problem, remote) = (
-            &local.problem,
+        let (scenario, remote) = (
+            &local.scenario,
             local.coordinator.remote.clone().expect("a worker's coordinator has a remote"),
         );
         let codec = |edges: &Vec<_>| Codec {
-            model: problem.model.clone(),
-            compression: problem.config.training.compression,
-            cache: ParamsCache::new(
-                edges.len(),
-                problem.payload_bytes,
-                remote.shortest_timeout / 2,
-            ),
+            model: scenario.model.clone(),
+            compression: scenario.config.training.compression,
+            cache: ParamsCache::new(edges.len(), scenario.codec.bytes, remote.shortest_timeout / 2),
         };
         Self {
             codecs: crossings.iter().map(codec).map(Mutex::new).collect(),
@@ -88,7 +85,7 @@ impl Router {
 
     /// Reads this worker's progress into its status, and sets how far its clock may go.
     pub fn pace(&self, peers: &mut Peers, hold: bool) {
-        let (Self { local, remote, .. }, window) = (self, window(&self.local.problem));
+        let (Self { local, remote, .. }, window) = (self, window(&self.local.scenario));
         let mut missed = remote.missed.load(Relaxed);
         let slot = local.coordinator.slot().saturating_add(missed);
         // Nobody gets this far ahead unless they have gone on without this worker.
@@ -97,8 +94,9 @@ impl Router {
         if skipped > 0 {
             missed += skipped;
             remote.missed.store(missed, Relaxed);
-            (0..local.directory.len() as NodeId)
-                .for_each(|node| self.tell(node, Event::Missed(front)));
+            let age = local.scenario.age_at(front);
+            let adjustment = std::sync::Arc::new(Adjustment { age, ..Adjustment::default() });
+            local.coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
         }
         peers.status.slot = slot + skipped;
         peers.status.completed = local.past_updates + remote.completed();

@@ -14,15 +14,16 @@ use super::responder;
 use super::router::{self, Router};
 use super::server::Servers;
 use super::wire::{Conclusion, Request, Response, Sender, Stage};
-use crate::config::{Algorithm, Engine, Terms};
-use crate::engine::Remote;
+use crate::config::Terms;
+use crate::engine::{Engine, Remote};
 use crate::input::data;
 use crate::input::topology::{self, Graph};
-use crate::node::{Event, Problem};
+use crate::node::Event;
 use crate::protocol::NodeId;
 use crate::runtime::metrics::{
     Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary,
 };
+use crate::runtime::scenario::Scenario;
 use crate::runtime::{LocalShards, Placement, Rank, Transport};
 use crate::thread::{self, lock};
 use crate::{Config, Error, ErrorKind, Result};
@@ -98,7 +99,7 @@ fn require_fit(&Rank { worker, workers, .. }: &Rank, config: &Config) -> Result<
         )
     } else if config.runtime.engine == Engine::Simulator {
         "`runtime.engine` is the simulator, which runs in one process; use \"actors\""
-    } else if config.training.algorithm == Algorithm::Centralized {
+    } else if config.training.algorithm.properties().pooled {
         "`training.algorithm` is centralized, which has one node; run it without workers"
     } else if config.membership.any() {
         "`membership` changes need the whole graph in one process; leave them out"
@@ -226,12 +227,13 @@ impl Transport for Worker {
         }
     }
 
-    fn enter(&self, problem: &Arc<Problem>, resumed: bool) -> Result<Placement> {
+    fn enter(&self, scenario: &Arc<Scenario>, resumed: bool) -> Result<Placement> {
         let (endpoint, private_rows) = (&self.endpoint, self.private_rows.load(Relaxed));
-        let shape =
-            || serde_json::to_vec(&(&*problem.schema, &problem.data.node_rows)).unwrap_or_default();
-        let fingerprint = if private_rows { xxh3_64(&shape()) } else { problem.data.fingerprint };
-        let prepared = Terms::shared(&problem.config)
+        let shape = || {
+            serde_json::to_vec(&(&*scenario.schema, &scenario.data.node_rows)).unwrap_or_default()
+        };
+        let fingerprint = if private_rows { xxh3_64(&shape()) } else { scenario.data.fingerprint };
+        let prepared = Terms::shared(&scenario.config)
             .with("the fingerprint of the data", format_args!("{fingerprint:x}"));
         endpoint.update(|state| state.peers.handshake.prepared = Some(prepared));
         self.await_objections()?;
@@ -245,7 +247,7 @@ impl Transport for Worker {
         let first = &training[..training.len().min(usize::from(!resumed))];
         let head_start = match endpoint.ask(first, &Request::Center).pop() {
             Some((_, Response::Center(center, _)))
-                if problem.model.admits(&center.params) && center.age > 0.0 =>
+                if scenario.model.admits(&center.params) && center.age > 0.0 =>
             {
                 Some((center.params, center.age))
             }
@@ -260,17 +262,17 @@ impl Transport for Worker {
         })
     }
 
-    fn remote(&self, problem: &Arc<Problem>, shards: usize) -> Remote {
+    fn remote(&self, scenario: &Arc<Scenario>, shards: usize) -> Remote {
         // The endpoint will hold the remote, by way of the coordinator.
         let endpoint = Arc::downgrade(&self.endpoint);
         let export =
             move |export| endpoint.upgrade().iter().for_each(|endpoint| endpoint.export(&export));
         let transfer =
-            Duration::from_secs_f64(problem.payload_bytes as f64 / SLOW_LINK_BYTES_PER_SECOND);
+            Duration::from_secs_f64(scenario.codec.bytes as f64 / SLOW_LINK_BYTES_PER_SECOND);
         Remote {
             workers: self.endpoint.outboxes.len(),
             export: Box::new(export),
-            pulse: (router::window(problem) / 4).max(1),
+            pulse: (router::window(scenario) / 4).max(1),
             shortest_timeout: SHORTEST_TIMEOUT + transfer,
             limit: 0.into(),
             missed: 0.into(),
@@ -328,7 +330,7 @@ impl Transport for Worker {
 
     fn snapshot(&self, own: &Gathered, precision: Precision) -> Result<Snapshot> {
         let (endpoint, evaluator) =
-            (&self.endpoint, Evaluator(self.router().local.problem.clone()));
+            (&self.endpoint, Evaluator(self.router().local.scenario.clone()));
         let concludes = precision == Precision::Final && self.together.load(Relaxed);
         if let Some(Conclusion { metrics, model, summary }) =
             concludes.then(|| self.await_conclusion()).flatten()

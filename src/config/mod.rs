@@ -1,34 +1,27 @@
 //! Settings: read from TOML, overridden key by key, and checked once before a run starts.
 
 mod execution;
-mod faults;
 mod membership;
 mod parse;
 mod terms;
-mod training;
 
 use std::path::Path;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use crate::engine::{self, FaultsConfig, RuntimeConfig};
 use crate::input::data::{DataConfig, NODE_PLACEHOLDER};
 use crate::input::topology::TopologyConfig;
 use crate::learning::ModelConfig;
-use crate::setting::CountOr;
+use crate::node::{self, ProtocolConfig, StreamConfig, TrainingConfig, WakeConfig};
+use crate::setting::{Check, CountOr};
 use crate::{Error, Result};
-pub use execution::Engine;
-pub(crate) use execution::{
-    CheckpointConfig, ClusterConfig, PerNode, ProtocolConfig, RuntimeConfig, SnapshotsConfig,
-    StreamConfig, WakeConfig,
-};
-pub(crate) use faults::{FaultsConfig, Moment};
+pub(crate) use execution::{CheckpointConfig, ClusterConfig, SnapshotsConfig};
 pub(crate) use membership::MembershipConfig;
 use parse::Origin;
 pub(crate) use terms::Terms;
 pub(crate) use terms::dotted;
-pub(crate) use training::TrainingConfig;
-pub use training::{Algorithm, Schedule, Weighting};
 
 /// The settings of a run. The default is the paper's setting.
 ///
@@ -146,16 +139,27 @@ impl Config {
             self.topology.check(),
             self.data.check(),
             self.model.check(),
-            self.training.check(),
-            self.wake.check(),
-            self.runtime.check(),
-            self.faults.check(),
+            self.node_settings().check(),
+            self.engine_settings().check(),
             self.membership.check(),
-            self.stream.check(),
             self.checkpoint.check(),
             self.cluster.check(),
         ];
         checks.into_iter().collect()
+    }
+
+    pub(crate) fn node_settings(&self) -> node::Settings {
+        node::Settings {
+            seed: self.seed,
+            training: self.training.clone(),
+            wake: self.wake.clone(),
+            protocol: self.protocol.clone(),
+            stream: self.stream.clone(),
+        }
+    }
+
+    pub(crate) fn engine_settings(&self) -> engine::Settings {
+        engine::Settings { runtime: self.runtime.clone(), faults: self.faults.clone() }
     }
 
     /// Checks the settings that name nodes.

@@ -41,10 +41,15 @@ pub(super) struct Clock {
 }
 
 impl Clock {
-    pub fn new(problem: &Problem, coordinator: &Coordinator, simulated: bool) -> Self {
+    pub fn new(
+        problem: &Problem,
+        coordinator: &Coordinator,
+        faulty: bool,
+        simulated: bool,
+    ) -> Self {
         let (shards, abroad) =
             (coordinator.shards(), coordinator.remote.as_ref().map(|to| to.shortest_timeout));
-        let (wake, faulty) = (&problem.config.wake, problem.config.faults.any());
+        let wake = &problem.settings.wake;
         let paced = wake.slot.is_some() && !simulated;
         let lockstep = faulty && !paced && abroad.is_none();
         let wakes_per_node =

@@ -1,10 +1,11 @@
 //! What a shard is told, and what it tells the supervisor.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
-use crate::node::{Directory, Envelope, Event, Node, Report, WaitHistogram};
+use crate::node::{Adjustment, Directory, Envelope, Event, Node, Report, WaitHistogram};
 use crate::protocol::NodeId;
 
 pub(crate) enum Command {
@@ -12,6 +13,8 @@ pub(crate) enum Command {
     Envelopes(Vec<Envelope>),
     /// An event for one node.
     Tell(NodeId, Event),
+    /// An adjustment for all its nodes.
+    Adjust(Arc<Adjustment>),
     Open,
     /// Only wakes the shard, so that it looks at the coordinator.
     Nudge,

@@ -9,11 +9,11 @@ use crossbeam_utils::CachePadded;
 
 use super::{Command, Remote};
 use crate::Result;
-use crate::node::TicketPool;
+use crate::node::Budget;
 use crate::thread::thread_lost;
 
 pub(crate) struct Coordinator {
-    pub tickets: Arc<TicketPool>,
+    pub budget: Arc<Budget>,
     /// Unbounded, because a thread must never block on another; the protocol bounds what is in them.
     inboxes: Vec<Sender<Command>>,
     /// The slot before which each shard has nothing left to do.
@@ -40,7 +40,7 @@ impl Coordinator {
     ) -> (Arc<Self>, Vec<Receiver<Command>>) {
         let (inboxes, receivers) = (0..shards).map(|_| crossbeam_channel::unbounded()).unzip();
         let coordinator = Self {
-            tickets: Arc::new(TicketPool::new(shards, grain)),
+            budget: Arc::new(Budget::new(shards, grain)),
             inboxes,
             horizons: (0..shards).map(|_| CachePadded::default()).collect(),
             dozing: CachePadded::default(),
@@ -61,7 +61,7 @@ impl Coordinator {
     /// About how many updates the whole network has begun.
     pub fn progress(&self) -> u64 {
         let elsewhere = self.remote.as_ref().map(|remote| remote.elsewhere.load(Ordering::Relaxed));
-        self.tickets.issued().saturating_add(elsewhere.unwrap_or(0))
+        self.budget.issued().saturating_add(elsewhere.unwrap_or(0))
     }
 
     /// Command to a shard that has ended is dropped: the supervisor hears of its end otherwise.
@@ -89,13 +89,13 @@ impl Coordinator {
     pub fn open(&self, begun: u64, limit: u64) {
         self.leading.store(self.shards(), Ordering::Release);
         self.unsettled.store(self.shards(), Ordering::Release);
-        self.tickets.open(begun, limit);
+        self.budget.open(begun, limit);
         self.broadcast(|| Command::Open);
     }
 
     /// Starts a drain: no new update begins, and each shard reports once all are at rest.
     pub fn close(&self) {
-        self.tickets.close();
+        self.budget.close();
         self.broadcast(|| Command::Nudge);
     }
 

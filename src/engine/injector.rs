@@ -8,8 +8,8 @@ use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use super::agenda::{Agenda, Item};
-use crate::config::{FaultsConfig, Moment};
-use crate::node::{CrashPlan, Envelope, Problem};
+use crate::engine::FaultsConfig;
+use crate::node::{CrashPlan, Envelope, Moment, Problem};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 use crate::setting::Span;
@@ -26,11 +26,10 @@ pub(super) struct Injector {
 }
 
 impl Injector {
-    pub fn new(problem: &Problem) -> Option<Self> {
-        let faults = &problem.config.faults;
+    pub fn new(faults: &FaultsConfig, problem: &Problem) -> Option<Self> {
         let mut injector = Self {
             faults: faults.any().then(|| faults.clone())?,
-            tick: problem.config.wake.slot_length(),
+            tick: problem.settings.wake.slot_length(),
             slow: faults.slow.iter().map(|slow| (slow.node, slow.factor)).collect(),
             partitions: Vec::new(),
         };
@@ -89,7 +88,7 @@ impl Injector {
                 );
             }
         }
-        let draws = &mut stream(problem.config.seed, Purpose::Faults, u64::MAX);
+        let draws = &mut stream(problem.settings.seed, Purpose::Faults, u64::MAX);
         let mut nodes: Vec<_> = (0..problem.nodes as NodeId).collect();
         let count = (self.faults.crash_fraction * problem.nodes as f64 - 1e-9).ceil() as usize;
         for &node in &*nodes.partial_shuffle(draws, count).0 {

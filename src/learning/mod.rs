@@ -36,7 +36,7 @@ pub use predictions::Predictions;
 pub(crate) use prune::Survey;
 pub(crate) use settings::ModelConfig;
 pub use settings::ModelKind;
-use simd::Kernel;
+pub(crate) use simd::Kernel;
 pub use simd::kernel_name;
 pub(crate) use simd::warm;
 pub(crate) use step::{Diverged, Step, Weights};
@@ -83,7 +83,7 @@ impl Model {
             task,
             criterion,
             layers: Layer::stack(&widths, sparse),
-            kernel: Kernel::best(),
+            kernel: config.kernel.unwrap_or_else(Kernel::best),
             nodes: step_size::REFERENCE_NODES,
             penalized: OnceLock::new(),
         })
@@ -98,6 +98,10 @@ impl Model {
     /// Weights and biases, without padding.
     pub fn parameter_count(&self) -> usize {
         self.layers.iter().map(|layer| (layer.inputs + 1) * layer.outputs).sum()
+    }
+
+    pub fn kernel_name(&self) -> &'static str {
+        self.kernel.name()
     }
 
     pub fn features(&self) -> usize {

@@ -47,6 +47,9 @@ pub struct ModelConfig {
     pub regression: bool,
     /// How far apart the nodes start, in units of the model's outputs; 0 starts them all equal.
     pub start_spread: f64,
+    /// In place of the fastest kernels, to get the bits of another processor.
+    #[serde(skip)]
+    pub(crate) kernel: Option<super::Kernel>,
 }
 
 impl Default for ModelConfig {
@@ -58,6 +61,7 @@ impl Default for ModelConfig {
             hidden: vec![64],
             regression: false,
             start_spread: 1.0,
+            kernel: None,
         }
     }
 }

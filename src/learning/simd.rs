@@ -21,7 +21,7 @@ pub(super) const NEGLIGIBLE: f32 = 1e-24;
 
 /// An instruction set that this processor has.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Kernel {
+pub(crate) enum Kernel {
     #[cfg(target_arch = "x86_64")]
     Avx512(V4),
     #[cfg(target_arch = "x86_64")]
@@ -50,6 +50,10 @@ impl Kernel {
         Self::available().next().unwrap_or(Self::Portable)
     }
 
+    pub fn named(name: &str) -> Option<Self> {
+        Self::available().find(|kernel| kernel.name() == name)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             #[cfg(target_arch = "x86_64")]
@@ -60,6 +64,12 @@ impl Kernel {
             Self::Neon(_) => "neon",
             Self::Portable => "portable",
         }
+    }
+}
+
+impl PartialEq for Kernel {
+    fn eq(&self, other: &Self) -> bool {
+        self.name() == other.name()
     }
 }
 

@@ -1,16 +1,15 @@
-//! The one meeting place of a driver and its nodes: what it tells them, and what they ask of it.
+//! Where a shard and its nodes meet: what it tells them, and what they ask of it.
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::tickets::Tickets;
-use super::{Batch, CrashPlan, Envelope, Problem, TicketPool, WaitHistogram};
+use super::budget::Permits;
+use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, WaitHistogram};
 use crate::learning::Params;
-use crate::node::{Journal, Op};
 use crate::protocol::NodeId;
 
-/// Where a node lives: which driver, and which of that driver's cells.
+/// Where a node lives: which shard, and which of that shard's cells.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Place {
     pub shard: u32,
@@ -26,77 +25,72 @@ impl Place {
 pub(crate) type Directory = Arc<[Place]>;
 
 pub(crate) struct Effects {
+    pub time: Time,
+    pub routes: Routes,
+    pub budget: Permits,
+    pub outbox: Outbox,
+    pub totals: Totals,
+    pub journal: Option<Journal>,
+    /// Scratch space: the batch of a step, and what came for a strategy in one packet.
+    pub(super) batch: Batch,
+    pub(super) shares: Vec<(NodeId, u64, Payload)>,
+}
+
+impl Effects {
+    pub fn new(routes: Routes, budget: Arc<Budget>, problem: &Problem) -> Self {
+        let (time, outbox, totals, journal, shares) = Default::default();
+        let (budget, batch) = (Permits::new(budget), Batch::new(problem));
+        Self { time, routes, budget, outbox, totals, journal, batch, shares }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Time {
     /// The slot clock, which countdowns and priorities follow.
     pub slot: u64,
     /// The clock that timeouts follow, in ticks of one slot's length.
-    pub now: u64,
+    pub tick: u64,
     /// The clock that lock waits are measured on.
     pub nanos: u64,
+}
+
+/// What nodes know of the ways to their peers.
+pub(crate) struct Routes {
     pub shard: u32,
     pub directory: Directory,
     /// Messages to the shards from this one on can be lost, repeated or reordered: with faults to
     /// all, and otherwise to those that stand for other workers.
     pub lossy_from: Option<u32>,
-    /// The shortest timeout that the driver's own delays will not trip, in ticks.
+    /// The shortest timeout that the shard's own delays will not trip, in ticks.
     pub shortest_timeout: u64,
-    pub tickets: Tickets,
-
-    pub envelopes: Vec<Envelope>,
-    /// Nodes to wake, each after so many slots.
-    pub countdowns: Vec<(NodeId, u64)>,
-    /// Nodes that want an alarm, each at a tick.
-    pub alarms: Vec<(NodeId, u64)>,
-    /// Nodes with work that waits for tickets.
-    pub parked: Vec<NodeId>,
-    pub notices: Vec<Notice>,
-    pub reports: Vec<Report>,
-    pub saved: Vec<Vec<u8>>,
-    pub journal: Option<Journal>,
-
-    pub completed: u64,
-    pub census: Census,
-    pub waits: WaitHistogram,
-    pub batch: Batch,
 }
 
-impl Effects {
-    pub fn new(shard: u32, directory: Directory, pool: Arc<TicketPool>, problem: &Problem) -> Self {
-        Self {
-            slot: 0,
-            now: 0,
-            nanos: 0,
-            shard,
-            directory,
-            lossy_from: problem.config.faults.any().then_some(0),
-            shortest_timeout: 1,
-            tickets: Tickets::new(pool),
-            envelopes: Vec::new(),
-            countdowns: Vec::new(),
-            alarms: Vec::new(),
-            parked: Vec::new(),
-            notices: Vec::new(),
-            reports: Vec::new(),
-            saved: Vec::new(),
-            journal: None,
-            completed: 0,
-            census: Census::default(),
-            waits: WaitHistogram::default(),
-            batch: Batch::new(problem),
-        }
-    }
-
-    /// Whether another driver hosts `node`.
+impl Routes {
+    /// Whether another shard hosts `node`.
     #[inline]
     pub fn is_far(&self, node: NodeId) -> bool {
         self.directory[node as usize].shard != self.shard
     }
 
-    #[inline]
-    pub fn record(&mut self, op: Op, node: NodeId, reads: impl IntoIterator<Item = (NodeId, u64)>) {
-        if let Some(journal) = &mut self.journal {
-            journal.push(op, node, reads);
-        }
+    #[inline(always)]
+    pub fn is_lossy(&self, node: NodeId) -> bool {
+        self.lossy_from.is_some_and(|first| self.directory[node as usize].shard >= first)
     }
+}
+
+/// What nodes have asked for, and their shard has yet to do.
+#[derive(Default)]
+pub(crate) struct Outbox {
+    pub envelopes: Vec<Envelope>,
+    /// Nodes to wake, each after so many slots.
+    pub countdowns: Vec<(NodeId, u64)>,
+    /// Nodes that want an alarm, each at a tick.
+    pub alarms: Vec<(NodeId, u64)>,
+    /// Nodes with work that waits for permits.
+    pub parked: Vec<NodeId>,
+    pub notices: Vec<Notice>,
+    pub reports: Vec<Report>,
+    pub saved: Vec<Vec<u8>>,
 }
 
 /// Something that a node cannot deal with alone.
@@ -113,13 +107,16 @@ pub(crate) enum Notice {
     },
 }
 
-/// How many of a driver's nodes are in each of these states.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Census {
+/// Sums over a shard's nodes.
+#[derive(Default)]
+pub(crate) struct Totals {
+    pub completed: u64,
+    pub waits: WaitHistogram,
+    /// Nodes with an average under way.
     pub leading: u32,
-    /// Too many of its wakes are deferred.
+    /// Nodes with too many wakes deferred.
     pub behind: u32,
-    /// It waits for a message that may have been lost. Where none can be, this stays zero.
+    /// Nodes that wait for a message that may have been lost. Where none can be, this stays zero.
     pub unsettled: u32,
 }
 

@@ -1,10 +1,11 @@
 //! What can happen to a node, and the packets that pass between nodes.
 
+use std::sync::Arc;
+
 use crossbeam_channel::Receiver;
 use serde::{Deserialize, Serialize};
 
-use super::Sample;
-use crate::config::Moment;
+use super::{Problem, Sample};
 use crate::learning::Params;
 use crate::protocol::{Frame, Message, NodeId};
 
@@ -18,7 +19,7 @@ pub(crate) enum Event {
     Start,
     /// A node from a checkpoint starts over as a new incarnation.
     Restore,
-    /// Tickets are to be had again.
+    /// Permits are to be had again.
     Resume,
     Crash(CrashPlan),
     /// A crashed node comes back.
@@ -37,12 +38,39 @@ pub(crate) enum Event {
     Unreachable(NodeId),
     /// The worker of a neighbor is heard again.
     Reachable(NodeId),
-    /// This node's worker was away until the network's clock showed this slot.
-    Missed(u64),
+    Adjust(Arc<Adjustment>),
     /// This node is about to leave.
     Retire,
     Report,
     Save,
+}
+
+/// A change that comes from outside the protocol. A node makes it as soon as its lock is free.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Adjustment {
+    /// Skips ahead in the schedule, lest its longer steps outweigh those of nodes that went on.
+    pub age: Option<f64>,
+    /// New parameters, for a node whose worker comes late to a run.
+    pub start: Option<Params>,
+}
+
+impl Adjustment {
+    /// Whether one that was read from a file has the shape that `problem` needs.
+    pub fn fits(&self, problem: &Problem) -> bool {
+        self.start.as_ref().is_none_or(|start| start.len() == problem.model.len())
+    }
+}
+
+/// The state that a node must reach before it crashes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Moment {
+    #[default]
+    Any,
+    /// It has asked for its neighbors' locks.
+    Leading,
+    /// It has granted its own lock.
+    Granting,
 }
 
 /// A crash to come.
@@ -59,7 +87,7 @@ pub(crate) struct CrashPlan {
 pub(crate) struct Payload {
     /// With `training.compression`, the buffer holds the coded bytes rather than floats.
     pub params: Params,
-    /// In a commit, the pull of the drift correction; in a share, the sender's mixing weight.
+    /// The factor on the difference from the receiver's own value, where its strategy needs one.
     /// It is an `f32` in a whole word, since copying half a word that was just written is slow.
     pub weight: f64,
 }

@@ -1,8 +1,10 @@
 //! Updates as the nodes report them, in batches on their way to a trace file or a checker.
 
+use std::sync::Arc;
+
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::node::Report;
+use super::{Adjustment, Report};
 use crate::protocol::NodeId;
 
 /// Batches that may wait for a recorder. Beyond that, training waits rather than fill memory.
@@ -10,7 +12,7 @@ pub(crate) const JOURNAL_QUEUE: usize = 256;
 
 /// What an update did. Each raises by one the version of every node that it read, except `Join`
 /// and `Leave`, which change no existing node.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub(crate) enum Op {
     /// `stretch` is how much slower than planned the node ran, which weights its step.
     Gradient {
@@ -26,6 +28,7 @@ pub(crate) enum Op {
     Late {
         granted: u64,
     },
+    Adjust(Arc<Adjustment>),
     /// The node began, at version 0, from the mean of the nodes read.
     Join,
     Leave,
@@ -34,21 +37,22 @@ pub(crate) enum Op {
 /// One update: what `node` did, and the version of each node that it read.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Update<'a> {
-    pub op: Op,
+    pub op: &'a Op,
     pub node: NodeId,
     pub reads: &'a [(NodeId, u64)],
 }
 
 impl Update<'_> {
-    /// A hash of every field. A trace ends with the wrapping sum of these.
+    /// A hash of what a replay might not otherwise miss. A trace ends with the wrapping sum of these.
     pub fn checksum(&self) -> u64 {
-        let (kind, detail) = match self.op {
+        let (kind, detail) = match *self.op {
             Op::Gradient { stretch } => (0, stretch.to_bits().into()),
             Op::Average => (1, 0),
             Op::Lapse { leader } => (2, leader.into()),
             Op::Late { granted } => (3, granted),
             Op::Join => (4, 0),
             Op::Leave => (5, 0),
+            Op::Adjust(_) => (6, 0),
         };
         let mix = |hash, (a, b): (NodeId, u64)| {
             xxh3_64_with_seed([a.into(), b].map(u64::to_le_bytes).as_flattened(), hash)
@@ -76,10 +80,10 @@ impl Journal {
 
     pub fn iter(&self) -> impl Iterator<Item = Update<'_>> {
         let mut start = 0;
-        self.updates.iter().map(move |&(op, node, end)| Update {
+        self.updates.iter().map(move |(op, node, end)| Update {
             op,
-            node,
-            reads: &self.reads[std::mem::replace(&mut start, end)..end],
+            node: *node,
+            reads: &self.reads[std::mem::replace(&mut start, *end)..*end],
         })
     }
 }

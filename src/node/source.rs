@@ -62,7 +62,7 @@ impl Batch {
         Self {
             rows: Vec::new(),
             table: None,
-            size: problem.config.training.batch_size,
+            size: problem.settings.training.batch_size,
             features: problem.data.features,
         }
     }
@@ -86,7 +86,7 @@ impl Batch {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Source {
+pub(crate) struct Source {
     stored: Range<u32>,
     draws: Stream,
     feed: Option<Box<Feed>>,
@@ -130,7 +130,7 @@ impl Source {
             feed
         });
         let stored = problem.data.shards.get(node as usize).cloned().unwrap_or_default();
-        Self { stored, draws: stream(problem.config.seed, Purpose::Samples, node.into()), feed }
+        Self { stored, draws: stream(problem.settings.seed, Purpose::Samples, node.into()), feed }
     }
 
     pub fn connect(&mut self, queue: Receiver<Sample>) {
@@ -203,7 +203,7 @@ impl Source {
             && let Some(sample) = feed.queue.as_ref().and_then(|queue| queue.try_recv().ok())
         {
             batch.push_sample(&sample);
-            feed.keep(sample, problem.config.stream.window);
+            feed.keep(sample, problem.settings.stream.window);
         }
         if let Some(sampler) = sampler {
             let mut raw = Array1::zeros(problem.data.features);

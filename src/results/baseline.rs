@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-use crate::node::{Batch, Hooks, Learner, StepError};
+use crate::node::{Batch, Hooks, Learner, Operation, Payload, StepError};
 use crate::random::{Purpose, stream};
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::Scenario;
@@ -14,30 +14,37 @@ impl Config {
     /// Times `training.updates` updates of the paper's method in a plain loop that picks a random
     /// node each time, and returns updates a second. Wake rates, faults and threads play no part.
     pub fn sequential_speed(&self) -> Result<f64> {
-        let Scenario { graph, problem, .. } = Scenario::connected(self, None, Hooks::default())?;
+        let scenario = Scenario::connected(self, None, Hooks::default())?;
+        let (graph, problem) = (&scenario.graph, &*scenario.problem);
         let updates = self
             .training
             .budget()
             .ok_or_else(|| Error::config("`training.updates` must be a count to be timed"))?;
         let nodes = graph.nodes() as u32;
         let mut learners: Vec<_> =
-            (0..nodes).map(|node| Learner::founding(node, &problem)).collect();
-        let (mut batch, mut granted) = (Batch::new(&problem), Vec::new());
+            (0..nodes).map(|node| Learner::founding(node, &scenario)).collect();
+        let (mut batch, mut granted) = (Batch::new(&scenario), Vec::new());
         let mut draws = stream(self.seed, Purpose::Countdown, 0);
 
         let began = Instant::now();
         for _ in 0..updates {
             let node = draws.random_range(0..nodes);
-            if draws.random_bool(problem.average_probability) {
-                let members = graph.neighbors(node).iter().map(|&member| member as usize);
-                granted.extend(members.clone().map(|member| learners[member].offer(&problem)));
-                let mean = learners[node as usize].average(granted.iter(), &problem);
+            let applied = if draws.random_bool(problem.average_probability) {
+                let mut members = graph.neighbors(node).iter().map(|&member| member as usize);
+                granted.extend(members.clone().map(|member| learners[member].offer(problem)));
+                let mut mean = Payload::default();
+                let average = Operation::Average { granted: &mut granted.iter(), mean: &mut mean };
+                let led = learners[node as usize].apply(average, problem);
                 granted.clear();
-                members.for_each(|member| learners[member].adopt(mean.clone(), &problem));
-            } else if let Err(StepError::Diverged) =
-                learners[node as usize].step(node, 1.0, &problem, &mut batch)
-            {
-                return Err(Evaluator(problem).diverged(node));
+                let commit =
+                    |at: usize| learners[at].apply(Operation::Commit(mean.clone()), problem);
+                led.and(members.try_for_each(commit))
+            } else {
+                let step = Operation::Gradient { stretch: 1.0, batch: &mut batch };
+                learners[node as usize].apply(step, problem)
+            };
+            if let Err(StepError::Diverged) = applied {
+                return Err(Evaluator(scenario).diverged(node));
             }
         }
         Ok(updates as f64 / began.elapsed().as_secs_f64())

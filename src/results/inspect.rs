@@ -53,8 +53,8 @@ const LISTED_NODES: usize = 1000;
 impl Config {
     /// Reads the graph and the data, and reports on them. A disconnected graph is no error here.
     pub fn inspect(&self) -> Result<Inspection> {
-        let Scenario { graph, problem, notes } = Scenario::any(self)?;
-        let data = &problem.data;
+        let scenario = Scenario::any(self)?;
+        let (graph, data) = (&scenario.graph, &scenario.data);
         let describe = |node: usize| NodeData {
             name: graph.names().map_or_else(|| node.to_string(), |names| names[node].clone()),
             degree: graph.neighbors(node as u32).len(),
@@ -62,13 +62,13 @@ impl Config {
             class_rows: data.class_counts(node as u32),
         };
         Ok(Inspection {
-            graph: topology::figures(&graph),
+            graph: topology::figures(graph),
             train_rows: data.train_rows(),
             test_rows: data.test.as_ref().map_or(0, |test| test.len()),
             features: data.features,
             classes: data.schema.classes().into(),
-            parameters: problem.model.parameter_count(),
-            step_size: problem.config.training.step_size,
+            parameters: scenario.model.parameter_count(),
+            step_size: scenario.config.training.step_size,
             warnings: data
                 .warnings
                 .iter()
@@ -76,7 +76,7 @@ impl Config {
                 .chain(graph.require_connected().err().map(|error| error.to_string()))
                 .collect(),
             node_data: (0..graph.nodes().min(LISTED_NODES)).map(describe).collect(),
-            notes,
+            notes: scenario.notes.clone(),
         })
     }
 }

@@ -15,8 +15,9 @@ use super::supervisor::{Reply, Request};
 use super::{Outcome, Pending};
 use crate::input::data::require_a_target_a_row;
 use crate::learning::{Predictions, TrainedModel};
-use crate::node::{Problem, Sample};
+use crate::node::Sample;
 use crate::runtime::metrics::Snapshot;
+use crate::runtime::scenario::Scenario;
 use crate::thread::thread_lost;
 use crate::{Config, Error, ErrorKind, Result};
 
@@ -55,7 +56,7 @@ impl Network {
 
     /// The settings, with those that were chosen from the data filled in.
     pub fn config(&self) -> &Config {
-        &self.problem().config
+        &self.scenario().config
     }
 
     /// About how many updates are done, and how many will end the run. Cheap enough to poll.
@@ -109,7 +110,7 @@ impl Network {
     /// error of kind [`ErrorKind::Full`]. A sample of the wrong width, or one that is not finite,
     /// is an error and reaches no model.
     pub fn push(&self, node: u32, features: ArrayView1<'_, f32>, target: f32) -> Result<()> {
-        let sample = Sample::encode(features, target, self.problem())?;
+        let sample = Sample::encode(features, target, self.scenario())?;
         self.queue(node)?.try_send(sample).map_err(|error| match error {
             TrySendError::Full(_) => {
                 Error::new(ErrorKind::Full, format_args!("the sample queue of node {node} is full"))
@@ -125,7 +126,7 @@ impl Network {
         features: ArrayView1<'_, f32>,
         target: f32,
     ) -> Pending<()> {
-        let queued = Sample::encode(features, target, self.problem())
+        let queued = Sample::encode(features, target, self.scenario())
             .and_then(|sample| Ok((self.queue(node)?, sample)))
             .map(|(queue, sample)| (queue.try_send(sample), queue));
         match queued {
@@ -165,7 +166,7 @@ impl Network {
         targets: ArrayView1<'_, f32>,
     ) -> Pending<u32> {
         let encode = |(row, (features, &target))| {
-            Sample::encode(features, target, self.problem())
+            Sample::encode(features, target, self.scenario())
                 .map_err(|error| error.at(format_args!("row {row}")))
         };
         let rows = require_a_target_a_row(features.nrows(), targets.len())
@@ -205,8 +206,8 @@ impl Network {
         )
     }
 
-    pub(crate) fn problem(&self) -> &Arc<Problem> {
-        &self.0.launched.problem
+    pub(crate) fn scenario(&self) -> &Arc<Scenario> {
+        &self.0.launched.scenario
     }
 
     fn change(&self, change: Change) -> Pending<()> {

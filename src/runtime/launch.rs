@@ -13,14 +13,13 @@ use super::publisher::Publisher;
 use super::recorder::Recorder;
 use super::supervisor::{Past, Run, Supervisor};
 use super::{LocalShards, Network, Outcome, Placement, Rank, Transport, restore, threads};
-use crate::config::Engine;
-use crate::engine::{Cadence, Coordinator, Population, ShardEvent, ShardSetup};
+use crate::engine::{Cadence, Command, Coordinator, Engine, Population, ShardEvent, ShardSetup};
 use crate::input::topology::Graph;
-use crate::learning::Params;
-use crate::node::{Directory, Entry, Hooks, Learner, Node, Place, Problem};
+use crate::node::{Adjustment, Directory, Entry, Hooks, Learner, Node, Place};
 use crate::results::trace::TraceWriter;
 use crate::runtime::metrics::{Cost, Evaluator};
 use crate::runtime::scenario::{Scenario, Supply};
+use crate::setting::Check;
 use crate::thread::thread_lost;
 use crate::{Config, Error, Result};
 
@@ -49,7 +48,7 @@ pub(crate) struct Plan {
 /// What a handle needs of a network that has started.
 pub(super) struct Launched {
     pub supervisor: Addr<Supervisor>,
-    pub problem: Arc<Problem>,
+    pub scenario: Arc<Scenario>,
     pub coordinator: Arc<Coordinator>,
 }
 
@@ -91,40 +90,41 @@ async fn supervise(
     ready: &Sender<Result<Launched>>,
 ) -> Result<Outcome> {
     let (transport, from_host) = (plan.transport.take(), plan.supply.is_some() || plan.hooks.any());
-    let Scenario { graph, problem, notes } = Scenario::shared(
+    let scenario = Scenario::shared(
         &plan.config,
         plan.supply.take(),
         plan.hooks.clone(),
         transport.as_deref(),
     )?;
-    notes.iter().for_each(|note| log::info!("{note}"));
-    problem.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    let graph = &scenario.graph.clone();
+    scenario.notes.iter().for_each(|note| log::info!("{note}"));
+    scenario.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     let checkpoint = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
     let refuse = |cause| Error::reading(checkpoint.as_deref().unwrap_or(Path::new("")), cause);
     if let Some(saved) = &plan.resume {
-        restore::require_match(saved, &problem, plan.rank.as_ref()).map_err(refuse)?;
+        restore::require_match(saved, &scenario, plan.rank.as_ref()).map_err(refuse)?;
     }
     let membership = match &plan.resume {
         Some(saved) => saved.membership.clone(),
-        None => Membership::new(graph.clone(), &problem.config.membership)
+        None => Membership::new(graph.clone(), &scenario.config.membership)
             .map_err(|error| plan.config.locate(error))?,
     };
 
-    let cost = Cost::of(&problem, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
+    let cost = Cost::of(&scenario, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
     let entrance = transport
         .as_ref()
-        .map(|transport| transport.enter(&problem, plan.resume.is_some()))
+        .map(|transport| transport.enter(&scenario, plan.resume.is_some()))
         .transpose()?;
     let (shard_of, shards) = match &entrance {
-        Some(entrance) => divide_share(&graph, entrance, &problem, cost),
-        None => threads::divide(&membership.graph(), &problem, cost),
+        Some(entrance) => divide_share(graph, entrance, &scenario, cost),
+        None => threads::divide(&membership.graph(), &scenario, cost),
     };
     let repeatable = !from_host && entrance.as_ref().is_none_or(|entrance| !entrance.private_rows);
     let head_start = entrance.and_then(|entrance| entrance.head_start);
     let directory = directory(&membership, &shard_of);
     log::info!("{} nodes and {} edges on {shards} threads", graph.nodes(), graph.edge_count());
     if plan.trace.is_some() || plan.journal.is_some() {
-        problem.require_traceable().map_err(|error| plan.config.locate(error))?;
+        scenario.require_traceable().map_err(|error| plan.config.locate(error))?;
     }
     let (trace, journal) = match &plan.trace {
         Some(_) if plan.resume.is_some() => {
@@ -133,25 +133,21 @@ async fn supervise(
             ));
         }
         Some(path) => {
-            let (writer, sink) = TraceWriter::create(path, plan.overwrite, &problem, repeatable)?;
+            let (writer, sink) = TraceWriter::create(path, plan.overwrite, &scenario, repeatable)?;
             (Some(writer), Some(sink))
         }
         None => (None, plan.journal.take()),
     };
     let resumed = plan.resume.is_some();
     let (populations, past, history) = match plan.resume {
-        Some(saved) => restore::restore(saved, &problem, &directory, shards).map_err(refuse)?,
-        None => (
-            found(&membership, &problem, &directory, shards, head_start),
-            Past::default(),
-            Vec::new(),
-        ),
+        Some(saved) => restore::restore(saved, &scenario, &directory, shards).map_err(refuse)?,
+        None => (found(&membership, &scenario, &directory, shards), Past::default(), Vec::new()),
     };
 
-    let mut cadence = cadence(&problem, cost, shards);
+    let mut cadence = cadence(&scenario, cost, shards);
     // A worker's own count says little about when the whole network is due for a snapshot.
     let snapshot_every = cadence.every.take_if(|_| transport.is_some());
-    let remote = transport.as_ref().map(|transport| transport.remote(&problem, shards));
+    let remote = transport.as_ref().map(|transport| transport.remote(&scenario, shards));
     let (coordinator, inboxes) =
         Coordinator::new(shards, cadence.every.map_or(u64::MAX, |every| every / 8), remote);
     let context = Context::<Supervisor>::new();
@@ -163,10 +159,11 @@ async fn supervise(
     let mut pool = ThreadPool::new(coordinator.clone());
     for (index, (inbox, population)) in inboxes.into_iter().zip(populations).enumerate() {
         let (problem, coordinator, directory, journal) =
-            (problem.clone(), coordinator.clone(), directory.clone(), journal.clone());
+            (scenario.problem.clone(), coordinator.clone(), directory.clone(), journal.clone());
         let setup = ShardSetup {
             index,
             problem,
+            settings: scenario.config.engine_settings().checked()?,
             coordinator,
             inbox,
             directory,
@@ -177,8 +174,12 @@ async fn supervise(
         };
         pool.spawn(setup, messenger())?;
     }
+    if let Some((start, age)) = head_start {
+        let adjustment = Arc::new(Adjustment { age: Some(age), start: Some(start) });
+        coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
+    }
     let recorder = Recorder::start(
-        Evaluator(problem.clone()),
+        Evaluator(scenario.clone()),
         history,
         publisher.clone(),
         coordinator.clone(),
@@ -187,9 +188,9 @@ async fn supervise(
     if let Some(transport) = &transport {
         let supervisor = supervisor.clone();
         transport.begin(LocalShards {
-            problem: problem.clone(),
+            scenario: scenario.clone(),
             snapshot_every,
-            snapshot_period: problem
+            snapshot_period: scenario
                 .config
                 .snapshots
                 .every
@@ -206,12 +207,12 @@ async fn supervise(
     // An earlier run's checkpoint must not pass for this one's.
     checkpoint.iter().filter(|_| !resumed).for_each(|stale| drop(std::fs::remove_file(stale)));
     publisher.post_directory(directory.clone());
-    let _ = ready.send(Ok(Launched { supervisor, problem: problem.clone(), coordinator }));
+    let _ = ready.send(Ok(Launched { supervisor, scenario: scenario.clone(), coordinator }));
     let (verdict, result) = crossbeam_channel::bounded(1);
     let (publisher, paused) = (publisher.clone(), plan.paused);
     let run = Run {
-        problem,
-        configured: graph,
+        scenario,
+        configured: graph.clone(),
         membership,
         directory,
         cost,
@@ -254,7 +255,7 @@ fn prepare_checkpoints(plan: &Plan) -> Result<Option<PathBuf>> {
 fn divide_share(
     graph: &Graph,
     entrance: &Placement,
-    problem: &Problem,
+    scenario: &Scenario,
     cost: Cost,
 ) -> (Vec<u32>, usize) {
     let Placement { placement, worker, .. } = entrance;
@@ -263,7 +264,7 @@ fn divide_share(
         .filter(|(_, host)| *host == worker)
         .map(|(node, _)| node)
         .collect();
-    let (threads, shards) = threads::divide(&graph.among(&hosted), problem, cost);
+    let (threads, shards) = threads::divide(&graph.among(&hosted), scenario, cost);
     let mut shard_of: Vec<_> = placement.iter().map(|host| shards as u32 + host).collect();
     hosted.iter().zip(threads).for_each(|(&node, thread)| shard_of[node as usize] = thread);
     (shard_of, shards)
@@ -280,15 +281,15 @@ fn directory(membership: &Membership, shard_of: &[u32]) -> Directory {
     places.into()
 }
 
-fn cadence(problem: &Problem, cost: Cost, shards: usize) -> Cadence {
-    let config = &problem.config;
+fn cadence(scenario: &Scenario, cost: Cost, shards: usize) -> Cadence {
+    let config = &scenario.config;
     let every = config
         .snapshots
         .every
         .count()
         .unwrap_or_else(|| cost.snapshot_spacing(config.training.budget()));
-    let snapshot_bytes =
-        problem.nodes * (problem.model.len() * size_of::<f32>() + size_of::<crate::node::Report>());
+    let snapshot_bytes = scenario.nodes
+        * (scenario.model.len() * size_of::<f32>() + size_of::<crate::node::Report>());
     let snapshots = match config.runtime.engine {
         Engine::Simulator if config.training.has_target() => 0,
         Engine::Actors if config.training.has_target() => 2,
@@ -299,26 +300,18 @@ fn cadence(problem: &Problem, cost: Cost, shards: usize) -> Cadence {
 
 fn found(
     membership: &Membership,
-    problem: &Arc<Problem>,
+    scenario: &Arc<Scenario>,
     directory: &Directory,
     shards: usize,
-    head_start: Option<(Params, f64)>,
 ) -> Vec<Population> {
     let membership = Arc::new(membership.clone());
     let population = |shard: u32| {
-        let (membership, problem, directory) =
-            (membership.clone(), problem.clone(), directory.clone());
+        let (membership, scenario, directory) =
+            (membership.clone(), scenario.clone(), directory.clone());
         let residents = (0..membership.ids() as u32)
             .filter(move |&node| directory[node as usize].shard == shard);
-        let head_start = head_start.clone();
         let nodes = residents.map(move |node| {
-            let learner = match &head_start {
-                Some((params, age)) => {
-                    Learner::joining(node, &[(params, *age)], Vec::new(), &problem)
-                }
-                None => Learner::founding(node, &problem),
-            };
-            Node::new(node, membership.neighbors(node), learner, &problem)
+            Node::new(membership.neighbors(node), Learner::founding(node, &scenario), &scenario)
         });
         Population::Founding(Box::new(nodes))
     };

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use crate::Config;
 use crate::input::topology::Graph;
 use crate::learning::TrainedModel;
-use crate::node::{Problem, WaitHistogram};
+use crate::node::WaitHistogram;
 use crate::runtime::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
+use crate::runtime::scenario::Scenario;
 
 /// The result of a run. Clones share it.
 #[derive(Clone)]
@@ -17,7 +18,7 @@ pub(crate) struct Results {
     pub history: Vec<Metrics>,
     pub last: Snapshot,
     pub waits: WaitHistogram,
-    pub problem: Arc<Problem>,
+    pub scenario: Arc<Scenario>,
     /// The edges at the end, over all node ids.
     pub graph: Graph,
     /// The configured graph, which has the nodes' names and positions.
@@ -47,7 +48,7 @@ impl Outcome {
 
     /// The settings, with those that were chosen from the data filled in.
     pub fn config(&self) -> &Config {
-        &self.0.problem.config
+        &self.0.scenario.config
     }
 
     pub(super) fn snapshot(&self) -> &Snapshot {

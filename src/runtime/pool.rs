@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use crate::Result;
-use crate::config::Engine;
-use crate::engine::NodeActors;
-use crate::engine::{Command, Coordinator, Shard, ShardEvent, ShardSetup, SimulatedNodes};
+use crate::engine::{
+    Command, Coordinator, Engine, NodeActors, Shard, ShardEvent, ShardSetup, SimulatedNodes,
+};
 
 pub(super) struct ThreadPool {
     pub coordinator: Arc<Coordinator>,
@@ -34,7 +34,7 @@ impl ThreadPool {
     ) -> Result<()> {
         let thread = crate::thread::spawn(&setup.index.to_string(), move || {
             let _farewell = Farewell(on_end);
-            match setup.problem.config.runtime.engine {
+            match setup.settings.runtime.engine {
                 Engine::Actors => Shard::<NodeActors>::run(setup),
                 Engine::Simulator => Shard::<SimulatedNodes>::run(setup),
             }
@@ -46,7 +46,7 @@ impl ThreadPool {
 
 impl Drop for ThreadPool {
     fn drop(&mut self) {
-        self.coordinator.tickets.close();
+        self.coordinator.budget.close();
         self.coordinator.broadcast(|| Command::Exit);
         // A thread that panicked has been reported by its farewell.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));

@@ -3,19 +3,21 @@
 use super::Rank;
 use super::checkpoint::{self, Checkpoint};
 use super::supervisor::Past;
-use crate::config::{Config, Engine, Terms};
-use crate::engine::Population;
-use crate::node::{Directory, Node, Problem};
+use crate::config::{Config, Terms};
+use crate::engine::{Engine, Population};
+use crate::node::{Directory, Node};
 use crate::runtime::metrics::Metrics;
+use crate::runtime::scenario::Scenario;
 
 /// Says why `saved` is not of this run, if it is not.
 pub(super) fn require_match(
     saved: &Checkpoint,
-    problem: &Problem,
+    scenario: &Scenario,
     rank: Option<&Rank>,
 ) -> Result<(), String> {
     let config: Config = saved.config.parse().map_err(checkpoint::damaged)?;
-    if let Some(difference) = Terms::built_in(&problem.config).difference(&Terms::built_in(&config))
+    if let Some(difference) =
+        Terms::built_in(&scenario.config).difference(&Terms::built_in(&config))
     {
         return Err(format!(
             "the checkpoint is of a run with other settings: {difference}; change them back, or start a new run"
@@ -30,8 +32,8 @@ pub(super) fn require_match(
     if theirs != ours {
         return Err(format!("the checkpoint is of {theirs}, not of {ours}"));
     }
-    if saved.data_fingerprint != problem.data.fingerprint {
-        let source = problem.config.data.source();
+    if saved.data_fingerprint != scenario.data.fingerprint {
+        let source = scenario.config.data.source();
         return Err(format!(
             "{source} has changed since this checkpoint was written; restore it, or start a new run"
         ));
@@ -41,20 +43,19 @@ pub(super) fn require_match(
 
 pub(super) fn restore(
     saved: Checkpoint,
-    problem: &Problem,
+    scenario: &Scenario,
     directory: &Directory,
     shards: usize,
 ) -> Result<(Vec<Population>, Past, Vec<Metrics>), String> {
     let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
     for bytes in &saved.nodes {
-        let node: Node = postcard::from_bytes(bytes).map_err(checkpoint::damaged)?;
+        let foreign = "the checkpoint is of another model or network";
+        let node = Node::load(bytes, scenario).ok_or(foreign)?;
         let home =
             directory.get(node.id() as usize).and_then(|place| nodes.get_mut(place.shard as usize));
-        home.filter(|_| node.fits(problem))
-            .ok_or("the checkpoint is of another model or network")?
-            .push(node);
+        home.ok_or(foreign)?.push(node);
     }
-    let timeline = saved.timeline.filter(|_| problem.config.runtime.engine == Engine::Simulator);
+    let timeline = saved.timeline.filter(|_| scenario.config.runtime.engine == Engine::Simulator);
     let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
     let populations = nodes.into_iter().map(|nodes| match &timeline {
         Some(bytes) => Ok(Population::Continued {

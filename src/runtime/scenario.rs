@@ -1,19 +1,22 @@
-//! Turns settings into what a run starts from: a checked graph, prepared data and the nodes' problem.
+//! Turns a config into what a run starts from: its graph, and the problem that its nodes share.
 
 use std::sync::Arc;
 
-use crate::Result;
-use crate::config::{Algorithm, Config, PerNode};
+use crate::config::Config;
 use crate::input::data::{self, Dataset, Want};
 use crate::input::topology::{self, Graph};
-use crate::learning::ModelKind;
-use crate::node::{Hooks, Problem};
+use crate::learning::{Model, ModelKind};
+use crate::node::{Hooks, PerNode, Problem};
 use crate::runtime::Transport;
+use crate::setting::Check;
+use crate::{Error, Result};
 
 /// Makes a dataset from something other than the files that `[data]` names.
 pub(crate) type Supply = Box<dyn FnOnce(&Config, &Want<'_>) -> Result<Dataset> + Send>;
 
 pub(crate) struct Scenario {
+    /// With all that was chosen from the data filled in.
+    pub config: Config,
     /// The configured graph, nodes that join later included.
     pub graph: Graph,
     pub problem: Arc<Problem>,
@@ -21,25 +24,33 @@ pub(crate) struct Scenario {
     pub notes: Vec<String>,
 }
 
+impl std::ops::Deref for Scenario {
+    type Target = Problem;
+
+    fn deref(&self) -> &Problem {
+        &self.problem
+    }
+}
+
 impl Scenario {
     /// A scenario that can be trained on.
-    pub fn connected(config: &Config, supply: Option<Supply>, hooks: Hooks) -> Result<Self> {
+    pub fn connected(config: &Config, supply: Option<Supply>, hooks: Hooks) -> Result<Arc<Self>> {
         Self::shared(config, supply, hooks, None)
     }
 
-    /// The same, for a worker that shares the network with `transport`.
+    /// The same, for a worker that shares the network with others.
     pub fn shared(
         config: &Config,
         supply: Option<Supply>,
         hooks: Hooks,
         transport: Option<&dyn Transport>,
-    ) -> Result<Self> {
+    ) -> Result<Arc<Self>> {
         Self::prepare(config, supply, hooks, transport, Graph::require_connected)
             .map_err(|error| config.locate(error))
     }
 
     /// A scenario to look at, whatever its graph.
-    pub fn any(config: &Config) -> Result<Self> {
+    pub fn any(config: &Config) -> Result<Arc<Self>> {
         Self::prepare(config, None, Hooks::default(), None, |_| Ok(()))
             .map_err(|error| config.locate(error))
     }
@@ -50,7 +61,7 @@ impl Scenario {
         hooks: Hooks,
         transport: Option<&dyn Transport>,
         accept: fn(&Graph) -> Result<()>,
-    ) -> Result<Self> {
+    ) -> Result<Arc<Self>> {
         config.check()?;
         let topology::Built { mut graph, mut notes } =
             topology::build(&config.topology, config.seed)?;
@@ -74,13 +85,23 @@ impl Scenario {
         notes.extend(data.notes.iter().cloned());
 
         let mut config = config.normalized();
-        if config.training.algorithm == Algorithm::Centralized {
+        if config.training.algorithm.properties().pooled {
             // The baseline has no network, so nothing about one applies.
             graph = Graph::from_edges(1, []);
             config.wake.probability = PerNode::All(config.wake.mean());
             (config.faults, config.membership) = Default::default();
         }
-        let problem = Arc::new(Problem::new(config, &graph, data, hooks)?);
-        Ok(Self { graph, problem, notes })
+        let model = Model::new(&config.model, data.features, data.task, data.is_sparse())?;
+        let settings = config.node_settings().checked()?;
+        let problem = Arc::new(Problem::new(settings, model, &graph, data, hooks, None));
+        config.training = problem.settings.training.clone();
+        Ok(Arc::new(Self { config, graph, problem, notes }))
+    }
+
+    /// Versions, and so traces, only make sense where updates take locks.
+    pub fn require_traceable(&self) -> Result<()> {
+        let refusal = "`training.algorithm` takes no locks, so its updates have no order to trace; \
+                       use neighborhood, corrected or pairwise";
+        self.properties.serializable.then_some(()).ok_or_else(|| Error::config(refusal))
     }
 }

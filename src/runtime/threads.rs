@@ -1,9 +1,9 @@
 //! Chooses how many threads train a graph.
 
-use crate::config::Engine;
+use crate::engine::Engine;
 use crate::input::topology::{self, Graph};
-use crate::node::Problem;
 use crate::runtime::metrics::Cost;
+use crate::runtime::scenario::Scenario;
 
 /// What an average costs on top when it has members on another thread: the hand-over and its waits,
 /// and for each float of such a member's model, the moves between the cores' caches.
@@ -22,8 +22,8 @@ const COSTLY_MEMBERS: usize = 2;
 const WORTHWHILE: f64 = 1.05;
 
 /// The shard of each node, and the number of shards.
-pub(super) fn divide(graph: &Graph, problem: &Problem, cost: Cost) -> (Vec<u32>, usize) {
-    let runtime = &problem.config.runtime;
+pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32>, usize) {
+    let runtime = &scenario.config.runtime;
     let split = |threads: usize| (topology::place(graph, threads), threads);
     if runtime.engine == Engine::Simulator {
         return split(1);
@@ -32,10 +32,10 @@ pub(super) fn divide(graph: &Graph, problem: &Problem, cost: Cost) -> (Vec<u32>,
         return split((threads as usize).min(graph.nodes()));
     }
     let cores = crate::thread::cores().min(graph.nodes());
-    let mut best = (split(1), speed(graph, problem, cost, &split(1)));
-    while best.0.1 < cores && !problem.config.faults.any() {
+    let mut best = (split(1), speed(graph, scenario, cost, &split(1)));
+    while best.0.1 < cores && !scenario.config.faults.any() {
         let candidate = split((2 * best.0.1).min(cores));
-        let speed = speed(graph, problem, cost, &candidate);
+        let speed = speed(graph, scenario, cost, &candidate);
         if speed < WORTHWHILE * best.1 {
             break;
         }
@@ -47,7 +47,7 @@ pub(super) fn divide(graph: &Graph, problem: &Problem, cost: Cost) -> (Vec<u32>,
 /// Estimated updates a nanosecond.
 fn speed(
     graph: &Graph,
-    problem: &Problem,
+    scenario: &Scenario,
     cost: Cost,
     (shards, threads): &(Vec<u32>, usize),
 ) -> f64 {
@@ -59,7 +59,7 @@ fn speed(
             .filter(|&&peer| shards[peer as usize] != shards[node as usize]);
         match far.take(COSTLY_MEMBERS).count() {
             0 => 0.0,
-            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * problem.model.len()) as f64,
+            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * scenario.model.len()) as f64,
         }
     };
     // Averages that share a node take turns, whatever the number of threads.
@@ -67,7 +67,7 @@ fn speed(
     let room = nodes / largest as f64;
     let felt = (CROWDED_ROOM * *threads as f64 / room).clamp(UNHIDDEN_SHARE, 1.0);
     let crossings = (0..graph.nodes() as u32).map(crossing).sum::<f64>() / nodes;
-    let crossings = problem.average_probability * felt * crossings;
+    let crossings = scenario.average_probability * felt * crossings;
     let serial = (cost.means + cost.messaging + crossings) / room;
     serial.max((cost.arithmetic + cost.messaging + crossings) / *threads as f64).recip()
 }
@@ -75,16 +75,15 @@ fn speed(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::runtime::scenario::Scenario;
 
     fn two_threads_promise_more(topology: &str, features: usize) -> bool {
         let data = format!("features = {features}, rows_per_node = 1, test_rows = 1");
         let config = format!("topology = {{ {topology} }}\ndata = {{ {data} }}").parse().unwrap();
-        let Scenario { problem, graph, .. } =
-            Scenario::connected(&config, None, Default::default()).unwrap();
-        let cost = Cost::of(&problem, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
+        let scenario = Scenario::connected(&config, None, Default::default()).unwrap();
+        let graph = &scenario.graph;
+        let cost = Cost::of(&scenario, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
         let on =
-            |threads| speed(&graph, &problem, cost, &(topology::place(&graph, threads), threads));
+            |threads| speed(graph, &scenario, cost, &(topology::place(graph, threads), threads));
         on(2) > WORTHWHILE * on(1)
     }
 

@@ -9,8 +9,9 @@ use crate::engine::{Coordinator, Remote};
 use crate::input::data;
 use crate::input::topology::Graph;
 use crate::learning::Params;
-use crate::node::{Directory, Problem};
+use crate::node::Directory;
 use crate::runtime::metrics::{Gathered, Precision, Snapshot, StopReason, WorkerSummary};
+use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result};
 
 /// One worker's place in a network of several.
@@ -42,7 +43,7 @@ pub(crate) struct Placement {
 
 /// A worker's shards, once they exist.
 pub(crate) struct LocalShards {
-    pub problem: Arc<Problem>,
+    pub scenario: Arc<Scenario>,
     pub coordinator: Arc<Coordinator>,
     pub directory: Directory,
     /// The updates in the checkpoint that it resumes from.
@@ -60,8 +61,8 @@ pub(crate) trait Transport: Send + Sync {
     /// Trades summaries of private rows.
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
     /// Makes sure that all run the same thing.
-    fn enter(&self, problem: &Arc<Problem>, resumed: bool) -> Result<Placement>;
-    fn remote(&self, problem: &Arc<Problem>, shards: usize) -> Remote;
+    fn enter(&self, scenario: &Arc<Scenario>, resumed: bool) -> Result<Placement>;
+    fn remote(&self, scenario: &Arc<Scenario>, shards: usize) -> Remote;
     /// Opens the remote, and waits until training may begin.
     fn begin(&self, local: LocalShards) -> Result<()>;
 

@@ -36,7 +36,7 @@ enum Urgency {
 impl<C: Cells> Shard<C> {
     /// Hands over the envelopes for other workers, and the news of this shard's progress.
     pub(super) fn export(&mut self, remote: &Remote, busy: bool) {
-        remote.completed[self.index].store(self.effects().completed, Ordering::Relaxed);
+        remote.completed[self.index].store(self.effects().totals.completed, Ordering::Relaxed);
         let pulse = self.timeline.slot >= self.abroad.next_pulse;
         let (now, may_hold) =
             (Instant::now(), self.phase == Phase::Training && !pulse && !self.clock.paced);
@@ -62,7 +62,7 @@ impl<C: Cells> Shard<C> {
 
     /// Sleeps at once instead of spinning, since the answer may need this core to get here.
     pub(super) fn await_mail(&self) -> Option<Command> {
-        let now = self.effects().now;
+        let now = self.effects().time.tick;
         let timer =
             self.timeline.agenda.next().map(|tick| self.clock.length_of(tick.saturating_sub(now)));
         let held = self.abroad.held_since[Urgency::Acknowledgement as usize]

@@ -1,4 +1,4 @@
-//! Brings all shards to rest once the tickets are closed.
+//! Brings all shards to rest once the permits are closed.
 //!
 //! It takes two waves. First every shard finishes the averages that it leads; after that no new
 //! lock is asked for anywhere. Then every shard waits for the commits that its nodes are owed.
@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::Shard;
 use crate::engine::{Cells, Command, ShardEvent};
-use crate::node::Event;
+use crate::node::{Event, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {
@@ -26,7 +26,7 @@ impl<C: Cells> Shard<C> {
         self.phase = Phase::Training;
         self.clock.resume_from(self.timeline.slot);
         self.read_wall_clock();
-        self.effects().tickets.set_active(true);
+        self.effects().budget.set_active(true);
         self.snapshot_if_due();
         self.stamp_time();
         for node in std::mem::take(&mut self.timeline.parked) {
@@ -38,23 +38,21 @@ impl<C: Cells> Shard<C> {
     /// Moves on by at most one phase, and returns whether it did.
     #[inline]
     pub(super) fn follow_coordinator(&mut self) -> bool {
-        let census = self.effects().census;
+        let Totals { leading, unsettled, .. } = self.effects().totals;
         let over = |wave: &AtomicUsize| wave.load(Ordering::Acquire) == 0;
         self.phase = match self.phase {
-            Phase::Training if self.coordinator.tickets.is_closed() => {
-                self.effects().tickets.set_active(false);
+            Phase::Training if self.coordinator.budget.is_closed() => {
+                self.effects().budget.set_active(false);
                 self.coordinator.broadcast(|| Command::Nudge);
                 Phase::Leading
             }
-            Phase::Leading if census.leading == 0 => {
+            Phase::Leading if leading == 0 => {
                 self.send_outgoing();
                 self.pass(&self.coordinator.leading, Phase::Serving)
             }
             // Every commit has been sent by now, so one that cannot be lost is in the inbox.
             Phase::Serving
-                if over(&self.coordinator.leading)
-                    && self.inbox.is_empty()
-                    && census.unsettled == 0 =>
+                if over(&self.coordinator.leading) && self.inbox.is_empty() && unsettled == 0 =>
             {
                 self.pass(&self.coordinator.unsettled, Phase::Settled)
             }
@@ -79,7 +77,7 @@ impl<C: Cells> Shard<C> {
 
     pub(super) fn announce_rest(&self) {
         self.send_journal(1);
-        let completed = self.effects().completed;
+        let completed = self.effects().totals.completed;
         (self.supervisor)(ShardEvent::AtRest { shard: self.index, completed });
     }
 }

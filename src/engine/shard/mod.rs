@@ -19,9 +19,12 @@ use super::clock::Clock;
 use super::injector::Injector;
 use super::wheel::Wheel;
 use super::{Cells, Command, Coordinator, Environment, SavedShard, ShardEvent};
+use crate::engine::Settings;
+use crate::node::Routes;
 use crate::node::{Directory, Effects, Entry, Envelope, Event, Journal, Node, Problem};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
+use crate::setting::Checked;
 use abroad::Abroad;
 use drain::Phase;
 use idle::Idleness;
@@ -36,6 +39,7 @@ const CACHED_NODES: usize = 200;
 pub(crate) struct ShardSetup {
     pub index: usize,
     pub problem: Arc<Problem>,
+    pub settings: Checked<Settings>,
     pub coordinator: Arc<Coordinator>,
     pub inbox: Receiver<Command>,
     pub directory: Directory,
@@ -140,6 +144,7 @@ impl<C: Cells> Shard<C> {
         let ShardSetup {
             index,
             problem,
+            settings,
             coordinator,
             inbox,
             directory,
@@ -148,12 +153,15 @@ impl<C: Cells> Shard<C> {
             journal,
             supervisor,
         } = setup;
-        let clock = Clock::new(&problem, &coordinator, C::SIMULATED);
-        let mut effects =
-            Effects::new(index as u32, directory.clone(), coordinator.tickets.clone(), &problem);
-        effects.shortest_timeout = clock.shortest_timeout(coordinator.shards());
-        effects.lossy_from =
-            effects.lossy_from.or(coordinator.remote.as_ref().map(|_| coordinator.shards() as u32));
+        let (faulty, shards) = (settings.faults.any(), coordinator.shards());
+        let clock = Clock::new(&problem, &coordinator, faulty, C::SIMULATED);
+        let routes = Routes {
+            shard: index as u32,
+            directory: directory.clone(),
+            lossy_from: faulty.then_some(0).or(coordinator.remote.as_ref().map(|_| shards as u32)),
+            shortest_timeout: clock.shortest_timeout(shards),
+        };
+        let mut effects = Effects::new(routes, coordinator.budget.clone(), &problem);
         let workers = coordinator.remote.as_ref().map_or(0, |remote| remote.workers);
         effects.journal = journal.is_some().then(Journal::default);
         let timeline = Timeline {
@@ -162,11 +170,11 @@ impl<C: Cells> Shard<C> {
             wheel: Wheel::default(),
             due: Vec::new(),
             agenda: Agenda::default(),
-            fault_draws: stream(problem.config.seed, Purpose::Faults, index as u64),
+            fault_draws: stream(problem.settings.seed, Purpose::Faults, index as u64),
             parked: Vec::new(),
             next_snapshot: None,
         };
-        let injector = Injector::new(&problem);
+        let injector = Injector::new(&settings.faults, &problem);
         let environment = Rc::new(Environment { problem, effects: RefCell::new(effects) });
         let mut shard = Self {
             index,
@@ -227,7 +235,7 @@ impl<C: Cells> Shard<C> {
 
     fn admit(&mut self, node: Node, first: Option<Event>) {
         let id = node.id();
-        node.enroll(&mut self.effects().census);
+        node.enroll(&mut self.effects().totals);
         self.cells.insert(self.directory[id as usize].cell, node);
         if let Some(event) = first {
             self.tell(id, event);

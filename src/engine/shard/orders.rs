@@ -14,11 +14,15 @@ impl<C: Cells> Shard<C> {
     pub(super) fn open_mail(&mut self, mail: Command) {
         match mail {
             Command::Envelopes(mut envelopes) => {
-                self.effects().envelopes.append(&mut envelopes);
+                self.effects().outbox.envelopes.append(&mut envelopes);
                 self.settle();
             }
             Command::Tell(node, event) => {
                 self.tell(node, event);
+                self.settle();
+            }
+            Command::Adjust(adjustment) => {
+                self.tell_all(|| Event::Adjust(adjustment.clone()));
                 self.settle();
             }
             Command::Open => self.open(),
@@ -38,12 +42,12 @@ impl<C: Cells> Shard<C> {
     }
 
     fn is_closing(&self) -> bool {
-        self.phase == Phase::Training && self.coordinator.tickets.is_closed()
+        self.phase == Phase::Training && self.coordinator.budget.is_closed()
     }
 
     #[inline]
     pub(super) fn is_snapshot_due(&self) -> bool {
-        self.timeline.next_snapshot.is_some_and(|next| self.effects().tickets.begun() >= next)
+        self.timeline.next_snapshot.is_some_and(|next| self.effects().budget.begun() >= next)
     }
 
     #[inline]
@@ -53,7 +57,7 @@ impl<C: Cells> Shard<C> {
         };
         let due = self.is_snapshot_due();
         if due || self.timeline.next_snapshot.is_none() {
-            let begun = self.effects().tickets.begun();
+            let begun = self.effects().budget.begun();
             self.timeline.next_snapshot = Some((begun / every + 1).saturating_mul(every));
         }
         if !due {
@@ -77,8 +81,8 @@ impl<C: Cells> Shard<C> {
         self.send_journal(1);
         let mut effects = self.effects();
         Part {
-            reports: std::mem::take(&mut effects.reports),
-            waits: effects.waits.clone(),
+            reports: std::mem::take(&mut effects.outbox.reports),
+            waits: effects.totals.waits.clone(),
             slot: self.timeline.slot,
             taken: std::time::Instant::now(),
         }
@@ -90,13 +94,13 @@ impl<C: Cells> Shard<C> {
             self.coordinator.remote.as_ref().map(|remote| remote.missed.load(Ordering::Relaxed));
         let mut effects = self.effects();
         let _ = reply.send(SavedShard {
-            nodes: std::mem::take(&mut effects.saved),
+            nodes: std::mem::take(&mut effects.outbox.saved),
             timeline: postcard::to_stdvec(&self.timeline).expect("a timeline serializes"),
             at_rest: self.phase == Phase::AtRest,
             slot: self.timeline.slot + missed.unwrap_or(0),
-            completed: effects.completed,
-            leading: effects.census.leading.into(),
-            waits: effects.waits.clone(),
+            completed: effects.totals.completed,
+            leading: effects.totals.leading.into(),
+            waits: effects.totals.waits.clone(),
         });
     }
 
@@ -108,7 +112,7 @@ impl<C: Cells> Shard<C> {
                 self.cells.remove(place.cell);
             }
         }
-        self.effects().directory = directory.clone();
+        self.effects().routes.directory = directory.clone();
         self.directory = directory;
         joining.into_iter().for_each(|node| self.admit(node, Some(Event::Start)));
         leaving.into_iter().for_each(|node| self.tell_all(|| Event::Departed(node)));

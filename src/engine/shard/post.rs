@@ -13,9 +13,9 @@ impl<C: Cells> Shard<C> {
     #[inline(never)]
     pub(super) fn settle(&mut self) {
         let mut cold = true;
-        while !self.effects().envelopes.is_empty() {
+        while !self.effects().outbox.envelopes.is_empty() {
             let spare = std::mem::take(&mut self.wave);
-            let mut wave = std::mem::replace(&mut self.effects().envelopes, spare);
+            let mut wave = std::mem::replace(&mut self.effects().outbox.envelopes, spare);
             self.timeline.hops += 1;
             self.stamp_time();
             // Later waves go to nodes that were just visited.
@@ -41,7 +41,8 @@ impl<C: Cells> Shard<C> {
     fn divert(&mut self, shard: usize, envelope: Envelope) {
         match (&self.injector, self.outboxes.get_mut(shard)) {
             (Some(injector), _) if shard == self.index => {
-                let (now, timeline) = (self.environment.effects.borrow().now, &mut self.timeline);
+                let (now, timeline) =
+                    (self.environment.effects.borrow().time.tick, &mut self.timeline);
                 injector.carry(envelope, now, &mut timeline.fault_draws, &mut timeline.agenda);
             }
             (_, Some(outbox)) => {
@@ -55,20 +56,24 @@ impl<C: Cells> Shard<C> {
     #[inline]
     fn take_requests(&mut self) {
         let (effects, timeline) = (&mut *self.environment.effects.borrow_mut(), &mut self.timeline);
-        for (node, drawn) in effects.countdowns.drain(..) {
+        for (node, drawn) in effects.outbox.countdowns.drain(..) {
             let slots =
                 self.injector.as_ref().map_or(drawn, |injector| injector.stretch(node, drawn));
             timeline.wheel.insert(node, timeline.slot, slots);
         }
-        if effects.alarms.is_empty() && effects.parked.is_empty() && effects.notices.is_empty() {
+        if effects.outbox.alarms.is_empty()
+            && effects.outbox.parked.is_empty()
+            && effects.outbox.notices.is_empty()
+        {
             return;
         }
-        timeline.parked.append(&mut effects.parked);
+        timeline.parked.append(&mut effects.outbox.parked);
         effects
+            .outbox
             .alarms
             .drain(..)
             .for_each(|(node, tick)| timeline.agenda.insert(tick, Item::Alarm(node)));
-        for notice in effects.notices.drain(..) {
+        for notice in effects.outbox.notices.drain(..) {
             match notice {
                 Notice::Crashed { node, plan } => {
                     log::debug!("node {node} crashed in slot {}", timeline.slot);
@@ -76,7 +81,7 @@ impl<C: Cells> Shard<C> {
                         injector.crashed(
                             node,
                             plan,
-                            effects.now,
+                            effects.time.tick,
                             &mut timeline.fault_draws,
                             &mut timeline.agenda,
                         );

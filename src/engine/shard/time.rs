@@ -27,7 +27,7 @@ impl<C: Cells> Shard<C> {
                 break;
             }
             moved = true;
-            if self.coordinator.tickets.is_closed() || self.is_snapshot_due() {
+            if self.coordinator.budget.is_closed() || self.is_snapshot_due() {
                 break;
             }
         }
@@ -66,7 +66,7 @@ impl<C: Cells> Shard<C> {
     }
 
     fn fire_agenda(&mut self) -> bool {
-        let now = self.effects().now;
+        let now = self.effects().time.tick;
         if self.timeline.agenda.next().is_none_or(|tick| tick > now) {
             return false;
         }
@@ -92,7 +92,7 @@ impl<C: Cells> Shard<C> {
         // Other workers, too, are told the slot itself, since they may take it up as their own.
         let stepwise = clock.lockstep || self.coordinator.remote.is_some();
         self.coordinator.publish(self.index, if stepwise { timeline.slot } else { next });
-        if clock.waits_for_backlog && self.environment.effects.borrow().census.behind > 0 {
+        if clock.waits_for_backlog && self.environment.effects.borrow().totals.behind > 0 {
             return false;
         }
         if next > self.allowed {
@@ -119,16 +119,16 @@ impl<C: Cells> Shard<C> {
     pub(super) fn set_slot(&mut self, slot: u64) {
         (self.timeline.slot, self.timeline.hops) = (slot, 0);
         let mut effects = self.effects();
-        effects.slot = slot;
+        effects.time.slot = slot;
         if !self.clock.wall_ticks {
-            effects.now = slot;
+            effects.time.tick = slot;
         }
     }
 
     #[inline]
     pub(super) fn read_wall_clock(&self) {
         if self.clock.wall_ticks {
-            self.effects().now = self.clock.timeout_tick();
+            self.effects().time.tick = self.clock.timeout_tick();
         }
     }
 
@@ -136,7 +136,7 @@ impl<C: Cells> Shard<C> {
     #[inline]
     pub(super) fn stamp_time(&self) {
         let Self { clock, timeline, .. } = self;
-        self.effects().nanos = if C::SIMULATED {
+        self.effects().time.nanos = if C::SIMULATED {
             clock.simulated_nanos(timeline.slot, timeline.hops)
         } else {
             clock.real_nanos()

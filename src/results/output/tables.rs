@@ -63,16 +63,16 @@ pub(super) fn nodes(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
 }
 
 pub(super) fn classes(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
-    let problem = &outcome.0.problem;
-    let counts = |node: u32| match problem.pooled_sites.filter(|_| problem.data.fresh.is_some()) {
+    let scenario = &outcome.0.scenario;
+    let counts = |node: u32| match scenario.pooled_sites.filter(|_| scenario.data.fresh.is_some()) {
         // The centralized baseline draws from all sites, so no one site's mix is its own.
         Some(_) => Vec::new(),
-        None => problem.data.class_counts(node),
+        None => scenario.data.class_counts(node),
     };
     let rows = evenly_spaced(outcome.nodes(), NODES_WITH_CLASSES).flat_map(|node| {
         let held = counts(node.node).into_iter().enumerate().filter(|&(_, rows)| rows > 0);
         held.map(|(class, rows)| {
-            (node.node, class, spreadsheet_text(&problem.schema.classes()[class]), rows)
+            (node.node, class, spreadsheet_text(&scenario.schema.classes()[class]), rows)
         })
     });
     writeln!(out, "node,class,name,rows")?;

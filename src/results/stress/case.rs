@@ -2,7 +2,7 @@
 
 use rand::RngExt;
 
-use crate::config::Engine;
+use crate::engine::Engine;
 use crate::input::topology;
 use crate::random::{Purpose, Stream, stream};
 use crate::{Config, Result};

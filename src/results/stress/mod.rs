@@ -6,7 +6,7 @@ mod trial;
 
 use std::ops::ControlFlow;
 
-use crate::config::Engine;
+use crate::engine::Engine;
 use crate::{Config, Result, thread};
 use tally::Tally;
 pub use tally::{Finding, StressReport};

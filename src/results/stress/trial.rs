@@ -37,7 +37,7 @@ pub(super) fn run(config: Config, halted: &AtomicBool) -> Result<Option<Trial>> 
     let config = network.config().clone();
     let mut trial =
         Trial { config, outcome: None, violations: 0, firsts: Vec::new(), late_commits: 0 };
-    let mut audit = Audit::new(network.problem().clone());
+    let mut audit = Audit::new(network.scenario());
     audit.redo.iter_mut().for_each(|redo| redo.keep_balance());
 
     let reports = match trial.follow(&network, entries, &mut audit, halted) {

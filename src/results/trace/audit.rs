@@ -1,12 +1,10 @@
 //! Puts each update of a run to the checker, redoes it, and compares the ends.
 
-use std::sync::Arc;
-
 use super::checker::Checker;
 use super::redo::Redo;
 use super::writer::digest;
 use super::{Ending, Guarantee, Update, Violation};
-use crate::node::Problem;
+use crate::runtime::scenario::Scenario;
 
 pub(crate) struct Audit {
     pub checker: Checker,
@@ -17,11 +15,11 @@ pub(crate) struct Audit {
 }
 
 impl Audit {
-    pub fn new(problem: Arc<Problem>) -> Self {
-        let founding = problem.config.membership.founding(problem.nodes);
+    pub fn new(scenario: &Scenario) -> Self {
+        let founding = scenario.config.membership.founding(scenario.nodes);
         Self {
             checker: Checker::new(&founding),
-            redo: Some(Redo::new(problem, &founding)),
+            redo: Some(Redo::new(scenario.problem.clone(), &founding)),
             redoing: true,
         }
     }

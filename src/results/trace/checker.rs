@@ -19,7 +19,7 @@ enum Presence {
 
 /// What the stream has shown of one node.
 #[derive(Clone, Default)]
-struct Account {
+struct History {
     presence: Presence,
     version: u64,
     /// The leader whose average read the previous version, which may yet turn out to have lapsed.
@@ -51,18 +51,18 @@ pub(crate) struct Totals {
 }
 
 pub(crate) struct Checker {
-    accounts: Vec<Account>,
+    histories: Vec<History>,
     totals: Totals,
 }
 
 impl Checker {
     /// `founding` says of each node whether it is there from the start.
     pub fn new(founding: &[bool]) -> Self {
-        let account = |&present: &bool| Account {
+        let history = |&present: &bool| History {
             presence: if present { Presence::Present } else { Presence::Expected },
-            ..Account::default()
+            ..History::default()
         };
-        Self { accounts: founding.iter().map(account).collect(), totals: Totals::default() }
+        Self { histories: founding.iter().map(history).collect(), totals: Totals::default() }
     }
 
     pub fn totals(&self) -> Totals {
@@ -71,9 +71,9 @@ impl Checker {
 
     /// The most averages that the network completed without one led by `node`.
     pub fn longest_wait(&self, node: NodeId) -> u64 {
-        self.accounts
+        self.histories
             .get(node as usize)
-            .map_or(0, |account| account.longest_wait.max(self.totals.averages - account.last_turn))
+            .map_or(0, |history| history.longest_wait.max(self.totals.averages - history.last_turn))
     }
 
     /// Whether an average or a late commit may still refer to this lapsed version.
@@ -84,9 +84,9 @@ impl Checker {
     /// How many updates must come before this one can, at least.
     pub fn shortfall(&self, update: Update<'_>) -> u64 {
         let ahead = |&(node, version): &(NodeId, u64)| {
-            self.accounts.get(node as usize).map_or(0, |at| version.saturating_sub(at.version))
+            self.histories.get(node as usize).map_or(0, |at| version.saturating_sub(at.version))
         };
-        let early = matches!(update.op, Op::Late { granted }
+        let early = matches!(*update.op, Op::Late { granted }
             if self.lapse(update.node, granted).is_some_and(|lapse| !lapse.averaged));
         update.reads.iter().map(ahead).fold(early.into(), u64::max)
     }
@@ -95,24 +95,25 @@ impl Checker {
     pub fn take(&mut self, update: Update<'_>) -> Result<(), Violation> {
         self.require_well_formed(update)?;
         let Update { op, node, reads } = update;
-        match op {
+        match *op {
+            Op::Adjust(_) => self.spend(reads[0]),
             Op::Gradient { .. } => {
                 self.totals.gradient_steps += 1;
-                self.accounts[node as usize].gradient_steps += 1;
+                self.histories[node as usize].gradient_steps += 1;
                 self.spend(reads[0])
             }
             Op::Average => self.average(reads[0], &reads[1..]),
             Op::Lapse { leader } => self.take_back(reads[0], leader),
             Op::Late { granted } => self.add_late(reads[0], granted),
             Op::Join => {
-                self.accounts
-                    .resize(self.accounts.len().max(node as usize + 1), Account::default());
-                let account = &mut self.accounts[node as usize];
-                (account.presence, account.last_turn) = (Presence::Present, self.totals.averages);
+                self.histories
+                    .resize(self.histories.len().max(node as usize + 1), History::default());
+                let history = &mut self.histories[node as usize];
+                (history.presence, history.last_turn) = (Presence::Present, self.totals.averages);
                 reads.iter().try_for_each(|&read| self.require_current(read))
             }
             Op::Leave => {
-                self.accounts[node as usize].presence = Presence::Left;
+                self.histories[node as usize].presence = Presence::Left;
                 self.require_current(reads[0])
             }
         }
@@ -122,12 +123,12 @@ impl Checker {
     pub fn close(&mut self, ending: &Ending) -> Result<(), Violation> {
         let node = ending.node;
         self.require_present(node)?;
-        let account = &mut self.accounts[node as usize];
-        account.presence = Presence::Left;
+        let history = &mut self.histories[node as usize];
+        history.presence = Presence::Left;
         let figures = [
-            ("gradient steps", ending.gradient_steps, account.gradient_steps),
-            ("averages led", ending.averages, account.averages),
-            ("as its version", ending.version, account.version),
+            ("gradient steps", ending.gradient_steps, history.gradient_steps),
+            ("averages led", ending.averages, history.averages),
+            ("as its version", ending.version, history.version),
         ];
         figures.into_iter().find(|(_, own, seen)| own != seen).map_or(
             Ok(()),
@@ -141,7 +142,7 @@ impl Checker {
 
     /// Every node must have been struck off.
     pub fn require_all_closed(&self) -> Result<(), Violation> {
-        let open = self.accounts.iter().position(|account| account.presence == Presence::Present);
+        let open = self.histories.iter().position(|history| history.presence == Presence::Present);
         open.map_or(Ok(()), |node| {
             Err(Integrity.broken(format_args!(
                 "nothing says how node {node} ended; a run of several workers needs the traces of all"
@@ -153,8 +154,8 @@ impl Checker {
         let others = match (op, reads) {
             (Op::Join, _) => {
                 // Ids are given out in turn, and never twice.
-                let presence = self.accounts.get(node as usize).map(|account| account.presence);
-                if presence != Some(Presence::Expected) && node as usize != self.accounts.len() {
+                let presence = self.histories.get(node as usize).map(|history| history.presence);
+                if presence != Some(Presence::Expected) && node as usize != self.histories.len() {
                     return Err(Integrity.broken(format_args!("node {node} cannot join now")));
                 }
                 reads
@@ -173,19 +174,19 @@ impl Checker {
         }
         // A node that leaves with its lock out takes the grant back as it goes.
         let parting = matches!(op, Op::Lapse { .. })
-            && self.accounts.get(node as usize).is_some_and(|at| at.presence == Presence::Left);
+            && self.histories.get(node as usize).is_some_and(|at| at.presence == Presence::Left);
         reads.iter().filter(|_| !parting).try_for_each(|read| self.require_present(read.0))
     }
 
     fn require_present(&self, node: NodeId) -> Result<(), Violation> {
-        match self.accounts.get(node as usize) {
-            Some(account) if account.presence == Presence::Present => Ok(()),
+        match self.histories.get(node as usize) {
+            Some(history) if history.presence == Presence::Present => Ok(()),
             _ => Err(Integrity.broken(format_args!("node {node} is not in the network by then"))),
         }
     }
 
     fn require_current(&self, (node, version): (NodeId, u64)) -> Result<(), Violation> {
-        let current = self.accounts[node as usize].version;
+        let current = self.histories[node as usize].version;
         if version < current {
             Err(Exclusion.broken(format_args!(
                 "version {version} of node {node} was already read by another update"
@@ -202,21 +203,21 @@ impl Checker {
 
     fn spend(&mut self, (node, version): (NodeId, u64)) -> Result<(), Violation> {
         let verdict = self.require_current((node, version));
-        let account = &mut self.accounts[node as usize];
-        (account.version, account.granted_to) = (account.version + 1, None);
+        let history = &mut self.histories[node as usize];
+        (history.version, history.granted_to) = (history.version + 1, None);
         verdict
     }
 
     fn average(&mut self, own: (NodeId, u64), members: &[(NodeId, u64)]) -> Result<(), Violation> {
         let (leader, wait) = (own.0, self.longest_wait(own.0));
         self.totals.averages += 1;
-        let account = &mut self.accounts[leader as usize];
-        account.averages += 1;
-        (account.last_turn, account.longest_wait) = (self.totals.averages, wait);
+        let history = &mut self.histories[leader as usize];
+        history.averages += 1;
+        (history.last_turn, history.longest_wait) = (self.totals.averages, wait);
 
         let mut verdict = self.spend(own);
         for &(member, version) in members {
-            let lapses = &mut self.accounts[member as usize].lapses;
+            let lapses = &mut self.histories[member as usize].lapses;
             // A leader's averages, and its commits to one member, come in order: its earlier
             // grants will not be heard of again.
             lapses.retain(|lapse| lapse.leader != leader || lapse.version >= version);
@@ -226,7 +227,7 @@ impl Checker {
                 self.totals.missing_commits += 1;
             } else {
                 verdict = verdict.and(self.spend((member, version)));
-                self.accounts[member as usize].granted_to = Some(leader);
+                self.histories[member as usize].granted_to = Some(leader);
             }
         }
         verdict
@@ -235,16 +236,16 @@ impl Checker {
     fn take_back(&mut self, read: (NodeId, u64), leader: NodeId) -> Result<(), Violation> {
         let (node, version) = read;
         self.totals.lapses += 1;
-        let account = &mut self.accounts[node as usize];
-        let averaged = account.granted_to.take() == Some(leader) && account.version - 1 == version;
-        account.lapses.push(Lapse { version, leader, averaged });
+        let history = &mut self.histories[node as usize];
+        let averaged = history.granted_to.take() == Some(leader) && history.version - 1 == version;
+        history.lapses.push(Lapse { version, leader, averaged });
         self.totals.missing_commits += u64::from(averaged);
         if averaged { Ok(()) } else { self.spend(read) }
     }
 
     fn add_late(&mut self, read: (NodeId, u64), granted: u64) -> Result<(), Violation> {
         self.spend(read)?;
-        let lapses = &mut self.accounts[read.0 as usize].lapses;
+        let lapses = &mut self.histories[read.0 as usize].lapses;
         let due = lapses.iter().position(|lapse| lapse.version == granted && lapse.averaged);
         lapses.remove(due.ok_or_else(|| {
             Serializability.broken(format_args!(
@@ -258,7 +259,7 @@ impl Checker {
     }
 
     fn lapse(&self, node: NodeId, version: u64) -> Option<&Lapse> {
-        self.accounts.get(node as usize)?.lapses.iter().find(|lapse| lapse.version == version)
+        self.histories.get(node as usize)?.lapses.iter().find(|lapse| lapse.version == version)
     }
 }
 
@@ -275,7 +276,7 @@ mod tests {
 
     fn check(lines: &[Line]) -> Result<Checker, (usize, Guarantee)> {
         let mut checker = Checker::new(&[true; 3]);
-        for (at, &(op, reads)) in lines.iter().enumerate() {
+        for (at, (op, reads)) in lines.iter().enumerate() {
             let taken = checker.take(Update { op, node: reads[0].0, reads });
             taken.map_err(|violation| (at, violation.guarantee))?;
         }
@@ -292,7 +293,7 @@ mod tests {
     fn averages_that_wait_for_each_other_have_no_order() {
         let (a, b): (Line, Line) =
             ((Op::Average, &[(0, 0), (1, 1)]), (Op::Average, &[(1, 0), (0, 1)]));
-        for lines in [[a, b], [b, a]] {
+        for lines in [[a.clone(), b.clone()], [b, a]] {
             assert_eq!(check(&lines).err(), Some((0, Serializability)));
         }
     }
@@ -304,7 +305,7 @@ mod tests {
             assert_eq!(check(&lines).unwrap().totals().missing_commits, 0);
         }
         let stranger: Line = (Op::Average, &[(2, 0), (1, 0)]);
-        assert_eq!(check(&[LAPSE, stranger]).err(), Some((1, Exclusion)));
+        assert_eq!(check(&[LAPSE, stranger.clone()]).err(), Some((1, Exclusion)));
         assert_eq!(check(&[stranger, LAPSE]).err(), Some((1, Exclusion)));
         let again: Line = (Op::Average, &[(0, 1), (1, 0)]);
         assert_eq!(check(&[LAPSE, AVERAGE, again]).err(), Some((2, Exclusion)));

@@ -12,6 +12,7 @@ use serde::{Deserialize, Deserializer};
 use super::Guarantee::Integrity;
 use super::writer::{FORMAT, Header, VERSION};
 use super::{Ending, Op, Update, Violation};
+use crate::node::Adjustment;
 use crate::protocol::NodeId;
 use crate::{Error, Result};
 
@@ -38,6 +39,7 @@ enum OpName {
     Average,
     Lapse,
     Late,
+    Adjust,
     Join,
     Leave,
 }
@@ -52,6 +54,7 @@ struct UpdateLine {
     stretch: Option<f32>,
     leader: Option<NodeId>,
     granted: Option<u64>,
+    adjustment: Option<Adjustment>,
 }
 
 #[derive(Deserialize)]
@@ -85,13 +88,16 @@ struct Parsed {
 }
 
 fn parse_update(text: &[u8]) -> Result<Parsed, String> {
-    let UpdateLine { op, node, mut read, stretch, leader, granted } =
+    let UpdateLine { op, node, mut read, stretch, leader, granted, adjustment } =
         serde_json::from_slice(text).map_err(|cause| cause.to_string())?;
     let op = match (op, stretch, leader, granted) {
         (OpName::Gradient, _, None, None) => Op::Gradient { stretch: stretch.unwrap_or(1.0) },
         (OpName::Average, None, None, None) => Op::Average,
         (OpName::Lapse, None, Some(leader), None) => Op::Lapse { leader },
         (OpName::Late, None, None, Some(granted)) => Op::Late { granted },
+        (OpName::Adjust, None, None, None) => {
+            Op::Adjust(adjustment.ok_or("it has no `adjustment`")?.into())
+        }
         (OpName::Join, None, None, None) => Op::Join,
         (OpName::Leave, None, None, None) => Op::Leave,
         _ => return Err("its fields do not fit its `op`".into()),
@@ -181,7 +187,7 @@ impl Part {
 
     /// The update that [`Self::advance`] reached, unless it reached the end.
     pub fn head(&self) -> Option<Update<'_>> {
-        self.head.as_ref().map(|Parsed { op, node, reads }| Update { op: *op, node: *node, reads })
+        self.head.as_ref().map(|Parsed { op, node, reads }| Update { op, node: *node, reads })
     }
 
     pub fn advance(&mut self) -> Result<(), Stop> {
@@ -234,10 +240,10 @@ fn parse_header(text: &str) -> Result<Option<Header>> {
     let label = text.contains(FORMAT).then(|| serde_json::from_str::<Label>(text).ok()).flatten();
     match label.filter(|label| label.format == FORMAT).map(|label| label.version) {
         None => Ok(None),
-        Some(VERSION) => serde_json::from_str(text)
+        Some(1..=VERSION) => serde_json::from_str(text)
             .map_err(|cause| Error::input(format_args!("the trace's header is damaged: {cause}"))),
         Some(version) => Err(Error::input(format_args!(
-            "the trace has format version {version}, and this meshgrad reads version {VERSION}; \
+            "the trace has format version {version}, and this meshgrad reads up to {VERSION}; \
              replay it with the meshgrad that wrote it"
         ))),
     }

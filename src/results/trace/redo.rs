@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::checker::Checker;
 use super::{Guarantee, Op, Update, Violation};
-use crate::learning::{Compression, Params};
-use crate::node::{Batch, Learner, Payload, Problem};
+use crate::learning::Params;
+use crate::node::{Batch, Learner, Operation, Payload, Problem};
 use crate::protocol::NodeId;
 
 /// A value that a node gave to an average, and the mean that came of it.
@@ -15,21 +15,21 @@ struct Grant {
     mean: Option<Payload>,
 }
 
-struct Double {
+struct Replica {
     learner: Learner,
     /// Its last average, which it adopts only when next used: until then it may prove to have lapsed.
     latest: Option<Grant>,
     lapsed: Vec<Grant>,
 }
 
-impl Double {
+impl Replica {
     fn new(learner: Learner) -> Self {
         Self { learner, latest: None, lapsed: Vec::new() }
     }
 
     fn current(&mut self, problem: &Problem) -> &mut Learner {
         if let Some(Grant { mean: Some(mean), .. }) = self.latest.take() {
-            self.learner.adopt(mean, problem);
+            apply(&mut self.learner, Operation::Commit(mean), problem);
         }
         &mut self.learner
     }
@@ -72,7 +72,7 @@ fn book_commit(balance: &mut Option<Balance>, sign: f64, grant: &Grant) {
 
 pub(crate) struct Redo {
     problem: Arc<Problem>,
-    doubles: Vec<Option<Double>>,
+    replicas: Vec<Option<Replica>>,
     batch: Batch,
     granted: Vec<Payload>,
     pub balance: Option<Balance>,
@@ -81,36 +81,37 @@ pub(crate) struct Redo {
 impl Redo {
     pub fn new(problem: Arc<Problem>, founding: &[bool]) -> Self {
         let found = |(node, &present): (NodeId, &bool)| {
-            present.then(|| Double::new(Learner::founding(node, &problem)))
+            present.then(|| Replica::new(Learner::founding(node, &problem)))
         };
-        let doubles = (0..).zip(founding).map(found).collect();
-        Self { batch: Batch::new(&problem), granted: Vec::new(), problem, doubles, balance: None }
+        let replicas = (0..).zip(founding).map(found).collect();
+        Self { batch: Batch::new(&problem), granted: Vec::new(), problem, replicas, balance: None }
     }
 
     /// Keeps a [`Balance`] from here on, which must be the start. With compression there is none,
     /// since part of the sum waits in the leaders' error feedback.
     pub fn keep_balance(&mut self) {
-        if self.problem.config.training.compression != Compression::None {
+        if !self.problem.codec.is_exact() {
             return;
         }
         self.balance = Some(Balance { sum: vec![0.0; self.problem.model.len()], scale: 0.0 });
-        for double in self.doubles.iter().flatten() {
-            book(&mut self.balance, 1.0, &double.learner, &self.problem);
+        for replica in self.replicas.iter().flatten() {
+            book(&mut self.balance, 1.0, &replica.learner, &self.problem);
         }
     }
 
     pub fn value(&mut self, node: NodeId) -> Params {
-        double(&mut self.doubles, node).current(&self.problem).value(&self.problem)
+        replica(&mut self.replicas, node).current(&self.problem).value(&self.problem)
     }
 
     pub fn take(&mut self, update: Update<'_>, checker: &Checker) -> Result<(), Violation> {
         let Update { op, node, reads } = update;
         let problem = &*self.problem;
-        match op {
+        match *op {
             Op::Gradient { stretch } => {
-                let learner = double(&mut self.doubles, node).current(problem);
+                let learner = replica(&mut self.replicas, node).current(problem);
                 book(&mut self.balance, -1.0, learner, problem);
-                learner.step(node, stretch, problem, &mut self.batch).map_err(|error| {
+                let step = Operation::Gradient { stretch, batch: &mut self.batch };
+                learner.apply(step, problem).map_err(|error| {
                     let cause = format_args!("node {node} cannot take this step: {error:?}");
                     Guarantee::Serializability.broken(cause)
                 })?;
@@ -118,31 +119,44 @@ impl Redo {
             }
             Op::Average => self.average(node, &reads[1..]),
             Op::Lapse { .. } => {
-                let (double, version) = (double(&mut self.doubles, node), reads[0].1);
-                let averaged = double.latest.take_if(|grant| grant.version == version);
+                let (replica, version) = (replica(&mut self.replicas, node), reads[0].1);
+                let averaged = replica.latest.take_if(|grant| grant.version == version);
                 let grant = averaged.unwrap_or_else(|| Grant {
                     version,
-                    value: double.current(problem).offer(problem),
+                    value: replica.current(problem).offer(problem),
                     mean: None,
                 });
                 book_commit(&mut self.balance, -1.0, &grant);
-                double.lapsed.retain(|grant| checker.remembers(node, grant.version));
-                double.lapsed.push(grant);
+                replica.lapsed.retain(|grant| checker.remembers(node, grant.version));
+                replica.lapsed.push(grant);
             }
             Op::Late { granted } => {
-                let double = double(&mut self.doubles, node);
-                double.current(problem);
-                for grant in double.lapsed.extract_if(.., |grant| grant.version == granted) {
+                let replica = replica(&mut self.replicas, node);
+                replica.current(problem);
+                for grant in replica.lapsed.extract_if(.., |grant| grant.version == granted) {
                     book_commit(&mut self.balance, 1.0, &grant);
                     let mean = grant.mean.expect("the checker saw the average");
-                    double.learner.adopt_difference(&grant.value, &mean, problem);
+                    let late = Operation::Late { granted: &grant.value, mean: &mean };
+                    apply(&mut replica.learner, late, problem);
                 }
+            }
+            Op::Adjust(ref adjustment) => {
+                if !adjustment.fits(problem) {
+                    return Err(Guarantee::Integrity.broken("the adjustment is of another model"));
+                }
+                let learner = replica(&mut self.replicas, node).current(problem);
+                book(&mut self.balance, -1.0, learner, problem);
+                apply(learner, Operation::Adjust(adjustment), problem);
+                book(&mut self.balance, 1.0, learner, problem);
+            }
+            Op::Join if reads.is_empty() => {
+                return Err(Guarantee::Integrity.broken("a node must join from at least one other"));
             }
             Op::Join => self.join(node, reads),
             Op::Leave => book(
                 &mut self.balance,
                 -1.0,
-                double(&mut self.doubles, node).current(problem),
+                replica(&mut self.replicas, node).current(problem),
                 problem,
             ),
         }
@@ -152,37 +166,42 @@ impl Redo {
     fn average(&mut self, leader: NodeId, members: &[(NodeId, u64)]) {
         let problem = &*self.problem;
         for &(member, version) in members {
-            let double = double(&mut self.doubles, member);
-            let lapsed = double.lapsed(version).map(|grant| grant.value.clone());
-            self.granted.push(lapsed.unwrap_or_else(|| double.current(problem).offer(problem)));
+            let replica = replica(&mut self.replicas, member);
+            let lapsed = replica.lapsed(version).map(|grant| grant.value.clone());
+            self.granted.push(lapsed.unwrap_or_else(|| replica.current(problem).offer(problem)));
         }
-        let leader = double(&mut self.doubles, leader).current(problem);
-        let mean = leader.average(self.granted.iter(), problem);
+        let leader = replica(&mut self.replicas, leader).current(problem);
+        let (granted, mut mean) = (&mut self.granted.iter(), Payload::default());
+        apply(leader, Operation::Average { granted, mean: &mut mean }, problem);
         for (&(member, version), value) in members.iter().zip(self.granted.drain(..)) {
-            let (double, mean) = (double(&mut self.doubles, member), Some(mean.clone()));
-            match double.lapsed(version) {
+            let (replica, mean) = (replica(&mut self.replicas, member), Some(mean.clone()));
+            match replica.lapsed(version) {
                 Some(grant) => {
                     grant.mean = mean;
                     book_commit(&mut self.balance, -1.0, grant);
                 }
-                None => double.latest = Some(Grant { version, value, mean }),
+                None => replica.latest = Some(Grant { version, value, mean }),
             }
         }
     }
 
     fn join(&mut self, node: NodeId, sources: &[(NodeId, u64)]) {
         let start = |&(source, _): &(NodeId, u64)| {
-            (self.value(source), double(&mut self.doubles, source).learner.age())
+            (self.value(source), replica(&mut self.replicas, source).learner.age())
         };
         let starts: Vec<_> = sources.iter().map(start).collect();
         let starts: Vec<_> = starts.iter().map(|(params, age)| (params, *age)).collect();
         let learner = Learner::joining(node, &starts, Vec::new(), &self.problem);
         book(&mut self.balance, 1.0, &learner, &self.problem);
-        self.doubles.resize_with(self.doubles.len().max(node as usize + 1), || None);
-        self.doubles[node as usize] = Some(Double::new(learner));
+        self.replicas.resize_with(self.replicas.len().max(node as usize + 1), || None);
+        self.replicas[node as usize] = Some(Replica::new(learner));
     }
 }
 
-fn double(doubles: &mut [Option<Double>], node: NodeId) -> &mut Double {
-    doubles[node as usize].as_mut().expect("the checker admits only nodes that are present")
+fn apply(learner: &mut Learner, operation: Operation, problem: &Problem) {
+    learner.apply(operation, problem).expect("only a gradient step can fail");
+}
+
+fn replica(replicas: &mut [Option<Replica>], node: NodeId) -> &mut Replica {
+    replicas[node as usize].as_mut().expect("the checker admits only nodes that are present")
 }

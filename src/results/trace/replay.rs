@@ -12,9 +12,10 @@ use super::writer::Header;
 use super::{Audit, Guarantee, Violation};
 use crate::config::Terms;
 use crate::input::topology;
-use crate::node::{Hooks, Problem};
+use crate::learning::Kernel;
+use crate::node::{ARITHMETIC, Hooks};
 use crate::runtime::scenario::Scenario;
-use crate::{Config, Error, Result, kernel_name};
+use crate::{Config, Error, Result};
 
 /// What a [`replay`] found. After a violation, the counts are of the updates up to it.
 #[derive(Clone, Debug, Serialize)]
@@ -47,7 +48,8 @@ pub struct Replay {
 ///
 /// A run of several processes needs the traces of all, as separate files or joined end to end.
 /// A trace that fails is an answer, with a [`Replay::violation`]. An error means that there can be
-/// no answer: a file is no trace, the data has changed, or this processor rounds differently.
+/// no answer: a file is no trace, the data has changed, or only its order could be checked,
+/// since this processor or this meshgrad rounds differently.
 ///
 /// ```
 /// # let folder = tempfile::tempdir().unwrap();
@@ -61,10 +63,12 @@ pub fn replay(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Repla
     for path in paths {
         parts.extend(Part::find_all(path.as_ref(), &mut lapses)?);
     }
-    let config = common_settings(&parts)?;
-    let obstacle = parts.iter().find_map(|part| Some((part.path.clone(), obstacle(&part.header)?)));
+    let mut config = common_settings(&parts)?;
+    config.model.kernel = Kernel::named(&parts[0].header.kernel);
+    let obstacle =
+        parts.iter().find_map(|part| Some((part.path.clone(), obstacle(&part.header, &config)?)));
     let audit = match obstacle {
-        None => rebuild(&config, &parts).map(Audit::new),
+        None => rebuild(&config, &parts).map(|scenario| Audit::new(&scenario)),
         Some(_) => founding(&config).map(|founding| Audit::of_order(&founding)),
     };
     let mut audit = audit.map_err(|error| error.at(parts[0].path.display()))?;
@@ -75,7 +79,7 @@ pub fn replay(paths: impl IntoIterator<Item = impl AsRef<Path>>) -> Result<Repla
         Err(Stop::Unreadable(error)) => return Err(error),
     };
     if let (None, Some((path, obstacle))) = (&violation, obstacle) {
-        let cause = "the order of the updates is sound, but the parameters cannot be compared";
+        let cause = "order checked, arithmetic not: the order of the updates is sound, but the parameters cannot be compared";
         return Err(Error::reading(&path, format_args!("{cause}: {obstacle}")));
     }
     let totals = audit.checker.totals();
@@ -109,19 +113,23 @@ fn follow(parts: &mut [Part], lapses: HashSet<(u32, u64)>, audit: &mut Audit) ->
 }
 
 /// Why the arithmetic of a part cannot be redone here, if it cannot.
-fn obstacle(header: &Header) -> Option<String> {
-    let (theirs, ours) = (&header.kernel, kernel_name());
-    if header.data.is_none() {
-        return Some(
-            "the run used a host program's data or code, or each worker's own rows".into(),
-        );
+fn obstacle(header: &Header, config: &Config) -> Option<String> {
+    let Header { data, kernel, arithmetic, .. } = header;
+    if data.is_none() {
+        Some("the run used a host program's data or code, or each worker's own rows".into())
+    } else if *arithmetic != ARITHMETIC {
+        Some(format!(
+            "the run used revision {arithmetic} of the arithmetic and this meshgrad has \
+             {ARITHMETIC}; replay it with the meshgrad that wrote it"
+        ))
+    } else if config.model.kernel.is_none_or(|ours| ours.name() != kernel) {
+        Some(format!(
+            "the run used the {kernel} kernels, and those here round differently; replay it on \
+             a processor like the run's"
+        ))
+    } else {
+        None
     }
-    (theirs != ours).then(|| {
-        format!(
-            "the run used the {theirs} kernels and this processor uses {ours}, which round \
-             differently; replay it on a processor like the run's"
-        )
-    })
 }
 
 /// The first part's settings, which the others must share.
@@ -147,15 +155,15 @@ fn common_settings(parts: &[Part]) -> Result<Config> {
 }
 
 /// The rules that the run started from.
-fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Problem>> {
-    let Scenario { problem, .. } = Scenario::connected(config, None, Hooks::default())
+fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Scenario>> {
+    let scenario = Scenario::connected(config, None, Hooks::default())
         .map_err(|error| error.at("cannot set the run up"))?;
-    let fingerprint = Some(format!("{:016x}", problem.data.fingerprint));
+    let fingerprint = Some(format!("{:016x}", scenario.data.fingerprint));
     if parts.iter().any(|part| part.header.data != fingerprint) {
         let source = config.data.source();
         return Err(Error::input(format_args!("{source} has changed since the run; restore it")));
     }
-    Ok(problem)
+    Ok(scenario)
 }
 
 fn founding(config: &Config) -> Result<Vec<bool>> {

@@ -9,12 +9,14 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, JOURNAL_QUEUE, Op, Update};
-use crate::node::{Problem, Report};
+use crate::node::{ARITHMETIC, Report};
 use crate::protocol::NodeId;
+use crate::runtime::scenario::Scenario;
 use crate::{Error, Result};
 
 pub(crate) const FORMAT: &str = "meshgrad-trace";
-pub(crate) const VERSION: u32 = 1;
+/// Version 2 adds adjustments and the revision of the arithmetic to version 1.
+pub(crate) const VERSION: u32 = 2;
 
 /// The first line: all that a replay needs to rebuild the run's start.
 #[derive(Serialize, Deserialize)]
@@ -28,6 +30,13 @@ pub(crate) struct Header {
     pub data: Option<String>,
     /// The vector instructions in use; others round differently.
     pub kernel: String,
+    /// See [`ARITHMETIC`].
+    #[serde(default = "first_revision")]
+    pub arithmetic: u32,
+}
+
+fn first_revision() -> u32 {
+    1
 }
 
 /// How one node ended. The last line is `{"end": [...], "checksum": ...}`, with one of these a node.
@@ -64,7 +73,7 @@ impl TraceWriter {
     pub fn create(
         path: &Path,
         overwrite: bool,
-        problem: &Problem,
+        scenario: &Scenario,
         repeatable: bool,
     ) -> Result<(Self, Sender<Entry>)> {
         let file = if overwrite { File::create(path) } else { File::create_new(path) };
@@ -75,9 +84,10 @@ impl TraceWriter {
         let header = Header {
             format: FORMAT.into(),
             version: VERSION,
-            config: problem.config.to_toml(),
-            data: repeatable.then(|| format!("{:016x}", problem.data.fingerprint)),
-            kernel: crate::learning::kernel_name().into(),
+            config: scenario.config.to_toml(),
+            data: repeatable.then(|| format!("{:016x}", scenario.data.fingerprint)),
+            kernel: scenario.model.kernel_name().into(),
+            arithmetic: ARITHMETIC,
         };
         let (sender, entries) = crossbeam_channel::bounded(JOURNAL_QUEUE);
         let path = path.to_owned();
@@ -122,6 +132,7 @@ fn write_update(out: &mut impl Write, Update { op, node, reads }: Update<'_>) ->
         Op::Average => "average",
         Op::Lapse { .. } => "lapse",
         Op::Late { .. } => "late",
+        Op::Adjust(_) => "adjust",
         Op::Join => "join",
         Op::Leave => "leave",
     };
@@ -129,7 +140,10 @@ fn write_update(out: &mut impl Write, Update { op, node, reads }: Update<'_>) ->
     for (at, (member, version)) in reads.iter().enumerate() {
         write!(out, "{}\"{member}\": {version}", if at == 0 { "" } else { ", " })?;
     }
-    match op {
+    match *op {
+        Op::Adjust(ref adjustment) => {
+            writeln!(out, "}}, \"adjustment\": {}}}", serde_json::to_string(adjustment)?)
+        }
         Op::Gradient { stretch } if stretch != 1.0 => writeln!(out, "}}, \"stretch\": {stretch}}}"),
         Op::Lapse { leader } => writeln!(out, "}}, \"leader\": {leader}}}"),
         Op::Late { granted } => writeln!(out, "}}, \"granted\": {granted}}}"),

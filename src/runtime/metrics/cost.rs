@@ -3,7 +3,7 @@
 
 use super::evaluate::{SAMPLED_NODE_ROWS, SAMPLED_NODES, SAMPLED_ROWS};
 use crate::input::data::Rows;
-use crate::node::Problem;
+use crate::runtime::scenario::Scenario;
 
 /// Snapshots may take this share of a run...
 const SNAPSHOT_SHARE: f64 = 0.02;
@@ -25,8 +25,8 @@ pub(crate) struct Cost {
 }
 
 impl Cost {
-    pub fn of(problem: &Problem, mean_degree: f64) -> Self {
-        let (len, data) = (problem.model.len() as f64, &problem.data);
+    pub fn of(scenario: &Scenario, mean_degree: f64) -> Self {
+        let (len, data) = (scenario.model.len() as f64, &scenario.data);
         let density = match &data.train.rows {
             Rows::Sparse(rows) => (8.0 * rows.values.len() as f64
                 / (data.train.len() * data.features).max(1) as f64)
@@ -35,21 +35,22 @@ impl Cost {
         };
         let row = 15.0 + density * len / 30.0;
         let draw = if data.fresh.is_some() { 6.0 * data.features as f64 } else { 0.0 };
-        let misses = if problem.nodes as f64 * (len + 150.0) > CACHED_FLOATS { 600.0 } else { 0.0 };
+        let misses =
+            if scenario.nodes as f64 * (len + 150.0) > CACHED_FLOATS { 600.0 } else { 0.0 };
         let step = 50.0
             + density * len / 12.0
-            + (2.0 * row + draw) * problem.config.training.batch_size as f64;
-        let averaging = problem.average_probability;
+            + (2.0 * row + draw) * scenario.config.training.batch_size as f64;
+        let averaging = scenario.average_probability;
         let means = averaging * (mean_degree + 2.0) * len / 24.0;
         let test = data.test.as_ref().map_or(0, |test| test.len());
         let evaluated = data.train.len().min(SAMPLED_ROWS)
             + test.min(SAMPLED_ROWS)
-            + SAMPLED_NODE_ROWS.min(test * problem.nodes.min(SAMPLED_NODES));
+            + SAMPLED_NODE_ROWS.min(test * scenario.nodes.min(SAMPLED_NODES));
         Self {
             arithmetic: (1.0 - averaging) * step + means + misses,
             means,
             messaging: 45.0 * (1.0 + 3.0 * mean_degree * averaging),
-            snapshot: 30e3 + evaluated as f64 * row + problem.nodes as f64 * (400.0 + len / 2.0),
+            snapshot: 30e3 + evaluated as f64 * row + scenario.nodes as f64 * (400.0 + len / 2.0),
         }
     }
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Metrics, NodeMetrics, NodeState, Snapshot};
-use crate::config::Weighting;
 use crate::engine::Part;
 use crate::input::data::{Table, Task};
 use crate::learning::{self, Params, Survey, Tally, TrainedModel};
-use crate::node::{Counts, Problem, Report, WaitHistogram};
+use crate::node::{Counts, Problem, Report, WaitHistogram, Weighting};
 use crate::protocol::NodeId;
+use crate::runtime::scenario::Scenario;
 use crate::{Error, ErrorKind, Result};
 
 /// What a snapshot looks at while training goes on: rows for the mean model, and nodes and rows
@@ -87,7 +87,7 @@ pub(crate) struct Scores {
 }
 
 /// A snapshot is made in steps, so that each can be spread over the workers of a network.
-pub(crate) struct Evaluator(pub Arc<Problem>);
+pub(crate) struct Evaluator(pub Arc<Scenario>);
 
 impl Evaluator {
     pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
@@ -160,7 +160,7 @@ impl Evaluator {
         precision: Precision,
         elsewhere: &dyn Fn(Survey, &Params) -> Vec<Vec<f64>>,
     ) {
-        let Problem { model, data, hooks, .. } = &*self.0;
+        let Problem { model, data, hooks, .. } = &*self.0.problem;
         let survey = |what, params: &Params| {
             let mut sums = model.survey(what, params, &data.train);
             for theirs in elsewhere(what, params) {
@@ -174,7 +174,7 @@ impl Evaluator {
     }
 
     pub fn scores(&self, mean: &[f32], precision: Precision) -> Scores {
-        let Problem { model, data, .. } = &*self.0;
+        let Problem { model, data, .. } = &*self.0.problem;
         let most_rows = if precision == Precision::Sampled { SAMPLED_ROWS } else { usize::MAX };
         let stride = data.train.len().div_ceil(most_rows).max(1);
         let train = model.evaluate(mean, &data.train, (0..data.train.len()).step_by(stride), None);
@@ -196,7 +196,7 @@ impl Evaluator {
         scores: &[Scores],
         seconds: f64,
     ) -> Snapshot {
-        let Problem { model, data, config, .. } = &*self.0;
+        let (config, Problem { model, data, .. }) = (&self.0.config, &*self.0.problem);
         let merged = standings.into_iter().reduce(|mut all, standing| {
             all.nodes.extend(standing.nodes);
             all.waits.merge(&standing.waits);
@@ -245,7 +245,7 @@ impl Evaluator {
 
     /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.
     fn loss(&self, params: &[f32], pooled: Tally, stride: usize) -> Option<(f64, f64)> {
-        let Problem { model, data, config, hooks, .. } = &*self.0;
+        let (config, Problem { model, data, hooks, .. }) = (&self.0.config, &*self.0.problem);
         let by_nodes = config.training.weighting == Weighting::Nodes;
         if data.fresh.is_some() || !(by_nodes || hooks.loss.is_some()) {
             let rows = data.train.len() as f64;

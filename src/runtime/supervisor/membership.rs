@@ -11,8 +11,8 @@ use crate::runtime::membership::{Change, Membership};
 
 impl Supervisor {
     pub(super) fn make_scheduled_changes(&mut self) -> Result<()> {
-        let problem = self.run.problem.clone();
-        let membership = &problem.config.membership;
+        let scenario = self.run.scenario.clone();
+        let membership = &scenario.config.membership;
         while let Some(at) = membership
             .next_after(self.run.past.scheduled_through)
             .filter(|&at| at <= self.completed)
@@ -31,7 +31,7 @@ impl Supervisor {
                 });
             }
             if membership.rewire_every.is_some_and(|every| at.is_multiple_of(every)) {
-                let draws = &mut stream(problem.config.seed, Purpose::Membership, at);
+                let draws = &mut stream(scenario.config.seed, Purpose::Membership, at);
                 self.change(
                     &self.run.membership.rewiring(membership.rewire_fraction, draws),
                     Vec::new(),
@@ -48,7 +48,7 @@ impl Supervisor {
             Ok(membership) => membership,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let (before, problem) = (&self.run.membership, &self.run.problem);
+        let (before, scenario) = (&self.run.membership, &self.run.scenario);
         let reports = if change.join.is_empty() && change.leave.is_empty() {
             Vec::new()
         } else {
@@ -72,9 +72,9 @@ impl Supervisor {
             journal.push(Op::Join, node, sources.iter().map(|source| (source.id, source.version)));
             let starts: Vec<_> =
                 sources.iter().map(|source| (&source.params, source.age)).collect();
-            let learner = Learner::joining(node, &starts, std::mem::take(&mut rows), problem);
+            let learner = Learner::joining(node, &starts, std::mem::take(&mut rows), scenario);
             joining[directory[node as usize].shard as usize]
-                .push(Node::new(node, neighbors, learner, problem));
+                .push(Node::new(neighbors, learner, scenario));
         }
         let leaving: Vec<_> =
             reports.iter().filter(|report| !membership.is_present(report.id)).collect();

@@ -1,7 +1,7 @@
 //! The supervisor actor. It starts the shards, collects snapshots, restarts failed nodes, changes
 //! the membership and ends the run. It never picks who wakes and never grants a lock.
 //!
-//! Training runs in phases. A phase ends when its tickets run out or the supervisor closes them; the
+//! Training runs in phases. A phase ends when its permits run out or the supervisor closes them; the
 //! shards then drain and come to rest, where whatever needs a consistent network is done.
 
 mod membership;
@@ -26,9 +26,10 @@ use super::recorder::Recorder;
 use super::{Rank, Transport, TransportEvent};
 use crate::engine::{Command, Part, ShardEvent};
 use crate::input::topology::Graph;
-use crate::node::{Directory, Entry, Event, Problem, WaitHistogram};
+use crate::node::{Directory, Entry, Event, WaitHistogram};
 use crate::protocol::NodeId;
 use crate::runtime::metrics::{Cost, Evaluator, StopReason, Summary};
+use crate::runtime::scenario::Scenario;
 use crate::thread::thread_lost;
 use crate::{Error, Result};
 pub(super) use requests::{Reply, Request};
@@ -41,7 +42,7 @@ const FUTILE_WAKES: f64 = 100_000.0;
 
 /// What a supervisor starts with.
 pub(super) struct Run {
-    pub problem: Arc<Problem>,
+    pub scenario: Arc<Scenario>,
     pub configured: Graph,
     pub membership: Membership,
     pub directory: Directory,
@@ -86,7 +87,7 @@ pub(super) struct Supervisor {
     /// Parts of the next snapshot, by shard.
     parts: Vec<Option<Part>>,
     restarts: HashMap<NodeId, u32>,
-    /// The ticket count at the last sign of progress, and the slot then.
+    /// The permit count at the last sign of progress, and the slot then.
     last_progress: (u64, u64),
     first_phase: bool,
 }
@@ -132,7 +133,7 @@ impl Supervisor {
     /// Does what waited for a consistent network, then ends the run or starts the next phase.
     fn at_rest(&mut self, ctx: &mut Context<Self>) -> Result<()> {
         // Phases that are shorter than a timer's tick would cancel the deadline again and again.
-        let time_limit = self.phase_began.and(self.run.problem.config.training.time_limit);
+        let time_limit = self.phase_began.and(self.run.scenario.config.training.time_limit);
         (self.seconds, self.phase_began) = (self.seconds(), None);
         self.deadline.take().map(|deadline| ctx.cancel_future(deadline));
         self.completed = self.run.past.completed + self.resting.iter().flatten().sum::<u64>();
@@ -152,7 +153,7 @@ impl Supervisor {
             self.recorder.call(|_| Ok(()))?;
         }
 
-        let budget = self.run.problem.config.training.budget();
+        let budget = self.run.scenario.config.training.budget();
         if self.pool.coordinator.halted.load(Ordering::Acquire) {
             self.ending.get_or_insert(Ok(StopReason::Target));
         } else if budget.is_some_and(|budget| self.completed >= budget) {
@@ -178,7 +179,7 @@ impl Supervisor {
     }
 
     fn open_phase(&mut self, begun: u64, ctx: &mut Context<Self>) {
-        let config = &self.run.problem.config;
+        let config = &self.run.scenario.config;
         let next_change = config.membership.next_after(self.run.past.scheduled_through);
         let limit =
             config.training.budget().into_iter().chain(next_change).min().unwrap_or(u64::MAX);
@@ -229,21 +230,21 @@ impl Supervisor {
         let save = if interrupted {
             !self.is_simulated()
         } else {
-            self.run.problem.config.checkpoint.every.is_some() || self.run.past.completed > 0
+            self.run.scenario.config.checkpoint.every.is_some() || self.run.past.completed > 0
         };
         if save {
             self.save_for_ending();
         }
         self.recorder.call(|_| Ok(()))?;
 
-        let Run { problem, membership, publisher, configured, transport, .. } = &self.run;
+        let Run { scenario, membership, publisher, configured, transport, .. } = &self.run;
         let graph = membership.graph();
         let incidents = publisher.incidents();
         let summary = Summary {
             nodes: membership.present().count(),
             edges: graph.edge_count(),
-            train_rows: problem.data.train_rows(),
-            features: problem.data.features,
+            train_rows: scenario.data.train_rows(),
+            features: scenario.data.features,
             metrics: last.metrics.clone(),
             updates_per_second: (last.metrics.seconds > 0.0)
                 .then(|| last.metrics.updates as f64 / last.metrics.seconds),
@@ -251,7 +252,7 @@ impl Supervisor {
             threads: self.pool.coordinator.shards(),
             stopped_by,
             converged: None,
-            warnings: problem
+            warnings: scenario
                 .data
                 .warnings
                 .iter()
@@ -269,7 +270,7 @@ impl Supervisor {
             history,
             last,
             waits,
-            problem: problem.clone(),
+            scenario: scenario.clone(),
             graph,
             configured: configured.clone(),
         })))
@@ -285,7 +286,7 @@ impl Supervisor {
 
     fn restart(&mut self, node: NodeId, cause: String) {
         let used = self.restarts.entry(node).or_default();
-        let restarted = *used < self.run.problem.config.runtime.restarts;
+        let restarted = *used < self.run.scenario.config.runtime.restarts;
         *used += 1;
         self.run.publisher.post_incident(Incident::NodeFailed { node, cause, restarted });
         if restarted {
@@ -295,14 +296,14 @@ impl Supervisor {
 
     /// Fails a run that would otherwise spin for ever, such as one whose only nodes with data are lost.
     fn watch(&mut self, ctx: &mut Context<Self>) {
-        let (problem, coordinator) = (&self.run.problem, &self.pool.coordinator);
-        let (issued, slot) = (coordinator.tickets.issued(), coordinator.slot());
+        let (scenario, coordinator) = (&self.run.scenario, &self.pool.coordinator);
+        let (issued, slot) = (coordinator.budget.issued(), coordinator.slot());
         let idle_wakes =
-            slot.saturating_sub(self.last_progress.1) as f64 * problem.config.wake.mean();
+            slot.saturating_sub(self.last_progress.1) as f64 * scenario.config.wake.mean();
         if issued != self.last_progress.0 {
             self.last_progress = (issued, slot);
         } else if idle_wakes > FUTILE_WAKES
-            && problem.data.train.len() > 0
+            && scenario.data.train.len() > 0
             && slot < u64::MAX
             && !self.is_at_rest()
         {
@@ -362,7 +363,7 @@ impl Handler<ShardEvent> for Supervisor {
             }
             ShardEvent::Snapshot { shard, part } => self.collect(shard, part),
             ShardEvent::Diverged(node) => {
-                self.end(Err(Evaluator(self.run.problem.clone()).diverged(node)), ctx)
+                self.end(Err(Evaluator(self.run.scenario.clone()).diverged(node)), ctx)
             }
             ShardEvent::Failed { node, cause } => self.restart(node, cause),
             ShardEvent::Ended => self.abort(thread_lost(), ctx),

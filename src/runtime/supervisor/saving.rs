@@ -3,20 +3,19 @@
 use actix::{AsyncContext, Context};
 
 use super::{Reply, Request, Supervisor};
-use crate::config::Engine;
-use crate::engine::Command;
+use crate::engine::{Command, Engine};
 use crate::runtime::Incident;
 use crate::runtime::checkpoint::Checkpoint;
 use crate::{Error, Result};
 
 impl Supervisor {
     pub(super) fn is_simulated(&self) -> bool {
-        self.run.problem.config.runtime.engine == Engine::Simulator
+        self.run.scenario.config.runtime.engine == Engine::Simulator
     }
 
     /// The period runs from the end of one write, so a slow disk cannot make checkpoints pile up.
     pub(super) fn schedule_checkpoint(&self, ctx: &mut Context<Self>) {
-        if let Some(every) = self.run.problem.config.checkpoint.every {
+        if let Some(every) = self.run.scenario.config.checkpoint.every {
             ctx.notify_later(Request::Checkpoint(None), every.0);
         }
     }
@@ -69,11 +68,11 @@ impl Supervisor {
         if let Some(Err(error)) = &self.ending {
             return Err(error.clone());
         }
-        let (problem, past) = (&self.run.problem, &self.run.past);
+        let (scenario, past) = (&self.run.scenario, &self.run.past);
         let mut checkpoint = Checkpoint {
-            config: problem.config.to_toml(),
+            config: scenario.config.to_toml(),
             rank: self.run.rank.clone(),
-            data_fingerprint: problem.data.fingerprint,
+            data_fingerprint: scenario.data.fingerprint,
             membership: self.run.membership.clone(),
             nodes: Vec::new(),
             timeline: None,

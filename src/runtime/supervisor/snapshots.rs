@@ -40,7 +40,7 @@ impl Supervisor {
 
     /// A paced network may take hours to reach a count of updates, so it is also read by the clock.
     pub(super) fn schedule_snapshots(&self, ctx: &mut Context<Self>) {
-        let config = &self.run.problem.config;
+        let config = &self.run.scenario.config;
         if let Some(transport) = self.run.transport.clone() {
             ctx.run_interval(WORKER_POLL, move |this, ctx| {
                 if !this.is_at_rest()

@@ -8,6 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
+use crate::node::Moment;
 use crate::setting::{Span, require, require_node, require_probability, require_time};
 
 /// Beyond this a slow node is better described as a crashed one.
@@ -50,18 +51,6 @@ pub(crate) struct Crash {
     pub when: Moment,
     /// How long the node stays down; for good when absent.
     pub lasts: Option<Span>,
-}
-
-/// The state that a node must reach before it crashes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub(crate) enum Moment {
-    #[default]
-    Any,
-    /// It has asked for its neighbors' locks.
-    Leading,
-    /// It has granted its own lock.
-    Granting,
 }
 
 /// No message passes between `nodes` and the rest.
@@ -125,7 +114,7 @@ impl FaultsConfig {
         })
     }
 
-    pub(super) fn check_nodes(&self, nodes: usize) -> Result<()> {
+    pub fn check_nodes(&self, nodes: usize) -> Result<()> {
         let slow = self.slow.iter().map(|slow| ("faults.slow.node", slow.node));
         let crashing = self.crashes.iter().map(|crash| ("faults.crashes.node", crash.node));
         let cut_off = self

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Algorithm;
 use crate::Result;
 use crate::learning::Compression;
 use crate::setting::{
@@ -13,28 +14,6 @@ const DEFAULT_UPDATES: u64 = 40_000;
 
 /// Each thread keeps a batch of fresh rows in memory.
 const LARGEST_BATCH: usize = 65_536;
-
-/// How nodes share what they learn.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-#[non_exhaustive]
-pub enum Algorithm {
-    /// A node locks all its neighbors, and they take their mean. The paper's method.
-    #[default]
-    Neighborhood,
-    /// `Neighborhood` with a correction for each node's drift toward its own data.
-    Corrected,
-    /// A node locks one random neighbor, and the two take their mean (AD-PSGD).
-    Pairwise,
-    /// A node sends its model to one random neighbor, which merges it. No locks (gossip learning).
-    Push,
-    /// Rounds: every node steps, waits for all its neighbors and mixes (D-PSGD).
-    Synchronous,
-    /// One node holds all the data.
-    Centralized,
-    /// Nodes never communicate.
-    Local,
-}
 
 /// How the step size falls with a node's count of gradient steps, `k`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -23,10 +23,10 @@ const LAG_FACTOR: f32 = 3.0;
 const LAG_SLACK: f32 = 8.0;
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Patience {
+pub(super) struct Timeouts {
     /// Sorted by peer.
     timers: Vec<Timer>,
-    /// The earliest alarm asked of the driver and still to come.
+    /// The earliest alarm asked of the shard and still to come.
     alarm: Option<u64>,
 }
 
@@ -39,12 +39,6 @@ struct Timer {
     deadline: Option<u64>,
 }
 
-#[derive(PartialEq)]
-pub(super) enum Verdict {
-    Retry,
-    LeaseOver,
-}
-
 impl Timer {
     fn timeout(&self, shortest: u64) -> u64 {
         let (base, backoff) = match self.round_trip {
@@ -55,7 +49,7 @@ impl Timer {
     }
 }
 
-impl Patience {
+impl Timeouts {
     pub fn measure(&mut self, peer: NodeId, round_trip: u64) {
         let (timer, sample) = (self.timer(peer), round_trip as f32);
         timer.round_trip =
@@ -70,7 +64,8 @@ impl Patience {
     /// A message went to `peer`: makes sure that a timer runs for it.
     pub fn watch(&mut self, peer: NodeId, id: NodeId, effects: &mut Effects) {
         let timer = self.timer(peer);
-        let deadline = effects.now.saturating_add(timer.timeout(effects.shortest_timeout));
+        let deadline =
+            effects.time.tick.saturating_add(timer.timeout(effects.routes.shortest_timeout));
         timer.deadline = Some(timer.deadline.map_or(deadline, |set| set.min(deadline)));
         self.ask_alarm(deadline, id, effects);
     }
@@ -79,19 +74,19 @@ impl Patience {
     pub fn renew(&mut self, peer: NodeId, flushed: bool, id: NodeId, effects: &mut Effects) {
         let timer = self.timer(peer);
         timer.tries = 0;
-        let wait = timer.timeout(effects.shortest_timeout).saturating_mul(if flushed {
+        let wait = timer.timeout(effects.routes.shortest_timeout).saturating_mul(if flushed {
             PING_AFTER
         } else {
             1
         });
-        let deadline = effects.now.saturating_add(wait);
+        let deadline = effects.time.tick.saturating_add(wait);
         timer.deadline = Some(deadline);
         self.ask_alarm(deadline, id, effects);
     }
 
     /// Stops the timers that have run out, and returns their peers.
     pub fn expired(&mut self, id: NodeId, effects: &mut Effects) -> Vec<NodeId> {
-        let now = effects.now;
+        let now = effects.time.tick;
         self.alarm.take_if(|alarm| *alarm <= now);
         let expired = self
             .timers
@@ -104,12 +99,13 @@ impl Patience {
         expired
     }
 
-    pub fn retry(&mut self, peer: NodeId, id: NodeId, effects: &mut Effects) -> Verdict {
+    /// Counts one more try, and returns whether the lease still holds.
+    pub fn retry(&mut self, peer: NodeId, id: NodeId, effects: &mut Effects) -> bool {
         let timer = self.timer(peer);
-        let verdict = if timer.tries < LEASE_TRIES { Verdict::Retry } else { Verdict::LeaseOver };
+        let leased = timer.tries < LEASE_TRIES;
         timer.tries = (timer.tries + 1).min(LEASE_TRIES);
         self.watch(peer, id, effects);
-        verdict
+        leased
     }
 
     /// Stops every timer, but keeps the round trips and the unanswered tries. A node that crashes
@@ -137,7 +133,7 @@ impl Patience {
     fn ask_alarm(&mut self, at: u64, id: NodeId, effects: &mut Effects) {
         if self.alarm.is_none_or(|alarm| at < alarm) {
             self.alarm = Some(at);
-            effects.alarms.push((id, at));
+            effects.outbox.alarms.push((id, at));
         }
     }
 

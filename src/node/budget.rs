@@ -1,15 +1,15 @@
-//! The update budget. Each update takes a ticket before it starts, so a run ends on the exact
-//! count, and closing the pool is how a run is paused or drained.
+//! The update budget. Each update takes a permit before it starts, so a run ends on the exact
+//! count, and closing the budget is how a run is paused or drained.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-/// Tickets drawn at once, so that threads seldom touch the shared counter.
+/// Permits drawn at once, so that threads seldom touch the shared counter.
 const LARGEST_DRAW: u64 = 256;
 
-/// The tickets of a whole process.
+/// The permits of a whole process.
 #[derive(Debug)]
-pub(crate) struct TicketPool {
+pub(crate) struct Budget {
     issued: AtomicU64,
     limit: AtomicU64,
     closed: AtomicBool,
@@ -17,8 +17,8 @@ pub(crate) struct TicketPool {
     largest_draw: u64,
 }
 
-impl TicketPool {
-    /// A closed pool. Its count of issued tickets will be at most `grain` ahead of those in use.
+impl Budget {
+    /// A closed budget. Its count of issued permits will be at most `grain` ahead of those in use.
     pub fn new(takers: usize, grain: u64) -> Self {
         let takers = takers as u64;
         let largest_draw = (grain / takers).clamp(1, LARGEST_DRAW);
@@ -46,7 +46,7 @@ impl TicketPool {
         self.issued.load(Ordering::Relaxed)
     }
 
-    /// Draws shrink to single tickets near the limit, so that none is left with an idle taker.
+    /// Draws shrink to single permits near the limit, so that none is left with an idle taker.
     fn draw(&self) -> u64 {
         if self.is_closed() {
             return 0;
@@ -64,41 +64,41 @@ impl TicketPool {
     }
 }
 
-/// One driver's hand of tickets.
-pub(crate) struct Tickets {
-    pool: Arc<TicketPool>,
+/// One shard's hand of permits.
+pub(crate) struct Permits {
+    budget: Arc<Budget>,
     in_hand: u64,
     active: bool,
 }
 
-impl Tickets {
-    pub fn new(pool: Arc<TicketPool>) -> Self {
-        Self { pool, in_hand: 0, active: false }
+impl Permits {
+    pub fn new(budget: Arc<Budget>) -> Self {
+        Self { budget, in_hand: 0, active: false }
     }
 
     #[inline]
     pub fn take(&mut self) -> bool {
         if self.in_hand == 0 && self.active {
-            self.in_hand = self.pool.draw();
+            self.in_hand = self.budget.draw();
         }
         let taken = self.in_hand > 0;
         self.in_hand -= u64::from(taken);
         taken
     }
 
-    /// Takes back the ticket of an update that came to nothing.
+    /// Takes back the permit of an update that came to nothing.
     pub fn refund(&mut self) {
         self.in_hand += u64::from(self.active);
     }
 
-    /// Starts or stops taking tickets, with an empty hand.
+    /// Starts or stops taking permits, with an empty hand.
     pub fn set_active(&mut self, active: bool) {
         (self.active, self.in_hand) = (active, 0);
     }
 
-    /// Updates begun in the process: exact with one driver, and otherwise slightly high.
+    /// Updates begun in the process: exact with one shard, and otherwise slightly high.
     #[inline]
     pub fn begun(&self) -> u64 {
-        self.pool.issued().saturating_sub(self.in_hand)
+        self.budget.issued().saturating_sub(self.in_hand)
     }
 }

@@ -1,0 +1,69 @@
+//! A host program's own loss and sampler, and the guard that contains their panics.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::{Sampler, StepError};
+use crate::learning::Loss;
+use crate::protocol::NodeId;
+
+type Factory<T> = Arc<dyn Fn(NodeId) -> T + Send + Sync>;
+
+/// Makes the host's code anew for a node, whenever it starts or restarts.
+#[derive(Clone, Default)]
+pub(crate) struct Hooks {
+    pub loss: Option<Factory<Box<dyn Loss>>>,
+    pub sampler: Option<Factory<Option<Box<dyn Sampler>>>>,
+}
+
+impl Hooks {
+    pub fn any(&self) -> bool {
+        self.loss.is_some() || self.sampler.is_some()
+    }
+}
+
+pub(super) struct UserCode {
+    pub loss: Option<Box<dyn Loss>>,
+    pub sampler: Option<Box<dyn Sampler>>,
+}
+
+/// The host's code at one node.
+#[derive(Default)]
+pub(super) enum Guard {
+    #[default]
+    Unmade,
+    Ready(Box<UserCode>),
+    Failed,
+}
+
+impl Guard {
+    pub fn call(
+        &mut self,
+        node: NodeId,
+        hooks: &Hooks,
+        step: impl FnOnce(&mut UserCode) -> Result<(), StepError>,
+    ) -> Result<(), StepError> {
+        // The code is taken out, so that a panic drops it inside the guard and leaves `Failed`.
+        let before = std::mem::replace(self, Self::Failed);
+        let guarded = AssertUnwindSafe(|| {
+            let mut code = match before {
+                Self::Ready(code) => code,
+                Self::Failed => return Err(StepError::NoData),
+                Self::Unmade => Box::new(UserCode {
+                    loss: hooks.loss.as_ref().map(|make| make(node)),
+                    sampler: hooks.sampler.as_ref().and_then(|make| make(node)),
+                }),
+            };
+            let stepped = step(&mut code);
+            if !matches!(stepped, Err(StepError::Failed(_))) {
+                *self = Self::Ready(code);
+            }
+            stepped
+        });
+        catch_unwind(guarded).unwrap_or_else(|panic| {
+            let owned = panic.downcast_ref::<String>().map(String::as_str);
+            let message = panic.downcast_ref().copied().or(owned).unwrap_or("no message");
+            Err(StepError::Failed(format!("its loss or sampler panicked: {message}")))
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! How a node takes a gradient step, and what it carries from one to the next.
+
+use super::source::Source;
+use super::{Batch, OwnState, Problem, Sampler};
+use crate::learning::{Loss, Step, Weights};
+use crate::protocol::NodeId;
+
+/// Why a gradient step was not taken.
+#[derive(Debug)]
+pub(crate) enum StepError {
+    NoData,
+    Diverged,
+    /// The host program's loss or sampler failed.
+    Failed(String),
+}
+
+pub(crate) trait Optimizer: Send {
+    /// On an error the parameters stay as they were.
+    fn step(&mut self, local: &mut Local, batch: &mut Batch) -> Result<(), StepError>;
+
+    /// How fast it learns from averages, if it does.
+    fn gain(&self) -> Option<f64> {
+        None
+    }
+
+    /// An average turned the value `granted` into `mean`. All its members get the same `weight`:
+    /// the gain over the leader's step size.
+    fn averaged(&mut self, _weight: f32, _granted: &[f32], _mean: &[f32]) {}
+
+    fn save(&self, _state: &mut OwnState) {}
+
+    /// `None` if `state` is not what [`Self::save`] writes.
+    fn load(&mut self, _state: &mut OwnState) -> Option<()> {
+        Some(())
+    }
+}
+
+/// Stochastic gradient descent, which keeps nothing.
+pub(crate) struct Sgd;
+
+impl Optimizer for Sgd {
+    fn step(&mut self, local: &mut Local, batch: &mut Batch) -> Result<(), StepError> {
+        local.descend(None, batch)
+    }
+}
+
+/// What one step works on.
+pub(crate) struct Local<'a> {
+    pub node: NodeId,
+    pub problem: &'a Problem,
+    pub weights: &'a mut Weights,
+    pub source: &'a mut Source,
+    pub loss: Option<&'a dyn Loss>,
+    pub sampler: Option<&'a mut Box<dyn Sampler>>,
+    /// The node's place in the step schedule, and its share of the objective.
+    pub age: f64,
+    pub share: f32,
+    /// How many steps of the mean node this one stands for.
+    pub interval: f32,
+}
+
+impl Local<'_> {
+    #[inline(always)]
+    pub fn step_size(&self) -> f32 {
+        let rate = if self.problem.settings.training.rate_correction { self.interval } else { 1.0 };
+        let scheduled = self.problem.scheduled_step(self.age, || self.source.seen());
+        self.problem.weighted_step(scheduled, self.share * rate)
+    }
+
+    /// Draws a batch, and steps against its gradient plus `shift`.
+    #[inline(always)]
+    pub fn descend(
+        &mut self,
+        shift: Option<(f32, &[f32])>,
+        batch: &mut Batch,
+    ) -> Result<(), StepError> {
+        let drawn = self.source.draw(self.node, self.sampler.as_deref_mut(), self.problem, batch);
+        let (table, rows) = drawn.map_err(|error| {
+            StepError::Failed(format!("its sampler gave a bad sample: {error}"))
+        })?;
+        if rows.is_empty() {
+            return Err(StepError::NoData);
+        }
+        let momentum = self.problem.settings.training.momentum as f32;
+        let step = Step { size: self.step_size(), momentum, shift, loss: self.loss };
+        self.problem.model.step(self.weights, table, rows, &step).map_err(|_| StepError::Diverged)
+    }
+}

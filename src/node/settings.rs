@@ -1,0 +1,146 @@
+//! The settings that a node follows, and the small tables among them.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::TrainingConfig;
+use crate::Result;
+use crate::setting::{Check, Span, require, require_time};
+
+/// Rarer wakes would let slot counts overflow.
+const RAREST_WAKE: f64 = 1e-9;
+
+/// A queue's memory is reserved when its node gets its first sample.
+const LONGEST_QUEUE: usize = 1 << 20;
+
+/// What a slot stands for when the wall clock does not pace it.
+const NOMINAL_SLOT: Duration = Duration::from_millis(1);
+
+#[derive(Clone)]
+pub(crate) struct Settings {
+    pub seed: u64,
+    pub training: TrainingConfig,
+    pub wake: WakeConfig,
+    pub protocol: ProtocolConfig,
+    pub stream: StreamConfig,
+}
+
+impl Check for Settings {
+    fn check(&self) -> Result<()> {
+        self.training.check().and(self.wake.check()).and(self.stream.check())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged, expecting = "expected a number, or a list with one number a node")]
+pub(crate) enum PerNode {
+    All(f64),
+    Each(Vec<f64>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct WakeConfig {
+    /// The chance that a node wakes in a slot.
+    pub probability: PerNode,
+    /// The wall-clock length of a slot; free-running when absent.
+    pub slot: Option<Span>,
+}
+
+impl Default for WakeConfig {
+    fn default() -> Self {
+        Self { probability: PerNode::All(0.05), slot: None }
+    }
+}
+
+impl WakeConfig {
+    fn listed(&self) -> &[f64] {
+        match &self.probability {
+            PerNode::All(probability) => std::slice::from_ref(probability),
+            PerNode::Each(probabilities) => probabilities,
+        }
+    }
+
+    pub fn mean(&self) -> f64 {
+        self.listed().iter().sum::<f64>() / self.listed().len() as f64
+    }
+
+    /// A node beyond the list, which joined later, wakes at the mean rate.
+    pub fn of(&self, node: u32) -> f64 {
+        self.listed().get(node as usize).copied().unwrap_or_else(|| self.mean())
+    }
+
+    pub fn slot_length(&self) -> Duration {
+        self.slot.map_or(NOMINAL_SLOT, |slot| slot.0)
+    }
+
+    fn check(&self) -> Result<()> {
+        require(!self.listed().is_empty(), "wake.probability", "empty", "a number, or one a node")?;
+        for &probability in self.listed() {
+            let remedy = format_args!("a probability from {RAREST_WAKE:e} to 1");
+            require(
+                (RAREST_WAKE..=1.0).contains(&probability),
+                "wake.probability",
+                probability,
+                remedy,
+            )?;
+        }
+        require_time("wake.slot", self.slot)
+    }
+
+    pub fn check_nodes(&self, nodes: usize) -> Result<()> {
+        let PerNode::Each(listed) = &self.probability else { return Ok(()) };
+        require(
+            listed.len() == nodes,
+            "wake.probability",
+            format_args!("a list of {} numbers", listed.len()),
+            format_args!("one number, or one for each of the {nodes} nodes"),
+        )
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ProtocolConfig {
+    /// Off is the unsafe baseline: averages overwrite whatever happened since they read.
+    pub locking: bool,
+}
+
+impl Default for ProtocolConfig {
+    fn default() -> Self {
+        Self { locking: true }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct StreamConfig {
+    /// Samples that may wait for a node before a push is refused.
+    pub queue: usize,
+    /// The latest samples that a node keeps and goes on drawing from.
+    pub window: usize,
+}
+
+impl Default for StreamConfig {
+    fn default() -> Self {
+        Self { queue: 1024, window: 4096 }
+    }
+}
+
+impl StreamConfig {
+    fn check(&self) -> Result<()> {
+        require(
+            (1..=LONGEST_QUEUE).contains(&self.queue),
+            "stream.queue",
+            self.queue,
+            format_args!("1 to {LONGEST_QUEUE}"),
+        )?;
+        require(
+            (1..=u32::MAX as usize).contains(&self.window),
+            "stream.window",
+            self.window,
+            "1 to 4 billion",
+        )
+    }
+}
