@@ -14,7 +14,7 @@ use crate::node::Entry;
 use crate::runtime::checkpoint::{self, Checkpoint};
 use crate::runtime::launch::{Plan, launch};
 use crate::runtime::{Network, Outcome};
-use crate::{Config, Error, Result, Task};
+use crate::{Config, Result, Task};
 use inputs::Inputs;
 pub use topology::Topology;
 
@@ -61,7 +61,8 @@ impl Builder {
     pub fn from_checkpoint(path: impl AsRef<Path>) -> Result<Self> {
         let path = checkpoint::locate(path.as_ref())?;
         let saved = Checkpoint::read(&path)?;
-        let config = saved.config.parse().map_err(|error: Error| error.at(path.display()))?;
+        let config =
+            Config::from_stored(&saved.config).map_err(|error| error.at(path.display()))?;
         let (checkpoint_dir, rank) = (path.parent().map(PathBuf::from), saved.rank.clone());
         let plan = Plan { config, checkpoint_dir, rank, resume: Some(saved), ..Plan::default() };
         Ok(Self { plan, ..Self::default() })
@@ -138,7 +139,12 @@ impl Builder {
     /// another setting that shapes the saved state differs from this builder's.
     pub fn start_or_resume(mut self, dir: impl Into<PathBuf>) -> Result<Network> {
         let dir = dir.into();
-        self.plan.resume = Checkpoint::find(&checkpoint::path(&dir, self.plan.rank.as_ref()))?;
+        let path = checkpoint::path(&dir, self.plan.rank.as_ref());
+        self.plan.resume = Checkpoint::find(&path)?;
+        if let Some(saved) = &self.plan.resume {
+            let stored = Config::from_stored(&saved.config);
+            self.plan.config.inherit(&stored.map_err(|error| error.at(path.display()))?)?;
+        }
         self.plan.config.checkpoint.dir = None;
         self.checkpoint_dir(dir).start()
     }
@@ -155,5 +161,5 @@ fn join(
     _: &mut crate::runtime::Rank,
     _: &Config,
 ) -> Result<std::sync::Arc<dyn crate::runtime::Transport>> {
-    Err(Error::config("the checkpoint is a worker's, and needs meshgrad's `nats` feature"))
+    Err(crate::Error::config("the checkpoint is a worker's, and needs meshgrad's `nats` feature"))
 }

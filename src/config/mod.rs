@@ -3,6 +3,7 @@
 mod execution;
 mod membership;
 mod parse;
+mod released;
 mod terms;
 
 use std::path::Path;

@@ -15,7 +15,7 @@ pub(super) fn require_match(
     scenario: &Scenario,
     rank: Option<&Rank>,
 ) -> Result<(), String> {
-    let config: Config = saved.config.parse().map_err(checkpoint::damaged)?;
+    let config = Config::from_stored(&saved.config).map_err(checkpoint::damaged)?;
     if let Some(difference) =
         Terms::built_in(&scenario.config).difference(&Terms::built_in(&config))
     {

@@ -135,7 +135,7 @@ fn obstacle(header: &Header, config: &Config) -> Option<String> {
 /// The first part's settings, which the others must share.
 fn common_settings(parts: &[Part]) -> Result<Config> {
     let settings = |part: &Part| {
-        let config = part.header.config.parse::<Config>();
+        let config = Config::from_stored(&part.header.config);
         config.map_err(|error| Error::reading(&part.path, format_args!("in its settings, {error}")))
     };
     let first = parts.first().ok_or_else(|| Error::config("name at least one trace to replay"))?;

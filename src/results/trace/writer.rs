@@ -84,7 +84,7 @@ impl TraceWriter {
         let header = Header {
             format: FORMAT.into(),
             version: VERSION,
-            config: scenario.config.to_toml(),
+            config: scenario.config.to_stored(),
             data: repeatable.then(|| format!("{:016x}", scenario.data.fingerprint)),
             kernel: scenario.model.kernel_name().into(),
             arithmetic: ARITHMETIC,

@@ -70,7 +70,7 @@ impl Supervisor {
         }
         let (scenario, past) = (&self.run.scenario, &self.run.past);
         let mut checkpoint = Checkpoint {
-            config: scenario.config.to_toml(),
+            config: scenario.config.to_stored(),
             rank: self.run.rank.clone(),
             data_fingerprint: scenario.data.fingerprint,
             membership: self.run.membership.clone(),
