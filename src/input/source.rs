@@ -1,35 +1,14 @@
-//! Files as bytes or text: gzip, text encodings and line ends are settled here for every reader.
+//! Files as text: encodings and line ends are settled here for every reader.
 
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+pub(crate) use super::bytes::read_bytes;
 use crate::{Error, Result};
 
-/// A file is read whole, so its size, packed or unpacked, has to suit one machine's memory.
-pub(crate) const MAX_FILE_BYTES: u64 = 4 << 30;
-/// Real data shrinks 5 to 50 times under gzip or zip; a decompression bomb shrinks 1,000 times.
-const MAX_EXPANSION: u64 = 200;
-/// This much is harmless, however well it was compressed.
-const FREE_EXPANSION_BYTES: u64 = 128 << 20;
-/// A download is sometimes gzipped twice. More layers than that are no accident.
-const MAX_GZIP_LAYERS: usize = 2;
 /// Enough of a file's start to tell its encoding.
 const SNIFFED_BYTES: usize = 4096;
-
-const GZIP: &[u8] = b"\x1f\x8b";
-/// Formats that people have, but that we do not read, each with the way out.
-const FOREIGN: [(&[u8], &str); 7] = [
-    (b"BZh91AY", "compressed with bzip2; unpack it with `bunzip2`"),
-    (b"\xfd7zXZ\0", "compressed with xz; unpack it with `unxz`"),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it with `unzstd`"),
-    (b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive; unpack it first"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
-    (b"PAR1\x15", "in Parquet format; export it as CSV"),
-    (b"\x89HDF", "in HDF5 format; export it as CSV or .npz"),
-];
 
 /// Decoded text whose lines all end in `\n`.
 #[derive(Debug)]
@@ -39,73 +18,9 @@ pub(crate) struct Text {
     pub notes: Vec<String>,
 }
 
-/// A file's content, unpacked if it is gzip, whatever its name.
-pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
-    let unreadable = |cause| Error::reading(path, format_args!("cannot read the file: {cause}"));
-    let file = File::open(path).map_err(unreadable)?;
-    let metadata = file.metadata().map_err(unreadable)?;
-    if metadata.is_dir() {
-        return Err(Error::reading(path, "this is a folder; name a file in it"));
-    }
-    let mut bytes = Vec::new();
-    if metadata.len() <= MAX_FILE_BYTES {
-        bytes.reserve_exact(metadata.len() as usize);
-        file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(unreadable)?;
-    }
-    if metadata.len().max(bytes.len() as u64) > MAX_FILE_BYTES {
-        let limit = MAX_FILE_BYTES >> 30;
-        return Err(Error::reading(
-            path,
-            format_args!("the file is over the limit of {limit} GiB; split it"),
-        ));
-    }
-    gunzip(bytes).map_err(|error| error.at(path.display()))
-}
-
 /// A file's content as text.
 pub(crate) fn read_text(path: &Path) -> Result<Text> {
     decode_text(read_bytes(path)?).map_err(|error| error.at(path.display()))
-}
-
-fn gunzip(mut bytes: Vec<u8>) -> Result<Vec<u8>> {
-    let limit = expansion_limit(bytes.len());
-    for _ in 0..MAX_GZIP_LAYERS {
-        if bytes.starts_with(GZIP) {
-            bytes = unpack(flate2::bufread::MultiGzDecoder::new(bytes.as_slice()), limit)?;
-        }
-    }
-    if bytes.starts_with(GZIP) {
-        return Err(Error::input(format_args!(
-            "the file is gzipped more than {MAX_GZIP_LAYERS} times; unpack it"
-        )));
-    }
-    match FOREIGN.iter().find(|(magic, _)| bytes.starts_with(magic)) {
-        Some((_, advice)) => Err(Error::input(format_args!("the file is {advice}"))),
-        None => Ok(bytes),
-    }
-}
-
-/// The most that `packed` compressed bytes may grow to.
-pub(super) fn expansion_limit(packed: usize) -> u64 {
-    (packed as u64).saturating_mul(MAX_EXPANSION).clamp(FREE_EXPANSION_BYTES, MAX_FILE_BYTES)
-}
-
-/// Drains a decompressor, giving up past `limit` bytes.
-pub(super) fn unpack(decoder: impl Read, limit: u64) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    decoder.take(limit + 1).read_to_end(&mut bytes).map_err(|cause| {
-        Error::input(format_args!(
-            "the compressed data is damaged or cut short ({cause}); fetch the file again"
-        ))
-    })?;
-    if bytes.len() as u64 > limit {
-        return Err(Error::input(format_args!(
-            "it unpacks to more than {} MiB, the limit for a compressed file of its size; unpack \
-             it yourself if it is sound",
-            limit >> 20
-        )));
-    }
-    Ok(bytes)
 }
 
 /// Text that is yet to be decoded.
@@ -227,15 +142,8 @@ fn unmarked_utf16(bytes: &[u8]) -> Option<&'static Encoding> {
 
 #[cfg(test)]
 pub(super) mod tests {
-    use std::io::Write;
-
     use super::*;
-
-    pub fn gzip(bytes: &[u8]) -> Vec<u8> {
-        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-        encoder.write_all(bytes).unwrap();
-        encoder.finish().unwrap()
-    }
+    pub use crate::input::bytes::tests::gzip;
 
     #[test]
     fn every_encoding_and_line_end_gives_the_same_text() {
@@ -261,29 +169,5 @@ pub(super) mod tests {
     #[test]
     fn binary_content_is_not_text() {
         assert!(decode_text(*b"\x7fELF\x02\x01\0\0\0\0\0\0\x03").is_err());
-    }
-
-    #[test]
-    fn gzip_is_unpacked_across_members_and_layers() {
-        assert_eq!(gunzip([gzip(b"ab"), gzip(b"cd")].concat()).unwrap(), b"abcd");
-        assert_eq!(gunzip(gzip(&gzip(b"ab"))).unwrap(), b"ab");
-        assert!(gunzip(gzip(&gzip(&gzip(b"ab")))).is_err());
-    }
-
-    #[test]
-    fn a_cut_or_endless_stream_is_refused() {
-        let whole = gzip(b"some rows of data");
-        assert!(
-            gunzip(whole[..whole.len() - 3].to_vec())
-                .unwrap_err()
-                .to_string()
-                .contains("cut short")
-        );
-        assert!(
-            unpack(std::io::repeat(0), 1 << 20)
-                .unwrap_err()
-                .to_string()
-                .contains("more than 1 MiB")
-        );
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::Cursor;
 
-use crate::input::source::{expansion_limit, unpack};
+use crate::input::bytes::{expansion_limit, unpack};
 use crate::{Error, Result};
 
 /// A file's path, with `/` between its parts, and its content.

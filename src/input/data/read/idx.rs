@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::tensor::{Element, Kind, Tensor};
+use crate::input::array::{Element, Kind, Tensor};
 use crate::{Error, Result};
 
 /// The element type and the number of axes.

@@ -20,11 +20,11 @@ mod typing;
 use std::path::Path;
 
 use self::sheet::Sheet;
-use self::tensor::Tensor;
 use self::typing::Expect;
 use super::raw::{Cells, Features, Raw, Remarks};
 use super::schema::{Layout, Reading};
 use super::{Schema, source};
+use crate::input::array::Tensor;
 use crate::input::data::{ColumnRef, DataConfig, Format};
 use crate::{Error, Result};
 

@@ -1,80 +1,15 @@
 //! NumPy's .npy arrays and .npz archives. Nothing pickled is ever loaded.
 
 use super::archive::Entry;
-use super::tensor::{Element, Kind, Tensor};
+use crate::input::array::Tensor;
+pub(super) use crate::input::array::{MAGIC, parse_npy as parse};
 use crate::input::data::raw::{Raw, Remarks};
 use crate::input::data::some_of;
 use crate::{Error, Result};
 
-pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
-/// NumPy's own limit.
-const MAX_AXES: usize = 64;
 /// What arrays in an archive are commonly called, once `train` or `test` is taken out of the name.
 const FEATURE_NAMES: [&str; 7] = ["x", "features", "data", "images", "inputs", "examples", "arr0"];
 const TARGET_NAMES: [&str; 6] = ["y", "labels", "label", "targets", "target", "arr1"];
-
-pub(super) fn parse(bytes: Vec<u8>) -> Result<Tensor> {
-    let damaged = || {
-        Error::input(
-            "this is not a .npy file, or its header is damaged; save it again with numpy.save",
-        )
-    };
-    let (start, length) = match *bytes.strip_prefix(MAGIC).ok_or_else(damaged)? {
-        [1, _, a, b, ..] => (10, usize::from(u16::from_le_bytes([a, b]))),
-        [2 | 3, _, a, b, c, d, ..] => (12, u32::from_le_bytes([a, b, c, d]) as usize),
-        _ => return Err(damaged()),
-    };
-    let header = bytes[start..]
-        .get(..length)
-        .and_then(|header| str::from_utf8(header).ok())
-        .ok_or_else(damaged)?;
-    // The header is a Python dict with three known keys, so a general parser would add only ways to
-    // fail.
-    let header = header.replace('"', "'").replace(' ', "");
-    let value = |key: &str| {
-        header.split_once(&format!("'{key}':")).map(|(_, value)| value).ok_or_else(damaged)
-    };
-    let descr = value("descr")?
-        .strip_prefix('\'')
-        .and_then(|rest| rest.split_once('\''))
-        .map(|(descr, _)| descr);
-    let element = descr.and_then(element).ok_or_else(|| {
-        Error::input(format_args!(
-            "arrays of type {} are not supported; convert with `.astype(float)`, or `.astype(str)` \
-             for labels",
-            descr.map_or("record", |descr| if descr == "|O" { "object (pickled)" } else { descr })
-        ))
-    })?;
-    let (lengths, _) = value("shape")?
-        .strip_prefix('(')
-        .and_then(|rest| rest.split_once(')'))
-        .ok_or_else(damaged)?;
-    let lengths =
-        lengths.split_terminator(',').map(|length| length.trim_end_matches('L').parse().ok());
-    let shape = lengths
-        .collect::<Option<Vec<_>>>()
-        .filter(|shape| shape.len() <= MAX_AXES)
-        .ok_or_else(damaged)?;
-    let fortran_order = value("fortran_order")?.starts_with("True");
-    let mut tensor = Tensor::new(bytes, start + length, shape, element)?;
-    if fortran_order {
-        tensor.transpose_storage();
-    }
-    Ok(tensor)
-}
-
-fn element(descr: &str) -> Option<Element> {
-    let (kind, count) = descr.trim_start_matches(['<', '>', '|', '=']).split_at_checked(1)?;
-    let (kind, size) = match (kind, usize::from(count.parse::<u16>().ok()?)) {
-        ("b", size @ 1) | ("u", size @ (1 | 2 | 4 | 8)) => (Kind::Unsigned, size),
-        ("i", size @ (1 | 2 | 4 | 8)) => (Kind::Signed, size),
-        ("f", size @ (2 | 4 | 8)) => (Kind::Float, size),
-        ("S", length @ 1..) => (Kind::Text(1), length),
-        ("U", length @ 1..) => (Kind::Text(4), 4 * length),
-        _ => return None,
-    };
-    Some(Element { kind, size, big_endian: descr.starts_with('>') })
-}
 
 /// The rows of an archive, and its test rows if it has some. `target` names the array of targets.
 pub(super) fn from_archive(

@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use crate::input::bytes;
+
 /// In `path` and `labels`, this stands for each node's name or number.
 pub(crate) const NODE_PLACEHOLDER: &str = "{node}";
 
@@ -339,7 +341,7 @@ impl DataConfig {
     pub(crate) fn rebase(&mut self, base: &Path) {
         let single = [&mut self.path, &mut self.labels, &mut self.test_path, &mut self.test_labels];
         for path in single.into_iter().flatten().chain(&mut self.paths) {
-            *path = base.join(&*path);
+            *path = bytes::resolve(base, path);
         }
     }
 }
