@@ -52,7 +52,6 @@ impl Input {
 }
 
 /// Text in Unicode's composed form (NFC), in which a name has one spelling.
-#[allow(dead_code)]
 pub(crate) fn composed(text: &str) -> std::borrow::Cow<'_, str> {
     use unicode_normalization::{UnicodeNormalization, is_nfc};
     if text.is_ascii() || is_nfc(text) {
@@ -63,7 +62,6 @@ pub(crate) fn composed(text: &str) -> std::borrow::Cow<'_, str> {
 }
 
 /// The first two of some distinct names that differ only in letter case.
-#[allow(dead_code)]
 pub(crate) fn differ_in_case<'a>(
     names: impl IntoIterator<Item = &'a str>,
 ) -> Option<(&'a str, &'a str)> {

@@ -63,7 +63,7 @@ impl Scenario {
         accept: fn(&Graph) -> Result<()>,
     ) -> Result<Arc<Self>> {
         config.check()?;
-        let topology::Built { mut graph, mut notes } =
+        let topology::Built { mut graph, mut notes, warnings } =
             topology::build(&config.topology, config.seed)?;
         accept(&graph)?;
         config.check_nodes(graph.nodes())?;
@@ -78,11 +78,12 @@ impl Scenario {
             names: graph.names(),
             ..Want::new(graph.nodes(), config.seed)
         };
-        let data = match supply {
+        let mut data = match supply {
             Some(supply) => supply(config, &want)?,
             None => data::load(&config.data, &want)?,
         };
         notes.extend(data.notes.iter().cloned());
+        data.warnings.splice(..0, warnings);
 
         let mut config = config.normalized();
         if config.training.algorithm.properties().pooled {

@@ -1,8 +1,11 @@
 //! Turns the `[topology]` table into a graph.
 
+use std::collections::HashSet;
+
 use super::draft::Draft;
 use super::graph::{MAX_EDGES, MAX_NODES};
 use super::{Graph, counted, geometric, random, read, shapes};
+use crate::input::source::differ_in_case;
 use crate::input::topology::{Edge, TopologyConfig, TopologyKind};
 use crate::random::{Purpose, Stream, stream};
 use crate::{Error, Result};
@@ -13,11 +16,13 @@ pub(crate) struct Built {
     pub(crate) graph: Graph,
     /// What was merged, ignored or added, a sentence each.
     pub(crate) notes: Vec<String>,
+    /// What the user may want to correct.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl From<Graph> for Built {
     fn from(graph: Graph) -> Self {
-        Self { graph, notes: Vec::new() }
+        Self { graph, notes: Vec::new(), warnings: Vec::new() }
     }
 }
 
@@ -25,11 +30,12 @@ impl From<Graph> for Built {
 pub(crate) fn build(config: &TopologyConfig, seed: u64) -> Result<Built> {
     config.check()?;
     let kind = config.kind();
-    let Built { mut graph, mut notes } = match (kind, &config.path, &config.edges) {
+    let Built { mut graph, mut notes, mut warnings } = match (kind, &config.path, &config.edges) {
         (TopologyKind::File, Some(path), _) => read::file(path, config)?,
         (TopologyKind::Edges, _, Some(edges)) => written(edges, config.nodes)?,
         _ => generate(config, &mut stream(seed, Purpose::Topology, 0))?,
     };
+    warnings.extend(graph.names().and_then(near_twins));
     let unused: Vec<_> =
         config.unused_keys().iter().map(|key| format!("`topology.{key}`")).collect();
     if !unused.is_empty() {
@@ -48,7 +54,25 @@ pub(crate) fn build(config: &TopologyConfig, seed: u64) -> Result<Built> {
             ));
         }
     }
-    Ok(Built { graph, notes })
+    Ok(Built { graph, notes, warnings })
+}
+
+/// A warning of names that match but for a likely slip.
+fn near_twins(names: &[String]) -> Option<String> {
+    let worded =
+        || names.iter().map(String::as_str).filter(|name| name.contains(char::is_alphabetic));
+    let dotted = || {
+        let bare: HashSet<_> = worded().filter_map(|name| name.strip_suffix('.')).collect();
+        let twin = worded().find(|name| bare.contains(name))?;
+        Some((twin, worded().find(|name| name.strip_suffix('.') == Some(twin))?))
+    };
+    let (first, second) = differ_in_case(worded()).or_else(dotted)?;
+    Some(format!(
+        "the nodes {} and {} differ only in letter case or a final dot, and are kept apart; spell \
+         them alike if they are one",
+        read::quoted(first),
+        read::quoted(second)
+    ))
 }
 
 fn written(edges: &[Edge], nodes: Option<usize>) -> Result<Built> {
@@ -159,5 +183,5 @@ fn bridged(bridges: Vec<(u32, u32)>, graph: Graph) -> Built {
         return graph.into();
     }
     let note = format!("added {} to connect the random graph", counted(bridges.len(), "edge"));
-    Built { graph: graph.with_edges(graph.edges().chain(bridges)), notes: vec![note] }
+    Built { notes: vec![note], ..graph.with_edges(graph.edges().chain(bridges)).into() }
 }

@@ -4,12 +4,14 @@ use std::collections::HashMap;
 
 use super::graph::{MAX_EDGES, MAX_NODES};
 use super::{Built, Graph, counted};
+use crate::input::source::composed;
 use crate::{Error, Result};
 
 /// Larger whole numbers are not exact when written as reals.
-const MAX_EXACT_REAL: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
+pub(super) const MAX_EXACT_REAL: f64 = (1u64 << f64::MANTISSA_DIGITS) as f64;
 
-/// A graph whose nodes are known by their ids in the input, numbered in order of appearance.
+/// A graph whose nodes are known by their ids in the input, numbered in order of appearance. An
+/// accent makes the same id whether it is stored with its letter or apart.
 #[derive(Default)]
 pub(super) struct Draft {
     numbers: HashMap<String, u32>,
@@ -27,7 +29,7 @@ impl Draft {
     }
 
     pub(super) fn find(&self, id: &str) -> Option<u32> {
-        self.numbers.get(id).copied()
+        self.numbers.get(&*composed(id)).copied()
     }
 
     /// The number of a node, which is added if it is new.
@@ -37,7 +39,7 @@ impl Draft {
         }
         require_node_limit(self.nodes() + 1)?;
         let node = self.nodes() as u32;
-        self.numbers.insert(id.to_owned(), node);
+        self.numbers.insert(composed(id).into(), node);
         Ok(node)
     }
 
@@ -47,11 +49,7 @@ impl Draft {
     }
 
     pub(super) fn link(&mut self, from: u32, to: u32) -> Result<()> {
-        if self.listed() == MAX_EDGES {
-            return Err(Error::input(format_args!(
-                "the graph has more than the limit of {MAX_EDGES} edges"
-            )));
-        }
+        require_edge_limit(self.listed() + 1)?;
         self.edges.push((from, to));
         Ok(())
     }
@@ -131,13 +129,22 @@ pub(super) fn tidy(names: Vec<String>, mut edges: Vec<(u32, u32)>) -> Built {
     let notes = notes
         .map(|(verb, count, noun, rest)| format!("{verb} {}{rest}", counted(count, noun)))
         .collect();
-    Built { graph, notes }
+    Built { notes, ..graph.into() }
 }
 
 pub(super) fn require_node_limit(nodes: usize) -> Result<()> {
     if nodes > MAX_NODES {
         return Err(Error::input(format_args!(
             "{nodes} nodes are more than the limit of {MAX_NODES}"
+        )));
+    }
+    Ok(())
+}
+
+pub(super) fn require_edge_limit(edges: usize) -> Result<()> {
+    if edges > MAX_EDGES {
+        return Err(Error::input(format_args!(
+            "the graph has more than the limit of {MAX_EDGES} edges"
         )));
     }
     Ok(())

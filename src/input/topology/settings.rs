@@ -142,6 +142,25 @@ pub enum GraphFormat {
     MatrixMarket,
     /// A node and its coordinates a line; needs a `radius`.
     Positions,
+    /// A node and its number of neighbors on one line, then a line for each neighbor.
+    #[serde(alias = "multiline_adjlist")]
+    MultilineAdjacencyList,
+    /// A row of sources above a row of targets.
+    #[serde(alias = "edge-index")]
+    EdgeIndex,
+    /// Graphviz's language.
+    #[serde(alias = "gv", alias = "graphviz")]
+    Dot,
+    /// Pajek's networks and projects.
+    #[serde(alias = "net")]
+    Pajek,
+    /// Gephi's XML format.
+    Gexf,
+    /// JSON with a list of nodes and a list of links.
+    #[serde(alias = "json", alias = "node-link")]
+    NodeLink,
+    /// The native format of SNDlib.
+    Sndlib,
 }
 
 /// An edge written in the config, such as `[0, 1]` or `["oslo", "bergen"]`.

@@ -1,23 +1,23 @@
-//! What GraphML and GML share: nodes that are declared with attributes, and edges between them.
+//! What most formats share: nodes that are declared with attributes, and edges between them.
 
 use std::collections::HashMap;
 
 use super::{Fault, Parsed, quoted, real};
+use crate::input::source::composed;
 use crate::input::topology::draft::{Draft, tidy};
 use crate::input::topology::{Built, counted};
 
 /// A node's declaration.
-#[derive(Default)]
 pub(super) struct Node {
-    line: usize,
+    line: Option<usize>,
     pub(super) id: Option<String>,
     label: Option<String>,
     position: [Option<f64>; 2],
 }
 
 impl Node {
-    pub(super) fn at(line: usize) -> Self {
-        Self { line, ..Self::default() }
+    pub(super) fn new(line: impl Into<Option<usize>>, id: Option<String>) -> Self {
+        Self { line: line.into(), id, label: None, position: [None; 2] }
     }
 
     /// Keeps the attributes that name or locate a node.
@@ -25,8 +25,8 @@ impl Node {
         let value = value.trim();
         match attribute.to_ascii_lowercase().as_str() {
             _ if value.is_empty() => {}
-            "label" => self.label = Some(value.to_owned()),
-            "name" if self.label.is_none() => self.label = Some(value.to_owned()),
+            "label" => self.label = Some(composed(value).into()),
+            "name" if self.label.is_none() => self.label = Some(composed(value).into()),
             "x" | "lon" | "longitude" => self.position[0] = real(value),
             "y" | "lat" | "latitude" => self.position[1] = real(value),
             _ => {}
@@ -55,10 +55,10 @@ impl Declared {
         let number = self.mention(id, node.line)? as usize;
         let earlier = &mut self.nodes[number];
         if earlier.id.is_some() {
+            let place = earlier.line.map(|line| format!(" on line {line}")).unwrap_or_default();
             let cause = format_args!(
-                "node {} is already declared on line {}; give each node its own id",
-                quoted(id),
-                earlier.line
+                "node {} is already declared{place}; give each node its own id",
+                quoted(id)
             );
             return Err(Fault::at(node.line, cause));
         }
@@ -66,17 +66,43 @@ impl Declared {
         Ok(())
     }
 
-    pub(super) fn edge(&mut self, line: usize, ends: [Option<String>; 2]) -> Parsed<()> {
+    /// The number of a node that needs no declaration.
+    pub(super) fn imply(&mut self, id: &str) -> Parsed<u32> {
+        let number = self.mention(id, None)?;
+        self.nodes[number as usize].id.get_or_insert_with(|| id.into());
+        Ok(number)
+    }
+
+    pub(super) fn set(&mut self, node: u32, attribute: &str, value: &str) {
+        self.nodes[node as usize].set(attribute, value);
+    }
+
+    /// Edges as listed so far.
+    pub(super) fn listed(&self) -> usize {
+        self.draft.listed()
+    }
+
+    /// An edge between nodes that are known by their numbers.
+    pub(super) fn link(&mut self, source: u32, target: u32) -> Parsed<()> {
+        Ok(self.draft.link(source, target)?)
+    }
+
+    pub(super) fn edge(
+        &mut self,
+        line: impl Into<Option<usize>>,
+        ends: [Option<String>; 2],
+    ) -> Parsed<()> {
+        let line = line.into();
         let [Some(source), Some(target)] = ends else {
             return Err(Fault::at(line, "the edge lacks a source or a target; give it both"));
         };
         let (source, target) = (self.mention(&source, line)?, self.mention(&target, line)?);
-        Ok(self.draft.link(source, target)?)
+        self.link(source, target)
     }
 
-    fn mention(&mut self, id: &str, line: usize) -> Parsed<u32> {
+    fn mention(&mut self, id: &str, line: Option<usize>) -> Parsed<u32> {
         let number = self.draft.node(id.trim())?;
-        self.nodes.resize_with(self.draft.nodes(), || Node::at(line));
+        self.nodes.resize_with(self.draft.nodes(), || Node::new(line, None));
         Ok(number)
     }
 
@@ -84,7 +110,7 @@ impl Declared {
         let (ids, edges) = self.draft.into_parts();
         if let Some((node, id)) = self.nodes.iter().zip(&ids).find(|(node, _)| node.id.is_none()) {
             let cause = format_args!(
-                "the edge ends at {}, which is no node's id; correct it or declare the node",
+                "an edge ends at {}, which is no node's id; correct it or declare the node",
                 quoted(id)
             );
             return Err(Fault::at(node.line, cause));

@@ -1,10 +1,13 @@
 //! Edge lists: two nodes a row, under whatever titles, headers and counts their writer put first.
 
-use super::doubts::{Doubts, near_twins};
-use super::rows::{ERROR_CELLS, MAX_TITLE_ROWS, Row, Rows};
-use super::{Fault, Parsed, quoted, real};
+use super::doubts::Doubts;
+use super::rows::{ERROR_CELLS, MAX_TITLE_ROWS, Row, Rows, is_counting};
+use super::{Fault, Format, Input, Parsed, quoted, real};
 use crate::input::topology::draft::{Draft, whole_number};
-use crate::input::topology::{Built, TopologyConfig, counted};
+use crate::input::topology::{Built, GraphFormat, counted};
+
+pub(super) const FORMAT: Format =
+    Format { key: GraphFormat::EdgeList, name: "an edge list", recognize, parse };
 
 /// Column names for the two ends of an edge, without any of the [`FILLERS`].
 const END_NAMES: [[&str; 2]; 14] = [
@@ -34,18 +37,24 @@ const MISSING: [&str; 5] = ["", "nan", "NaN", "N/A", "NULL"];
 /// With fewer edges than this, a first edge that touches no other is nothing remarkable.
 const TELLING_EDGES: usize = 3;
 
-pub(super) fn has_known_header(mut rows: Rows) -> bool {
-    take_known_header(&mut rows).is_some()
+/// Only a header can show it. Any other text is tried as an edge list when nothing else fits.
+fn recognize(input: &Input) -> Parsed<bool> {
+    Ok(take_known_header(&mut input.rows()).is_some())
 }
 
-pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
+fn parse(input: &Input) -> Parsed<Built> {
+    let (mut rows, config) = (input.rows(), input.config);
     let top = Top::take(&mut rows, config.header)?;
     let mut draft = Draft::default();
     let mut doubts = Doubts::default();
     // Under a header, cells may be missing; but only a separator makes that safe.
     let even_width = top.header.is_none() || rows.is_spaced();
+    // Files that were joined end to end repeat their header; but a repeated `0,1` is an edge.
+    let repeated = top.header.as_ref().filter(|header| !is_counting(&header.fields));
+    let named = top.header.as_ref().map_or(0, |header| header.fields.len());
+    let spaced = rows.is_spaced();
     for row in rows {
-        if top.header.as_ref().is_some_and(|header| header.fields == row.fields) {
+        if repeated.is_some_and(|header| header.fields == row.fields) {
             continue;
         }
         let columns = top.columns_of(&row);
@@ -59,11 +68,14 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
         }
         draft.edge(from, to)?;
         doubts.observe(&row, columns, even_width);
+        if spaced && row.fields.len() > named && top.columns.is_none_or(|at| at == [0, 1]) {
+            doubts.observe_words(&row, columns[1]);
+        }
     }
 
     let mut notes = top.notes;
     if config.format.is_none() {
-        doubts.settle(draft.listed(), top.named_ends)?;
+        doubts.settle(&draft, top.named_ends)?;
     }
     if let Some((line, count)) = top.node_count {
         let is_edge_count = count != draft.nodes() && count == draft.listed();
@@ -87,7 +99,7 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
     }
     let mut built = draft.finish();
     built.notes.splice(..0, notes);
-    built.notes.extend(built.graph.names().and_then(near_twins));
+    built.warnings.extend(top.warning);
     Ok(built)
 }
 
@@ -101,6 +113,7 @@ struct Top<'a> {
     /// Its line and its value.
     node_count: Option<(usize, usize)>,
     notes: Vec<String>,
+    warning: Option<String>,
 }
 
 impl<'a> Top<'a> {
@@ -112,7 +125,7 @@ impl<'a> Top<'a> {
             && let Some((row, columns)) = take_known_header(rows)
         {
             (top.header, top.columns, top.named_ends) = (Some(row), Some(columns), true);
-        } else {
+        } else if header.is_some() || !top.take_numbered(rows) {
             top.take_unknown(rows, header)?;
         }
         let first_edge = rows.peek();
@@ -138,6 +151,43 @@ impl<'a> Top<'a> {
             top.notes.insert(0, format!("skipped {}", counted(titles, "title line")));
         }
         Ok(top)
+    }
+
+    /// Takes a first row of `0,1`, which is how pandas names columns, if those are no nodes. Where
+    /// that cannot be told, a warning says which reading was taken.
+    fn take_numbered(&mut self, rows: &mut Rows<'a>) -> bool {
+        let mut below = rows.clone();
+        let Some(row) = below.next().filter(|row| row.line == 1 && is_counting(&row.fields)) else {
+            return false;
+        };
+        let (mut edges, mut is_node, mut is_number) = (0, [false; 2], false);
+        for edge in below.clone() {
+            let ends = [edge.field(0), edge.field(1)];
+            if matches!(ends, ["0", "1"] | ["1", "0"]) || edge.fields.len() > row.fields.len() {
+                return false;
+            }
+            is_node = [0, 1].map(|node| is_node[node] || ends.contains(&row.field(node)));
+            is_number |= ends.iter().any(|end| end.parse::<u64>().is_ok());
+            edges += 1;
+        }
+        // Few writers put blanks between fields and a header above them, and many write `0 1` first.
+        let is_apart = is_node == [false; 2] && edges > 0;
+        let is_header = is_apart && (!is_number || (edges >= TELLING_EDGES && !rows.is_spaced()));
+        if is_number && (is_apart || !rows.is_spaced()) {
+            let (taken, other) = match is_header {
+                true => ("the header that pandas writes", "an edge, set `topology.header = false`"),
+                false => (
+                    "an edge",
+                    "the header that pandas writes, set `topology.header = true`, or else `false`",
+                ),
+            };
+            let first = quoted(row.text);
+            self.warning = Some(format!("took line 1, {first}, as {taken}; if it is {other}"));
+        }
+        if is_header {
+            (self.header, *rows) = (Some(row), below);
+        }
+        is_header
     }
 
     /// Tells titles, counts and a header from edges by how they differ from the rows below.
@@ -235,6 +285,12 @@ fn is_header(row: &Row, below: Rows) -> Parsed<bool> {
         return Ok(true);
     }
     if sample.len() < TELLING_EDGES || row.fields.iter().any(|field| field.starts_with('{')) {
+        return Ok(false);
+    }
+    // Uneven rows are a cause of their own, which no header would mend.
+    if below.is_spaced()
+        && sample.iter().any(|row| row.fields.len() > 2 && row.fields.len() != next.fields.len())
+    {
         return Ok(false);
     }
     Err(ambiguous(row, "a header, or an edge between two nodes that have no other"))

@@ -3,8 +3,11 @@
 use std::borrow::Cow;
 
 use super::declared::{Declared, Node};
-use super::{Fault, MAX_NESTING, Parsed, quoted};
-use crate::input::topology::Built;
+use super::scanner::Scanner;
+use super::{Fault, Format, Input, MAX_NESTING, Parsed, quoted};
+use crate::input::topology::{Built, GraphFormat};
+
+pub(super) const FORMAT: Format = Format { key: GraphFormat::Gml, name: "GML", recognize, parse };
 
 /// Writers put a few keys, such as `Creator` and `Version`, before the graph.
 const MAX_LEADING_TOKENS: usize = 40;
@@ -17,61 +20,30 @@ enum Token<'a> {
     Text(&'a str),
 }
 
-struct Tokens<'a> {
-    rest: &'a str,
-    line: usize,
-}
-
-impl<'a> Tokens<'a> {
-    fn advance(&mut self, bytes: usize) -> &'a str {
-        let (taken, rest) = self.rest.split_at(bytes);
-        self.line += taken.bytes().filter(|&byte| byte == b'\n').count();
-        self.rest = rest;
-        taken
-    }
-
-    fn advance_to(&mut self, end: impl Fn(char) -> bool) -> &'a str {
-        self.advance(self.rest.find(end).unwrap_or(self.rest.len()))
-    }
-
-    fn next(&mut self) -> Parsed<Option<Token<'a>>> {
-        loop {
-            self.advance_to(|c| !c.is_whitespace());
-            return Ok(Some(match self.rest.as_bytes().first() {
-                None => return Ok(None),
-                Some(b'#') => {
-                    self.advance_to(|c| c == '\n');
-                    continue;
-                }
-                Some(b'[' | b']') => {
-                    if self.advance(1) == "[" {
-                        Token::Open
-                    } else {
-                        Token::Close
-                    }
-                }
-                Some(b'"') => {
-                    let length = self.rest[1..].find('"');
-                    let length = length.ok_or_else(|| {
-                        Fault::at(self.line, "the quotation never ends; close it")
-                    })?;
-                    Token::Text(&self.advance(length + 2)[1..=length])
-                }
-                Some(_) => {
-                    Token::Word(self.advance_to(|c| c.is_whitespace() || "[]\"".contains(c)))
-                }
-            }));
+fn token<'a>(scanner: &mut Scanner<'a>) -> Parsed<Option<Token<'a>>> {
+    scanner.skip_blanks(&["#"]);
+    Ok(Some(match scanner.rest.as_bytes().first() {
+        None => return Ok(None),
+        Some(b'[' | b']') => match scanner.advance(1) {
+            "[" => Token::Open,
+            _ => Token::Close,
+        },
+        Some(b'"') => {
+            let length = scanner.rest[1..].find('"');
+            let length = length.ok_or_else(|| Fault::unclosed(scanner.line, "quotation"))?;
+            Token::Text(&scanner.advance(length + 2)[1..=length])
         }
-    }
+        Some(_) => Token::Word(scanner.advance_to(|c| c.is_whitespace() || "[]\"".contains(c))),
+    }))
 }
 
-pub(super) fn recognize(text: &str) -> bool {
-    let mut tokens = Tokens { rest: text, line: 1 };
+fn recognize(input: &Input) -> Parsed<bool> {
+    let mut scanner = Scanner::new(input.text);
     let start: Vec<_> =
-        std::iter::from_fn(|| tokens.next().ok()?).take(MAX_LEADING_TOKENS).collect();
-    start.windows(2).any(
+        std::iter::from_fn(|| token(&mut scanner).ok()?).take(MAX_LEADING_TOKENS).collect();
+    Ok(start.windows(2).any(
         |pair| matches!(pair, [Token::Word(key), Token::Open] if key.eq_ignore_ascii_case("graph")),
-    )
+    ))
 }
 
 /// What an open list describes.
@@ -84,13 +56,13 @@ enum List {
     Other,
 }
 
-pub(super) fn parse(text: &str) -> Parsed<Built> {
-    let mut tokens = Tokens { rest: text, line: 1 };
+fn parse(input: &Input) -> Parsed<Built> {
+    let mut scanner = Scanner::new(input.text);
     let mut declared = Declared::default();
     let mut open: Vec<(usize, List)> = Vec::new();
-    while let Some(token) = tokens.next()? {
-        let line = tokens.line;
-        let key = match token {
+    while let Some(first) = token(&mut scanner)? {
+        let line = scanner.line;
+        let key = match first {
             Token::Word(key) if key.starts_with(|c: char| c.is_alphabetic() || c == '_') => {
                 key.to_ascii_lowercase()
             }
@@ -114,12 +86,9 @@ pub(super) fn parse(text: &str) -> Parsed<Built> {
                 return Err(Fault::at(line, cause));
             }
         };
-        match tokens.next()? {
+        match token(&mut scanner)? {
             Some(Token::Open) if open.len() == MAX_NESTING => {
-                return Err(Fault::at(
-                    line,
-                    format_args!("lists nest deeper than the limit of {MAX_NESTING}"),
-                ));
+                return Err(Fault::too_deep(line, "lists"));
             }
             Some(Token::Open) => {
                 let list = match (open.last(), key.as_str()) {
@@ -127,7 +96,7 @@ pub(super) fn parse(text: &str) -> Parsed<Built> {
                         declared.graphs += 1;
                         if declared.graphs == 1 { List::Graph } else { List::Other }
                     }
-                    (Some((_, List::Graph)), "node") => List::Node(Node::at(line)),
+                    (Some((_, List::Graph)), "node") => List::Node(Node::new(line, None)),
                     (Some((_, List::Graph)), "edge") => List::Edge([None, None]),
                     (Some((_, List::Node(_))), "graphics") => List::Graphics,
                     _ => List::Other,
@@ -143,9 +112,7 @@ pub(super) fn parse(text: &str) -> Parsed<Built> {
         }
     }
     match open.last() {
-        Some((line, _)) => {
-            Err(Fault::at(*line, "this list is never closed; the file may be cut short"))
-        }
+        Some((line, _)) => Err(Fault::unclosed(*line, "list")),
         None => declared.finish(),
     }
 }

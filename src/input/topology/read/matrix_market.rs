@@ -1,23 +1,26 @@
 //! Matrix Market files: each non-zero entry of a square matrix is an edge.
 
-use super::rows::{Row, Rows};
-use super::{Fault, Parsed, quoted};
+use super::rows::Row;
+use super::{Fault, Format, Input, Parsed, quoted};
 use crate::input::topology::draft::{Draft, require_node_limit, tidy, whole_number};
-use crate::input::topology::{Built, counted};
+use crate::input::topology::{Built, GraphFormat, counted};
 
-/// The first line in lower case, if it is a banner. Some collections write it with a single `%`.
-fn banner(text: &str) -> Option<String> {
-    let line = text.trim_start().lines().next()?.strip_prefix('%')?.to_lowercase();
-    line.trim_start_matches(['%', ' ']).starts_with("matrixmarket").then_some(line)
+pub(super) const FORMAT: Format =
+    Format { key: GraphFormat::MatrixMarket, name: "Matrix Market", recognize, parse };
+
+/// The banner in lower case. Some collections write it with a single `%`.
+fn banner(input: &Input) -> Option<String> {
+    let mut comments = input.top().filter_map(|line| line.strip_prefix('%')).map(str::to_lowercase);
+    comments.find(|line| line.trim_start_matches(['%', ' ']).starts_with("matrixmarket"))
 }
 
-pub(super) fn recognize(text: &str) -> bool {
-    banner(text).is_some()
+fn recognize(input: &Input) -> Parsed<bool> {
+    Ok(banner(input).is_some())
 }
 
-pub(super) fn parse(text: &str) -> Parsed<Built> {
-    let banner = banner(text).unwrap_or_default();
-    let mut rows = Rows::of(text);
+fn parse(input: &Input) -> Parsed<Built> {
+    let banner = banner(input).unwrap_or_default();
+    let mut rows = input.rows();
     let size =
         rows.next().ok_or_else(|| Fault::new("the line with the matrix's size is missing"))?;
     let nodes = count(&size, 0)?;

@@ -1,32 +1,76 @@
-//! Reads graph files, telling their format from their content.
+//! Reads graph files. Each text format is a file here that gives a [`Format`], and `detect` tells
+//! them apart by their content.
 
-mod adjacency;
+mod adjacency_list;
+mod adjacency_matrix;
 mod declared;
+mod detect;
+mod dot;
 mod doubts;
+mod edge_index;
 mod edge_list;
+mod gexf;
 mod gml;
 mod graphml;
 mod matrix_market;
+mod multiline;
+mod node_link;
+mod npy;
+mod pajek;
 mod positions;
 mod rows;
+mod scanner;
+mod sndlib;
 #[cfg(test)]
 mod tests;
+mod xml;
 
+use std::cell::OnceCell;
 use std::fmt::Display;
 use std::path::Path;
 
 use super::{Built, counted};
-use crate::input::source::read_text;
+use crate::input::array;
+use crate::input::source::{composed, decode_text, read_bytes};
 use crate::input::topology::{GraphFormat, TopologyConfig};
 use crate::{Error, Result};
-use rows::Rows;
+use rows::{MAX_TITLE_ROWS, Rows};
 
-/// Real GraphML and GML files nest about ten levels deep.
+/// Real files of the formats that nest go about ten levels deep.
 const MAX_NESTING: usize = 100;
 /// Enough of a file's text to recognize it in a message.
 const QUOTED_CHARS: usize = 60;
 
-/// Why a text is no graph, and on which line, if one is to blame.
+/// A way to write a graph as text.
+struct Format {
+    /// Its value of `topology.format`.
+    key: GraphFormat,
+    /// As in "read the graph file as ...".
+    name: &'static str,
+    /// Whether the text is in this format; a fault if it has another reading that is as likely.
+    recognize: fn(&Input) -> Parsed<bool>,
+    parse: fn(&Input) -> Parsed<Built>,
+}
+
+/// A file's text, and the settings to read it by.
+struct Input<'a> {
+    text: &'a str,
+    config: &'a TopologyConfig,
+    rows: OnceCell<Rows<'a>>,
+}
+
+impl<'a> Input<'a> {
+    fn rows(&self) -> Rows<'a> {
+        self.rows.get_or_init(|| Rows::of(self.text)).clone()
+    }
+
+    /// The first lines that are not blank, trimmed: where a format's mark is, even under a title.
+    fn top(&self) -> impl Iterator<Item = &'a str> {
+        self.text.lines().map(str::trim).filter(|line| !line.is_empty()).take(MAX_TITLE_ROWS)
+    }
+}
+
+/// Why a file is no graph, and on which line, if one is to blame.
 #[derive(Debug)]
 struct Fault {
     line: Option<usize>,
@@ -37,11 +81,19 @@ type Parsed<T> = Result<T, Fault>;
 
 impl Fault {
     fn new(cause: impl Display) -> Self {
-        Self { line: None, cause: cause.to_string() }
+        Self::at(None, cause)
     }
 
-    fn at(line: usize, cause: impl Display) -> Self {
-        Self { line: Some(line), cause: cause.to_string() }
+    fn at(line: impl Into<Option<usize>>, cause: impl Display) -> Self {
+        Self { line: line.into(), cause: cause.to_string() }
+    }
+
+    fn too_deep(line: usize, what: &str) -> Self {
+        Self::at(line, format_args!("{what} nest deeper than the limit of {MAX_NESTING}"))
+    }
+
+    fn unclosed(line: usize, what: &str) -> Self {
+        Self::at(line, format_args!("this {what} is never closed; the file may be cut short"))
     }
 }
 
@@ -52,28 +104,36 @@ impl From<Error> for Fault {
 }
 
 pub(super) fn file(path: &Path, config: &TopologyConfig) -> Result<Built> {
-    let source = read_text(path)?;
-    let mut built = parse(&source.text, config).map_err(|fault| match fault.line {
+    let mut built = parse_bytes(read_bytes(path)?, config).map_err(|fault| match fault.line {
         Some(line) => Error::input(fault.cause).at(format_args!("{}:{line}", path.display())),
         None => Error::reading(path, fault.cause),
     })?;
+    for warning in &mut built.warnings {
+        *warning = format!("{}: {warning}", path.display());
+    }
+    Ok(built)
+}
+
+fn parse_bytes(bytes: Vec<u8>, config: &TopologyConfig) -> Parsed<Built> {
+    if bytes.starts_with(array::MAGIC) {
+        return npy::parse(bytes, config);
+    }
+    detect::refuse_archive(&bytes)?;
+    let source = decode_text(bytes)?;
+    let mut built = parse(&source.text, config)?;
     built.notes.extend(source.notes);
     Ok(built)
 }
 
 fn parse(text: &str, config: &TopologyConfig) -> Parsed<Built> {
-    let format = config.format.map_or_else(|| recognize(text, config), Ok)?;
-    let (name, mut built) = match format {
-        GraphFormat::EdgeList => ("an edge list", edge_list::parse(Rows::of(text), config)?),
-        GraphFormat::AdjacencyList => {
-            ("an adjacency list", adjacency::list(Rows::of(text), config)?)
-        }
-        GraphFormat::AdjacencyMatrix => ("an adjacency matrix", adjacency::matrix(Rows::of(text))?),
-        GraphFormat::Graphml => ("GraphML", graphml::parse(text)?),
-        GraphFormat::Gml => ("GML", gml::parse(text)?),
-        GraphFormat::MatrixMarket => ("Matrix Market", matrix_market::parse(text)?),
-        GraphFormat::Positions => ("positions", positions::parse(Rows::of(text), config)?),
-    };
+    let input = Input { text: &composed(text), config, rows: OnceCell::new() };
+    let format = detect::format(&input)?;
+    describe((format.parse)(&input)?, format, config)
+}
+
+/// Says how the graph was read, and refuses an empty one.
+fn describe(mut built: Built, format: &Format, config: &TopologyConfig) -> Parsed<Built> {
+    let name = format.name;
     if built.graph.nodes() == 0 {
         return Err(Fault::new(format_args!(
             "read as {name}, the file holds no nodes; check `topology.path`"
@@ -82,66 +142,14 @@ fn parse(text: &str, config: &TopologyConfig) -> Parsed<Built> {
     let (nodes, edges) =
         (counted(built.graph.nodes(), "node"), counted(built.graph.edge_count(), "edge"));
     built.notes.insert(0, format!("read the graph file as {name}: {nodes}, {edges}"));
-    if config.radius.is_some() && format != GraphFormat::Positions {
+    if config.radius.is_some() && format.key != GraphFormat::Positions {
         built.notes.push("ignored `topology.radius`, as the file gives the edges".into());
     }
     Ok(built)
 }
 
-fn recognize(text: &str, config: &TopologyConfig) -> Parsed<GraphFormat> {
-    if matrix_market::recognize(text) {
-        return Ok(GraphFormat::MatrixMarket);
-    }
-    if graphml::recognize(text) {
-        return Ok(GraphFormat::Graphml);
-    }
-    if gml::recognize(text) {
-        return Ok(GraphFormat::Gml);
-    }
-    let rows = Rows::of(text);
-    if let Some(format) = foreign_format(rows.clone()) {
-        return Err(Fault::new(format_args!(
-            "this looks like {format}, which is not supported; export the graph as an edge list, GraphML or GML"
-        )));
-    }
-    Ok(if edge_list::has_known_header(rows.clone()) {
-        GraphFormat::EdgeList
-    } else if positions::has_known_header(rows.clone()) {
-        GraphFormat::Positions
-    } else if config.radius.is_none() && adjacency::is_matrix(rows.clone()) {
-        GraphFormat::AdjacencyMatrix
-    } else if config.radius.is_some() && positions::could_be(rows) {
-        GraphFormat::Positions
-    } else {
-        GraphFormat::EdgeList
-    })
-}
-
-/// Formats whose lines would otherwise pass for edges between oddly named nodes.
-fn foreign_format(mut rows: Rows) -> Option<&'static str> {
-    // In DIMACS files, comments start with `c`.
-    let first = rows.find(|row| row.text != "c" && !row.text.starts_with("c "))?;
-    let text = first.text.to_lowercase();
-    let words: Vec<_> = text.split([' ', '\t', '{']).filter(|word| !word.is_empty()).collect();
-    match words[..] {
-        ["digraph" | "strict" | "graph", ..] if text.contains('{') || rows.next()?.text == "{" => {
-            Some("Graphviz DOT")
-        }
-        ["*vertices" | "*network", ..] => Some("Pajek"),
-        ["p", "edge" | "edges" | "col" | "sp" | "tw", _, _] => Some("DIMACS"),
-        _ if text.starts_with('{')
-            || text.starts_with("[[")
-            || text.starts_with("[{")
-            || text == "[" =>
-        {
-            Some("JSON")
-        }
-        _ => None,
-    }
-}
-
 /// A piece of the file, for a message.
-fn quoted(text: &str) -> String {
+pub(super) fn quoted(text: &str) -> String {
     let mut shown: String = text.chars().take(QUOTED_CHARS).collect();
     if shown.len() < text.len() {
         shown.push_str("...");

@@ -4,10 +4,13 @@ use std::collections::HashMap;
 use std::f64::consts::FRAC_PI_2;
 
 use super::rows::{MAX_TITLE_ROWS, Row, Rows};
-use super::{Fault, Parsed, is_fraction, quoted, real};
+use super::{Fault, Format, Input, Parsed, is_fraction, quoted, real};
 use crate::input::topology::draft::require_node_limit;
 use crate::input::topology::geometric::pairs_within;
-use crate::input::topology::{Built, Graph, TopologyConfig, counted};
+use crate::input::topology::{Built, Graph, GraphFormat, counted};
+
+pub(super) const FORMAT: Format =
+    Format { key: GraphFormat::Positions, name: "positions", recognize, parse };
 
 const EARTH_RADIUS_KM: f64 = 6371.0;
 /// Words and units that pad the name of an axis, as in `x_location` and `pos_x (m)`.
@@ -104,19 +107,18 @@ fn take_known_header<'a>(rows: &mut Rows<'a>) -> Option<(Row<'a>, Columns)> {
     Some((header, columns))
 }
 
-pub(super) fn has_known_header(mut rows: Rows) -> bool {
-    take_known_header(&mut rows).is_some()
-}
-
-pub(super) fn could_be(rows: Rows) -> bool {
-    rows.take(MAX_TITLE_ROWS).any(|row| ends_in_numbers(&row))
+fn recognize(input: &Input) -> Parsed<bool> {
+    let could_be = || input.rows().take(MAX_TITLE_ROWS).any(|row| ends_in_numbers(&row));
+    Ok(take_known_header(&mut input.rows()).is_some()
+        || (input.config.radius.is_some() && could_be()))
 }
 
 fn ends_in_numbers(row: &Row) -> bool {
     row.fields.len() > 1 && row.fields.iter().rev().take(2).all(|field| real(field).is_some())
 }
 
-pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
+fn parse(input: &Input) -> Parsed<Built> {
+    let (mut rows, config) = (input.rows(), input.config);
     let radius = config.radius.ok_or_else(|| {
         Fault::new("the file holds positions but no edges; set `topology.radius` to the distance within which nodes are neighbors")
     })?;
@@ -180,10 +182,8 @@ pub(super) fn parse(mut rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
     )];
     notes.extend((skipped > 0).then(|| format!("skipped {}", counted(skipped, "header line"))));
     let graph = Graph::from_edges(names.len(), edges).with_names(names);
-    Ok(Built {
-        graph: graph.with_positions(points.iter().map(|&[x, y, _]| [x, y]).collect()),
-        notes,
-    })
+    let graph = graph.with_positions(points.iter().map(|&[x, y, _]| [x, y]).collect());
+    Ok(Built { notes, ..graph.into() })
 }
 
 fn on_unit_sphere(&[longitude, latitude, _]: &[f64; 3]) -> [f64; 3] {

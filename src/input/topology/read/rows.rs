@@ -28,6 +28,8 @@ pub(super) struct Rows<'a> {
     separator: char,
     /// Empty columns to the left of the table.
     margin: usize,
+    /// Whether a row in brackets is a printed edge, as in `(0, 1)`, and not one node's name.
+    printed: bool,
 }
 
 #[derive(Clone)]
@@ -40,9 +42,17 @@ pub(super) struct Row<'a> {
 
 impl<'a> Rows<'a> {
     pub(super) fn of(text: &'a str) -> Self {
-        let with = |separator| Self { lines: text.lines().enumerate(), separator, margin: 0 };
+        let sample = text.lines().take(SAMPLED_ROWS).map(str::trim);
+        let printed = sample
+            .filter(|line| line.starts_with(['(', '[']))
+            .all(|line| matches!(&split(line, ',')[..], [only] if is_one_group(only)));
+        let with =
+            |separator| Self { lines: text.lines().enumerate(), separator, margin: 0, printed };
         let fits = |rows: &Self| {
-            let sample: Vec<_> = rows.clone().take(SAMPLED_ROWS).collect();
+            // A node that stands alone in its row speaks for no separator.
+            let is_alone = |row: &Row| row.fields.len() == 1 && split(row.text, SPACE).len() == 1;
+            let sample: Vec<_> =
+                rows.clone().take(SAMPLED_ROWS).filter(|row| !is_alone(row)).collect();
             // Titles and count lines are at the top, so the lower half is the better witness.
             let lower = &sample[sample.len() / 2..];
             2 * lower.iter().filter(|row| row.is_well_split()).count() >= lower.len().max(1)
@@ -105,13 +115,12 @@ impl<'a> Iterator for Rows<'a> {
                 return None;
             }
             let mut fields = split(line, self.separator);
-            // A whole row in brackets is a printed tuple or list.
-            if let [only] = &fields[..]
+            if self.printed
+                && let [only] = &fields[..]
                 && only.starts_with(['(', '['])
-                && let Some(inner) = text.trim_end_matches(',').strip_suffix([')', ']'])
-                && let Some(inner) = inner.strip_prefix(['(', '['])
+                && let Some(inner) = ungrouped(text.trim_end_matches(','))
             {
-                fields = split(inner, ',');
+                fields = inner;
             }
             let blank =
                 fields.iter().take(self.margin).take_while(|field| field.is_empty()).count();
@@ -155,6 +164,22 @@ impl Row<'_> {
             && self.field(1).starts_with(|c: char| c.is_ascii_digit());
         self.fields.len() > 1 && !cut_number && (numbers < 2 || numbers < words.len())
     }
+}
+
+/// Whether the fields are 0, 1, 2 and so on, as pandas names columns that have no names.
+pub(super) fn is_counting(fields: &[Cow<str>]) -> bool {
+    fields.len() > 1
+        && fields.iter().zip(0usize..).all(|(field, number)| *field == number.to_string())
+}
+
+/// Whether the bracket that starts `text` closes at its end.
+pub(super) fn is_one_group(text: &str) -> bool {
+    text.starts_with(['(', '[', '{']) && enclosed_length(text) == Some(text.len())
+}
+
+/// The items of a printed tuple, list or set.
+pub(super) fn ungrouped(text: &str) -> Option<Vec<Cow<'_, str>>> {
+    is_one_group(text).then(|| split(&text[1..text.len() - 1], ','))
 }
 
 fn split(line: &str, separator: char) -> Vec<Cow<'_, str>> {

@@ -1,5 +1,7 @@
 //! Each format's quirks, and the errors for what cannot be read.
 
+mod formats;
+mod lists;
 mod properties;
 mod real_files;
 
@@ -20,6 +22,12 @@ fn edges(text: &str, keys: &str) -> String {
 
 fn notes(text: &str) -> Vec<String> {
     parse(text, &config("")).unwrap().notes
+}
+
+#[track_caller]
+fn assert_refused(text: &str, line: Option<usize>, cause: &str) {
+    let fault = parse(text, &config("")).unwrap_err();
+    assert!(fault.line == line && fault.cause.contains(cause), "{text:?}: {fault:?}");
 }
 
 #[test]
@@ -90,7 +98,6 @@ fn notes_say_what_was_merged_or_ignored() {
             "dropped 1 self-loop",
             "merged 1 repeated edge",
             "merged 1 edge listed in both directions",
-            "kept `A` apart from a node whose name differs only in case or a final dot",
         ]
     );
 }
@@ -207,10 +214,10 @@ fn errors_name_the_file_the_line_and_the_cause() {
         ("4000000000\n0 1", "graph:1: ", "limit"),
         ("Oslo Rome {}\nNew York Oslo {}", "graph:2: ", "in quotes"),
         ("id x y\n1 2 3", "graph: ", "`topology.radius`"),
-        ("digraph G {\na -> b\n}", "graph: ", "DOT"),
-        ("{\"nodes\": []}", "graph: ", "JSON"),
-        ("*Vertices 2\n1 a", "graph: ", "Pajek"),
-        ("<?xml version='1.0'?>\n<gexf/>", "graph:2: ", "`gexf`"),
+        ("p edge 2 1\ne 1 2", "graph: ", "DIMACS"),
+        ("{\"nodes\": []}", "graph: ", "`links`"),
+        ("PK\x03\x04", "graph: ", "zip archive"),
+        ("<?xml version='1.0'?>\n<svg/>", "graph:2: ", "`svg`"),
         ("<graphml>\n<graph>\n<node id='a'/>", "graph:2: ", "cut short"),
         (
             "<graphml><graph>\n<node id='a'/>\n<node id='a'/>",

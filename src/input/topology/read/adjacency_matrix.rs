@@ -1,34 +1,17 @@
-//! Adjacency lists and matrices: one row for each node.
+//! Adjacency matrices: a square of numbers, with or without labels.
 
 use super::rows::{MAX_TITLE_ROWS, Row, Rows};
-use super::{Fault, Parsed, quoted, real};
+use super::{Fault, Format, Input, Parsed, quoted, real};
 use crate::input::topology::draft::{Draft, tidy};
-use crate::input::topology::{Built, TopologyConfig};
+use crate::input::topology::{Built, GraphFormat};
+
+pub(super) const FORMAT: Format =
+    Format { key: GraphFormat::AdjacencyMatrix, name: "an adjacency matrix", recognize, parse };
 
 /// A square of numbers up to this wide may be a short edge list with weights and times.
-const WIDEST_EDGE_LIST: usize = 8;
-
-/// Each row is a node, perhaps with a colon, and then its neighbors.
-pub(super) fn list(rows: Rows, config: &TopologyConfig) -> Parsed<Built> {
-    let mut draft = Draft::default();
-    for row in rows.skip(usize::from(config.header == Some(true))) {
-        let (node, first) =
-            row.field(0).split_once(": ").unwrap_or((row.field(0).trim_end_matches(':'), ""));
-        if node.is_empty() {
-            return Err(Fault::at(
-                row.line,
-                format_args!("{} does not start with a node", quoted(row.text)),
-            ));
-        }
-        draft.node(node)?;
-        let neighbors =
-            std::iter::once(first.trim()).chain(row.fields[1..].iter().map(|field| &**field));
-        for neighbor in neighbors.filter(|field| !matches!(*field, "" | ":")) {
-            draft.edge(node, neighbor)?;
-        }
-    }
-    Ok(draft.finish())
-}
+pub(super) const WIDEST_EDGE_LIST: usize = 8;
+/// What a reader says of a matrix that holds more than zeros and ones.
+pub(super) const WEIGHTED: &str = "took each non-zero cell as an edge, and ignored its value";
 
 /// Where a matrix has its cells and its labels.
 struct Frame<'a> {
@@ -96,34 +79,35 @@ impl<'a> Frame<'a> {
     }
 }
 
-pub(super) fn is_matrix(rows: Rows) -> bool {
-    let Some(frame) = Frame::find(rows).filter(|frame| frame.size + frame.margin > 2) else {
-        return false;
-    };
+fn recognize(input: &Input) -> Parsed<bool> {
+    let frame = Frame::find(input.rows()).filter(|_| input.config.radius.is_none());
+    let Some(frame) = frame.filter(|frame| frame.size + frame.margin > 2) else { return Ok(false) };
     if frame.size > WIDEST_EDGE_LIST {
-        return true;
+        return Ok(true);
     }
     let cells = frame
         .body
         .clone()
         .map(|row| (0..frame.size).map(|column| frame.cell(&row, column)).collect());
-    let Ok(cells) = cells.collect::<Parsed<Vec<Vec<f64>>>>() else { return false };
-    let all = |test: &dyn Fn(usize, usize) -> bool| {
-        (0..frame.size).all(|i| (0..frame.size).all(|j| test(i, j)))
-    };
+    let cells = cells.collect::<Parsed<Vec<Vec<f64>>>>();
+    Ok(cells.is_ok_and(|cells| frame.margin == 1 || is_matrix(&cells)))
+}
+
+/// Whether a small square is more like a matrix than like edges with weights.
+pub(super) fn is_matrix(cells: &[Vec<f64>]) -> bool {
+    let size = cells.len();
+    let all =
+        |test: &dyn Fn(usize, usize) -> bool| (0..size).all(|i| (0..size).all(|j| test(i, j)));
     let binary = all(&|i, j| cells[i][j] == 0.0 || cells[i][j] == 1.0);
     let symmetric = all(&|i, j| cells[i][j] == cells[j][i]);
     let hollow = all(&|i, j| i != j || cells[i][j] == 0.0);
     let whole_ends = all(&|i, j| j > 1 || cells[i][j].fract() == 0.0);
-    frame.margin == 1
-        || binary
-        || (symmetric && (hollow || !whole_ends))
-        || (frame.size > 3 && (symmetric || hollow))
+    binary || (symmetric && (hollow || !whole_ends)) || (size > 3 && (symmetric || hollow))
 }
 
 /// Each non-zero cell is an edge.
-pub(super) fn matrix(rows: Rows) -> Parsed<Built> {
-    let mut frame = Frame::find(rows).ok_or_else(|| {
+fn parse(input: &Input) -> Parsed<Built> {
+    let mut frame = Frame::find(input.rows()).ok_or_else(|| {
         Fault::new(
             "this is no square matrix; give each node one row and one column, in the same order",
         )
@@ -159,8 +143,6 @@ pub(super) fn matrix(rows: Rows) -> Parsed<Built> {
     }
     let (names, edges) = draft.into_parts();
     let mut built = tidy(names, edges);
-    built.notes.extend(
-        weighted.then(|| "took each non-zero cell as an edge, and ignored its value".into()),
-    );
+    built.notes.extend(weighted.then(|| WEIGHTED.into()));
     Ok(built)
 }
