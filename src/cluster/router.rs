@@ -108,7 +108,7 @@ impl Router {
             .min();
         let limit = if hold { 0 } else { reach.unwrap_or(u64::MAX) };
         if remote.limit.swap(limit, Relaxed) < limit {
-            local.coordinator.broadcast(|| Command::Nudge);
+            local.coordinator.broadcast(|| Command::Poll);
         }
     }
 

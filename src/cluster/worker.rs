@@ -272,7 +272,7 @@ impl Transport for Worker {
         Remote {
             workers: self.endpoint.outboxes.len(),
             export: Box::new(export),
-            pulse: (router::window(scenario) / 4).max(1),
+            clock_interval: (router::window(scenario) / 4).max(1),
             shortest_timeout: SHORTEST_TIMEOUT + transfer,
             limit: 0.into(),
             missed: 0.into(),

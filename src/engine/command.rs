@@ -16,18 +16,18 @@ pub(crate) enum Command {
     /// An adjustment for all its nodes.
     Adjust(Arc<Adjustment>),
     Open,
-    /// Only wakes the shard, so that it looks at the coordinator.
-    Nudge,
+    /// Has the shard look at the coordinator, in case it sleeps.
+    Poll,
     /// Asks for the reports of all its nodes, or of one.
-    Report(Option<NodeId>, Sender<Part>),
+    Report(Option<NodeId>, Sender<ShardReport>),
     Save(Sender<SavedShard>),
     /// Answers once the change is made. Only while at rest.
-    Reshape(Box<Reshape>, Sender<()>),
+    ChangeMembership(Box<MembershipChange>, Sender<()>),
     Exit,
 }
 
 /// One shard's side of a change of membership.
-pub(crate) struct Reshape {
+pub(crate) struct MembershipChange {
     pub directory: Directory,
     pub joining: Vec<Node>,
     /// All nodes that leave, wherever they live.
@@ -35,7 +35,7 @@ pub(crate) struct Reshape {
 }
 
 /// One shard's part of a snapshot.
-pub(crate) struct Part {
+pub(crate) struct ShardReport {
     pub reports: Vec<Report>,
     pub waits: WaitHistogram,
     pub slot: u64,
@@ -62,7 +62,7 @@ pub(crate) enum ShardEvent {
     },
     Snapshot {
         shard: usize,
-        part: Part,
+        part: ShardReport,
     },
     Diverged(NodeId),
     Failed {

@@ -96,7 +96,7 @@ impl Coordinator {
     /// Starts a drain: no new update begins, and each shard reports once all are at rest.
     pub fn close(&self) {
         self.budget.close();
-        self.broadcast(|| Command::Nudge);
+        self.broadcast(|| Command::Poll);
     }
 
     #[inline]
@@ -125,7 +125,7 @@ impl Coordinator {
             let horizon = awaited.load(Ordering::Relaxed);
             if horizon < u64::MAX && horizon <= self.slowest_but(shard) {
                 awaited.store(u64::MAX, Ordering::Relaxed);
-                self.send(shard, Command::Nudge);
+                self.send(shard, Command::Poll);
             }
         }
     }

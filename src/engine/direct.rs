@@ -16,7 +16,7 @@ use std::task::{self, Poll, Waker};
 use actix::dev::ContextFut;
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
-use crate::engine::{Cells, Environment};
+use crate::engine::{Environment, Nodes};
 use crate::node::{Envelope, Event, Node};
 
 struct NodeActor {
@@ -143,7 +143,7 @@ impl NodeActors {
     }
 }
 
-impl Cells for NodeActors {
+impl Nodes for NodeActors {
     const SIMULATED: bool = false;
 
     fn new(environment: Rc<Environment>) -> Self {

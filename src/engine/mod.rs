@@ -22,14 +22,14 @@ use std::sync::Arc;
 
 use crate::node::{Effects, Envelope, Event, Node, Problem};
 pub(crate) use clock::WINDOW_WAKES_PER_NODE;
-pub(crate) use command::{Command, Part, Reshape, SavedShard, ShardEvent};
+pub(crate) use command::{Command, MembershipChange, SavedShard, ShardEvent, ShardReport};
 pub(crate) use coordinator::Coordinator;
 pub(crate) use direct::NodeActors;
 pub(crate) use faults::FaultsConfig;
 pub(crate) use remote::{Export, Remote};
 pub use settings::Engine;
 pub(crate) use settings::{RuntimeConfig, Settings};
-pub(crate) use shard::{Cadence, Population, Shard, ShardSetup};
+pub(crate) use shard::{InitialNodes, Shard, ShardSetup, SnapshotSchedule};
 pub(crate) use simulator::SimulatedNodes;
 
 /// What the nodes of one shard have in common.
@@ -39,7 +39,7 @@ pub(crate) struct Environment {
 }
 
 /// The nodes of one shard, each in a numbered cell.
-pub(crate) trait Cells {
+pub(crate) trait Nodes {
     /// Whether time is virtual, and everything must follow from the seed.
     const SIMULATED: bool;
 

@@ -12,15 +12,15 @@ pub(crate) enum Export {
     /// Envelopes for the nodes of a worker, in the order sent.
     Envelopes(usize, Vec<Envelope>),
     /// The slot clock has moved far enough for other workers to need to know.
-    Pulse,
+    Clock,
 }
 
 /// In a directory, the nodes of worker `w` live on the shard numbered `local shards + w`.
 pub(crate) struct Remote {
     pub workers: usize,
     pub export: Box<dyn Fn(Export) + Send + Sync>,
-    /// Slots between two pulses.
-    pub pulse: u64,
+    /// Slots between two reports of the clock.
+    pub clock_interval: u64,
     /// The least time after which an envelope to another worker counts as lost.
     pub shortest_timeout: Duration,
     /// The last slot that the other workers' clocks, and the room on the way to them, allow.

@@ -2,7 +2,7 @@
 
 use std::rc::Rc;
 
-use crate::engine::{Cells, Environment};
+use crate::engine::{Environment, Nodes};
 use crate::node::{Envelope, Event, Node};
 
 pub(crate) struct SimulatedNodes {
@@ -10,7 +10,7 @@ pub(crate) struct SimulatedNodes {
     nodes: Vec<Option<Node>>,
 }
 
-impl Cells for SimulatedNodes {
+impl Nodes for SimulatedNodes {
     const SIMULATED: bool = true;
 
     fn new(environment: Rc<Environment>) -> Self {

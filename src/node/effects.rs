@@ -9,16 +9,16 @@ use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, WaitH
 use crate::learning::Params;
 use crate::protocol::NodeId;
 
-/// Where a node lives: which shard, and which of that shard's cells.
+/// Where a node lives: which shard, and its index among that shard's nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Place {
     pub shard: u32,
-    pub cell: u32,
+    pub index: u32,
 }
 
 impl Place {
     /// The place of a node that has not joined yet, or has left.
-    pub const NOWHERE: Self = Self { shard: u32::MAX, cell: u32::MAX };
+    pub const NOWHERE: Self = Self { shard: u32::MAX, index: u32::MAX };
 }
 
 /// Every node's place, by id.

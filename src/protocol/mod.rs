@@ -141,8 +141,8 @@ impl<V: Clone + Default> Protocol<V> {
     }
 
     /// Sends a message that is no part of locking.
-    pub fn send(&mut self, to: NodeId, message: Message<V>, site: &mut impl Wire<V>) {
-        self.links.send(site, to, || message);
+    pub fn send(&mut self, to: NodeId, message: Message<V>, context: &mut impl Wire<V>) {
+        self.links.send(context, to, || message);
     }
 
     /// Reads a message that arrived outside any link where it lies, and takes its value out. Call
@@ -152,14 +152,14 @@ impl<V: Clone + Default> Protocol<V> {
         &mut self,
         from: NodeId,
         message: &mut Message<V>,
-        site: &mut S,
+        context: &mut S,
     ) -> bool {
         match message {
             Message::Share { round, value } => {
-                site.shared(from, *round, std::mem::take(value));
+                context.shared(from, *round, std::mem::take(value));
                 true
             }
-            message => self.lock.receive(from, message, site, &mut self.links),
+            message => self.lock.receive(from, message, context, &mut self.links),
         }
     }
 
@@ -168,20 +168,20 @@ impl<V: Clone + Default> Protocol<V> {
         &mut self,
         from: NodeId,
         frame: Frame<V>,
-        site: &mut S,
+        context: &mut S,
     ) -> Heard {
         let link = self.links.open(from);
         let was_suspected = link.is_suspected();
         let arrival = link.accept(frame);
         let suspected = link.is_suspected();
         if arrival.restarted {
-            self.lock.forget(from, site);
+            self.lock.forget(from, context);
         }
         while let Some(mut message) = self.links.open(from).next_in_order() {
-            self.receive(from, &mut message, site);
+            self.receive(from, &mut message, context);
         }
         if suspected {
-            self.suspect(from, site);
+            self.suspect(from, context);
         }
         Heard {
             progress: arrival.progress,
@@ -190,39 +190,40 @@ impl<V: Clone + Default> Protocol<V> {
     }
 
     /// Sends a bare acknowledgement to `peer`, unless a reply has already carried one.
-    pub fn acknowledge(&mut self, peer: NodeId, site: &mut impl Wire<V>) {
+    pub fn acknowledge(&mut self, peer: NodeId, context: &mut impl Wire<V>) {
         if let Some(frame) = self.links.open(peer).owed_acknowledgement() {
-            site.send_frame(peer, frame);
+            context.send_frame(peer, frame);
         }
     }
 
     /// Does all that has become possible: asks, commits, grants or recalls. This is apart from
     /// `receive` so that a node can take its deferred steps between two grants.
     #[inline(always)]
-    pub fn advance<S: Store<V> + Wire<V>>(&mut self, site: &mut S) {
-        self.lock.advance(site, &mut self.links);
+    pub fn advance<S: Store<V> + Wire<V>>(&mut self, context: &mut S) {
+        self.lock.advance(context, &mut self.links);
     }
 
     /// The timer on `peer` ran out: repeats what it has not acknowledged, or else pings it.
-    pub fn probe(&mut self, peer: NodeId, site: &mut impl Wire<V>) {
+    pub fn probe(&mut self, peer: NodeId, context: &mut impl Wire<V>) {
         let link = self.links.open(peer);
         if link.is_flushed() {
-            site.send_frame(peer, link.enqueue(Message::Ping));
+            context.send_frame(peer, link.enqueue(Message::Ping));
         } else {
-            link.unacknowledged().for_each(|frame| site.send_frame(peer, frame));
+            link.unacknowledged().for_each(|frame| context.send_frame(peer, frame));
         }
     }
 
     /// The lease on `peer` ran out: goes on without it until it has acknowledged everything.
-    pub fn suspect<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, site: &mut S) {
+    pub fn suspect<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.links.open(peer).suspect();
-        self.lock.abandon(peer, site, |site, message| self.links.send(site, peer, || message));
+        self.lock
+            .abandon(peer, context, |context, message| self.links.send(context, peer, || message));
     }
 
     /// `peer` has left the network for good.
-    pub fn forget(&mut self, peer: NodeId, site: &mut impl Store<V>) {
+    pub fn forget(&mut self, peer: NodeId, context: &mut impl Store<V>) {
         self.links.open.retain(|link| link.peer() != peer);
-        self.lock.forget(peer, site);
+        self.lock.forget(peer, context);
     }
 
     /// Raises the incarnation of a node that has sent nothing yet.
@@ -232,8 +233,8 @@ impl<V: Clone + Default> Protocol<V> {
     }
 
     /// Loses all but the version and the priority clock, and begins a new incarnation.
-    pub fn crash(&mut self, site: &mut impl Store<V>) {
-        self.lock.crash(site);
+    pub fn crash(&mut self, context: &mut impl Store<V>) {
+        self.lock.crash(context);
         self.links = Links { incarnation: self.links.incarnation + 1, open: Vec::new() };
     }
 }

@@ -13,7 +13,9 @@ use super::publisher::Publisher;
 use super::recorder::Recorder;
 use super::supervisor::{Past, Run, Supervisor};
 use super::{LocalShards, Network, Outcome, Placement, Rank, Transport, restore, threads};
-use crate::engine::{Cadence, Command, Coordinator, Engine, Population, ShardEvent, ShardSetup};
+use crate::engine::{
+    Command, Coordinator, Engine, InitialNodes, ShardEvent, ShardSetup, SnapshotSchedule,
+};
 use crate::input::topology::Graph;
 use crate::node::{Adjustment, Directory, Entry, Hooks, Learner, Node, Place};
 use crate::results::trace::TraceWriter;
@@ -139,17 +141,17 @@ async fn supervise(
         None => (None, plan.journal.take()),
     };
     let resumed = plan.resume.is_some();
-    let (populations, past, history) = match plan.resume {
+    let (initial_nodes, past, history) = match plan.resume {
         Some(saved) => restore::restore(saved, &scenario, &directory, shards).map_err(refuse)?,
         None => (found(&membership, &scenario, &directory, shards), Past::default(), Vec::new()),
     };
 
-    let mut cadence = cadence(&scenario, cost, shards);
+    let mut snapshots = snapshot_schedule(&scenario, cost, shards);
     // A worker's own count says little about when the whole network is due for a snapshot.
-    let snapshot_every = cadence.every.take_if(|_| transport.is_some());
+    let snapshot_every = snapshots.every.take_if(|_| transport.is_some());
     let remote = transport.as_ref().map(|transport| transport.remote(&scenario, shards));
     let (coordinator, inboxes) =
-        Coordinator::new(shards, cadence.every.map_or(u64::MAX, |every| every / 8), remote);
+        Coordinator::new(shards, snapshots.every.map_or(u64::MAX, |every| every / 8), remote);
     let context = Context::<Supervisor>::new();
     let supervisor = context.address();
     let messenger = || {
@@ -157,7 +159,7 @@ async fn supervise(
         Box::new(move |event: ShardEvent| supervisor.do_send(event))
     };
     let mut pool = ThreadPool::new(coordinator.clone());
-    for (index, (inbox, population)) in inboxes.into_iter().zip(populations).enumerate() {
+    for (index, (inbox, nodes)) in inboxes.into_iter().zip(initial_nodes).enumerate() {
         let (problem, coordinator, directory, journal) =
             (scenario.problem.clone(), coordinator.clone(), directory.clone(), journal.clone());
         let setup = ShardSetup {
@@ -167,8 +169,8 @@ async fn supervise(
             coordinator,
             inbox,
             directory,
-            population,
-            cadence,
+            nodes,
+            snapshots,
             journal,
             supervisor: messenger(),
         };
@@ -271,17 +273,17 @@ fn divide_share(
 }
 
 fn directory(membership: &Membership, shard_of: &[u32]) -> Directory {
-    let mut cells = vec![0; shard_of.iter().max().map_or(0, |&last| last as usize + 1)];
+    let mut counts = vec![0; shard_of.iter().max().map_or(0, |&last| last as usize + 1)];
     let mut places = vec![Place::NOWHERE; membership.ids()];
     for node in membership.present() {
         let shard = shard_of[node as usize];
-        places[node as usize] = Place { shard, cell: cells[shard as usize] };
-        cells[shard as usize] += 1;
+        places[node as usize] = Place { shard, index: counts[shard as usize] };
+        counts[shard as usize] += 1;
     }
     places.into()
 }
 
-fn cadence(scenario: &Scenario, cost: Cost, shards: usize) -> Cadence {
+fn snapshot_schedule(scenario: &Scenario, cost: Cost, shards: usize) -> SnapshotSchedule {
     let config = &scenario.config;
     let every = config
         .snapshots
@@ -295,7 +297,7 @@ fn cadence(scenario: &Scenario, cost: Cost, shards: usize) -> Cadence {
         Engine::Actors if config.training.has_target() => 2,
         _ => (UNEVALUATED_BYTES / snapshot_bytes).max(2),
     };
-    Cadence { every: (every > 0).then_some(every), unevaluated: snapshots * shards }
+    SnapshotSchedule { every: (every > 0).then_some(every), unevaluated: snapshots * shards }
 }
 
 fn found(
@@ -303,9 +305,9 @@ fn found(
     scenario: &Arc<Scenario>,
     directory: &Directory,
     shards: usize,
-) -> Vec<Population> {
+) -> Vec<InitialNodes> {
     let membership = Arc::new(membership.clone());
-    let population = |shard: u32| {
+    let of_shard = |shard: u32| {
         let (membership, scenario, directory) =
             (membership.clone(), scenario.clone(), directory.clone());
         let residents = (0..membership.ids() as u32)
@@ -313,7 +315,7 @@ fn found(
         let nodes = residents.map(move |node| {
             Node::new(membership.neighbors(node), Learner::founding(node, &scenario), &scenario)
         });
-        Population::Founding(Box::new(nodes))
+        InitialNodes::New(Box::new(nodes))
     };
-    (0..shards as u32).map(population).collect()
+    (0..shards as u32).map(of_shard).collect()
 }

@@ -112,7 +112,7 @@ impl Evaluation {
             self.remember(snapshot.metrics);
         }
         self.coordinator.unevaluated.fetch_sub(parts, Ordering::AcqRel);
-        self.coordinator.send(0, Command::Nudge);
+        self.coordinator.send(0, Command::Poll);
     }
 
     /// The last snapshot, and the history that ends with it.

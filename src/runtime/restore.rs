@@ -4,7 +4,7 @@ use super::Rank;
 use super::checkpoint::{self, Checkpoint};
 use super::supervisor::Past;
 use crate::config::{Config, Terms};
-use crate::engine::{Engine, Population};
+use crate::engine::{Engine, InitialNodes};
 use crate::node::{Directory, Node};
 use crate::runtime::metrics::Metrics;
 use crate::runtime::scenario::Scenario;
@@ -46,7 +46,7 @@ pub(super) fn restore(
     scenario: &Scenario,
     directory: &Directory,
     shards: usize,
-) -> Result<(Vec<Population>, Past, Vec<Metrics>), String> {
+) -> Result<(Vec<InitialNodes>, Past, Vec<Metrics>), String> {
     let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
     for bytes in &saved.nodes {
         let foreign = "the checkpoint is of another model or network";
@@ -57,15 +57,15 @@ pub(super) fn restore(
     }
     let timeline = saved.timeline.filter(|_| scenario.config.runtime.engine == Engine::Simulator);
     let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
-    let populations = nodes.into_iter().map(|nodes| match &timeline {
-        Some(bytes) => Ok(Population::Continued {
+    let initial_nodes = nodes.into_iter().map(|nodes| match &timeline {
+        Some(bytes) => Ok(InitialNodes::Continued {
             nodes,
             timeline: postcard::from_bytes(bytes).map_err(checkpoint::damaged)?,
         }),
-        None => Ok(Population::Restored { nodes, slot: saved.slot }),
+        None => Ok(InitialNodes::Restored { nodes, slot: saved.slot }),
     });
-    let populations = populations.collect::<Result<_, String>>()?;
+    let initial_nodes = initial_nodes.collect::<Result<_, String>>()?;
     let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
     let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
-    Ok((populations, Past { completed, begun, scheduled_through, seconds, waits }, history))
+    Ok((initial_nodes, Past { completed, begun, scheduled_through, seconds, waits }, history))
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::idle::POLL;
 use super::{Phase, Shard};
-use crate::engine::{Cells, Command, Export, Remote};
+use crate::engine::{Command, Export, Nodes, Remote};
 use crate::node::{Envelope, Packet};
 use crate::protocol::Message;
 
@@ -33,7 +33,7 @@ enum Urgency {
     Answer,
 }
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     /// Hands over the envelopes for other workers, and the news of this shard's progress.
     pub(super) fn export(&mut self, remote: &Remote, busy: bool) {
         remote.completed[self.index].store(self.effects().totals.completed, Ordering::Relaxed);
@@ -53,8 +53,8 @@ impl<C: Cells> Shard<C> {
             }
         }
         if pulse {
-            self.abroad.next_pulse = self.timeline.slot.saturating_add(remote.pulse);
-            (remote.export)(Export::Pulse);
+            self.abroad.next_pulse = self.timeline.slot.saturating_add(remote.clock_interval);
+            (remote.export)(Export::Clock);
         }
         // A message passes through several threads, and none should wait out this one's time slice.
         std::thread::yield_now();

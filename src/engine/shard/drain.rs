@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::Shard;
-use crate::engine::{Cells, Command, ShardEvent};
+use crate::engine::{Command, Nodes, ShardEvent};
 use crate::node::{Event, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,7 +21,7 @@ pub(super) enum Phase {
     AtRest,
 }
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     pub(super) fn open(&mut self) {
         self.phase = Phase::Training;
         self.clock.resume_from(self.timeline.slot);
@@ -43,7 +43,7 @@ impl<C: Cells> Shard<C> {
         self.phase = match self.phase {
             Phase::Training if self.coordinator.budget.is_closed() => {
                 self.effects().budget.set_active(false);
-                self.coordinator.broadcast(|| Command::Nudge);
+                self.coordinator.broadcast(|| Command::Poll);
                 Phase::Leading
             }
             Phase::Leading if leading == 0 => {
@@ -70,7 +70,7 @@ impl<C: Cells> Shard<C> {
 
     fn pass(&self, wave: &AtomicUsize, next: Phase) -> Phase {
         if wave.fetch_sub(1, Ordering::AcqRel) == 1 {
-            self.coordinator.broadcast(|| Command::Nudge);
+            self.coordinator.broadcast(|| Command::Poll);
         }
         next
     }

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Phase, Shard};
-use crate::engine::{Cells, Command};
+use crate::engine::{Command, Nodes};
 
 /// Waking a sleeping thread takes as long as dozens of updates, so an idle one first spins, and
 /// then yields to any thread that shares its core.
@@ -41,7 +41,7 @@ impl Idleness {
     }
 }
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     /// Waits a little, or for as long as nothing can happen, and returns any mail that ended the wait.
     pub(super) fn idle(&self, idleness: &mut Idleness) -> Option<Command> {
         if self.coordinator.remote.is_some() {

@@ -18,7 +18,7 @@ use super::agenda::Agenda;
 use super::clock::Clock;
 use super::injector::Injector;
 use super::wheel::Wheel;
-use super::{Cells, Command, Coordinator, Environment, SavedShard, ShardEvent};
+use super::{Command, Coordinator, Environment, Nodes, SavedShard, ShardEvent};
 use crate::engine::Settings;
 use crate::node::Routes;
 use crate::node::{Directory, Effects, Entry, Envelope, Event, Journal, Node, Problem};
@@ -43,15 +43,15 @@ pub(crate) struct ShardSetup {
     pub coordinator: Arc<Coordinator>,
     pub inbox: Receiver<Command>,
     pub directory: Directory,
-    pub population: Population,
-    pub cadence: Cadence,
+    pub nodes: InitialNodes,
+    pub snapshots: SnapshotSchedule,
     pub journal: Option<Sender<Entry>>,
     pub supervisor: Box<dyn Fn(ShardEvent) + Send>,
 }
 
-pub(crate) enum Population {
+pub(crate) enum InitialNodes {
     /// New nodes, built on the shard's own thread.
-    Founding(Box<dyn Iterator<Item = Node> + Send>),
+    New(Box<dyn Iterator<Item = Node> + Send>),
     /// Nodes from a checkpoint, which start over at `slot` as new incarnations.
     Restored { nodes: Vec<Node>, slot: u64 },
     /// Nodes from a checkpoint with all that was in flight.
@@ -60,7 +60,7 @@ pub(crate) enum Population {
 
 /// When a shard sends its part of a snapshot unasked.
 #[derive(Clone, Copy)]
-pub(crate) struct Cadence {
+pub(crate) struct SnapshotSchedule {
     pub every: Option<u64>,
     /// Parts that may await evaluation. Beyond that actors skip snapshots, and the simulator waits.
     pub unevaluated: usize,
@@ -92,7 +92,7 @@ pub(crate) struct Shard<C> {
     allowed: u64,
     phase: Phase,
     injector: Option<Injector>,
-    cadence: Cadence,
+    snapshots: SnapshotSchedule,
     coordinator: Arc<Coordinator>,
     inbox: Receiver<Command>,
     /// Envelopes being delivered, and envelopes for each other shard and then each worker.
@@ -106,7 +106,7 @@ pub(crate) struct Shard<C> {
     supervisor: Box<dyn Fn(ShardEvent) + Send>,
 }
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     /// Runs on the calling thread until told to exit.
     pub fn run(setup: ShardSetup) {
         let mut shard = Self::new(setup);
@@ -148,8 +148,8 @@ impl<C: Cells> Shard<C> {
             coordinator,
             inbox,
             directory,
-            population,
-            cadence,
+            nodes,
+            snapshots,
             journal,
             supervisor,
         } = setup;
@@ -186,7 +186,7 @@ impl<C: Cells> Shard<C> {
             allowed: 0,
             phase: Phase::AtRest,
             injector,
-            cadence,
+            snapshots,
             wave: Vec::new(),
             outboxes: vec![Vec::new(); coordinator.shards() + workers],
             abroad: Abroad::default(),
@@ -197,23 +197,21 @@ impl<C: Cells> Shard<C> {
             journal,
             supervisor,
         };
-        shard.populate(population);
+        shard.populate(nodes);
         if shard.coordinator.remote.is_some() {
             shard.coordinator.publish(index, shard.timeline.slot);
         }
         shard
     }
 
-    fn populate(&mut self, population: Population) {
-        match population {
-            Population::Founding(nodes) => {
-                nodes.for_each(|node| self.admit(node, Some(Event::Start)))
-            }
-            Population::Restored { nodes, slot } => {
+    fn populate(&mut self, nodes: InitialNodes) {
+        match nodes {
+            InitialNodes::New(nodes) => nodes.for_each(|node| self.admit(node, Some(Event::Start))),
+            InitialNodes::Restored { nodes, slot } => {
                 self.set_slot(slot);
                 nodes.into_iter().for_each(|node| self.admit(node, Some(Event::Restore)));
             }
-            Population::Continued { nodes, timeline } => {
+            InitialNodes::Continued { nodes, timeline } => {
                 self.set_slot(timeline.slot);
                 self.timeline = *timeline;
                 return nodes.into_iter().for_each(|node| self.admit(node, None));
@@ -236,7 +234,7 @@ impl<C: Cells> Shard<C> {
     fn admit(&mut self, node: Node, first: Option<Event>) {
         let id = node.id();
         node.enroll(&mut self.effects().totals);
-        self.cells.insert(self.directory[id as usize].cell, node);
+        self.cells.insert(self.directory[id as usize].index, node);
         if let Some(event) = first {
             self.tell(id, event);
             self.settle();
@@ -261,7 +259,7 @@ impl<C: Cells> Shard<C> {
             let places = nodes.map(|node| self.directory[node as usize]);
             places
                 .filter(|place| place.shard as usize == self.index)
-                .for_each(|place| self.cells.warm(place.cell));
+                .for_each(|place| self.cells.warm(place.index));
         }
     }
 
@@ -270,7 +268,7 @@ impl<C: Cells> Shard<C> {
     fn tell(&mut self, node: NodeId, event: Event) {
         let place = self.directory[node as usize];
         if place.shard == self.index as u32 {
-            self.cells.post(place.cell, event);
+            self.cells.post(place.index, event);
         }
     }
 }

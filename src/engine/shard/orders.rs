@@ -5,11 +5,11 @@ use std::sync::atomic::Ordering;
 use crossbeam_channel::Sender;
 
 use super::{Phase, Shard};
-use crate::engine::{Cells, Command, Part, Reshape, SavedShard, ShardEvent};
+use crate::engine::{Command, MembershipChange, Nodes, SavedShard, ShardEvent, ShardReport};
 use crate::node::Event;
 use crate::protocol::NodeId;
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     // A reply is lost only when the supervisor has stopped waiting for it.
     pub(super) fn open_mail(&mut self, mail: Command) {
         match mail {
@@ -33,11 +33,11 @@ impl<C: Cells> Shard<C> {
                 self.save(&reply)
             }
             Command::Save(reply) => self.pending_save = Some(reply),
-            Command::Reshape(reshape, reply) => {
+            Command::ChangeMembership(reshape, reply) => {
                 self.reshape(*reshape);
                 let _ = reply.send(());
             }
-            Command::Nudge | Command::Exit => {}
+            Command::Poll | Command::Exit => {}
         }
     }
 
@@ -52,7 +52,7 @@ impl<C: Cells> Shard<C> {
 
     #[inline]
     pub(super) fn snapshot_if_due(&mut self) {
-        let Some(every) = self.cadence.every.filter(|_| self.phase == Phase::Training) else {
+        let Some(every) = self.snapshots.every.filter(|_| self.phase == Phase::Training) else {
             return;
         };
         let due = self.is_snapshot_due();
@@ -64,7 +64,7 @@ impl<C: Cells> Shard<C> {
             return;
         }
         if C::SIMULATED
-            || self.coordinator.unevaluated.load(Ordering::Acquire) < self.cadence.unevaluated
+            || self.coordinator.unevaluated.load(Ordering::Acquire) < self.snapshots.unevaluated
         {
             self.coordinator.unevaluated.fetch_add(1, Ordering::AcqRel);
             let part = self.part(None);
@@ -72,7 +72,7 @@ impl<C: Cells> Shard<C> {
         }
     }
 
-    fn part(&mut self, only: Option<NodeId>) -> Part {
+    fn part(&mut self, only: Option<NodeId>) -> ShardReport {
         match only {
             Some(node) => self.tell(node, Event::Report),
             None => self.tell_all(|| Event::Report),
@@ -80,7 +80,7 @@ impl<C: Cells> Shard<C> {
         // Other workers can change a node that is at rest, and a trace must not end before that.
         self.send_journal(1);
         let mut effects = self.effects();
-        Part {
+        ShardReport {
             reports: std::mem::take(&mut effects.outbox.reports),
             waits: effects.totals.waits.clone(),
             slot: self.timeline.slot,
@@ -104,12 +104,12 @@ impl<C: Cells> Shard<C> {
         });
     }
 
-    fn reshape(&mut self, Reshape { directory, joining, leaving }: Reshape) {
+    fn reshape(&mut self, MembershipChange { directory, joining, leaving }: MembershipChange) {
         for &node in &leaving {
             let place = self.directory[node as usize];
             if place.shard == self.index as u32 {
                 self.tell(node, Event::Retire);
-                self.cells.remove(place.cell);
+                self.cells.remove(place.index);
             }
         }
         self.effects().routes.directory = directory.clone();

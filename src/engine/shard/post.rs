@@ -2,13 +2,13 @@
 
 use super::Shard;
 use crate::engine::agenda::Item;
-use crate::engine::{Cells, Command, ShardEvent};
+use crate::engine::{Command, Nodes, ShardEvent};
 use crate::node::{Entry, Envelope, Notice};
 
 /// Updates that a shard gathers before it sends them to the trace.
 const JOURNAL_BATCH: usize = 1024;
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     /// Delivers what the nodes have sent, and what they send in turn, until there is no more.
     #[inline(never)]
     pub(super) fn settle(&mut self) {
@@ -25,7 +25,7 @@ impl<C: Cells> Shard<C> {
             for envelope in &mut wave {
                 let place = self.directory[envelope.to as usize];
                 if place.shard as usize == self.index && self.injector.is_none() {
-                    self.cells.deliver(place.cell, envelope);
+                    self.cells.deliver(place.index, envelope);
                 } else {
                     self.divert(place.shard as usize, envelope.take());
                 }

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use super::{Phase, Shard};
-use crate::engine::Cells;
+use crate::engine::Nodes;
 
 /// Events fired together. Nodes in one group contend for locks as if they had woken in the same
 /// instant; a larger group would leave other threads waiting longer for their answers.
@@ -14,7 +14,7 @@ const GROUP_ABROAD: usize = 4;
 /// Groups in one turn of a shard that no other waits for.
 const GROUPS_ALONE: usize = 16;
 
-impl<C: Cells> Shard<C> {
+impl<C: Nodes> Shard<C> {
     /// Fires due events until something else needs attention, and returns whether anything moved.
     #[inline]
     pub(super) fn take_turn(&mut self) -> bool {
@@ -58,7 +58,7 @@ impl<C: Cells> Shard<C> {
             let Some(node) = self.timeline.due.pop() else { break };
             let place = self.directory[node as usize];
             if place.shard == self.index as u32 {
-                self.cells.wake(place.cell);
+                self.cells.wake(place.index);
             }
         }
         self.settle();
@@ -148,6 +148,6 @@ impl<C: Cells> Shard<C> {
     fn awaits_evaluation(&self) -> bool {
         C::SIMULATED
             && self.phase == Phase::Training
-            && self.coordinator.unevaluated.load(Ordering::Acquire) > self.cadence.unevaluated
+            && self.coordinator.unevaluated.load(Ordering::Acquire) > self.snapshots.unevaluated
     }
 }

@@ -75,7 +75,7 @@ fn a_late_commit_is_added_before_its_leader_is_granted_the_lock_again() {
     };
     lead(&mut world);
     deliver(&mut world, (0, 1), 0);
-    world.visit(1, |protocol, site| protocol.suspect(0, site));
+    world.visit(1, |protocol, context| protocol.suspect(0, context));
     // The leader commits on the grant, hears that it was revoked, and starts its next average.
     deliver(&mut world, (1, 0), 0);
     deliver(&mut world, (1, 0), 0);

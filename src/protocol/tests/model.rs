@@ -81,7 +81,7 @@ impl Scene {
         let mut world = world.clone();
         for _ in 0..if self.is_lossy() { RECOVERY_ROUNDS } else { 0 } {
             for (node, peer) in self.awaited(&world).collect::<Vec<_>>() {
-                world.visit(node, |protocol, site| protocol.probe(peer, site));
+                world.visit(node, |protocol, context| protocol.probe(peer, context));
             }
             while !world.links.is_empty() {
                 let (ends, packet) = world.take(0, 0);
@@ -176,19 +176,19 @@ impl Model for Scene {
                 if world.peers[node as usize].protocol.is_flushed(peer) {
                     *crashed = None;
                 }
-                world.visit(node, |protocol, site| protocol.probe(peer, site));
+                world.visit(node, |protocol, context| protocol.probe(peer, context));
             }
             Action::Suspect(node, peer) => {
                 left.suspicions -= 1;
-                world.visit(node, |protocol, site| {
-                    protocol.suspect(peer, site);
-                    protocol.probe(peer, site);
+                world.visit(node, |protocol, context| {
+                    protocol.suspect(peer, context);
+                    protocol.probe(peer, context);
                 });
             }
             Action::Crash(node) => {
                 (left.crashes, *crashed) = (left.crashes - 1, Some(node));
                 world.peers[node as usize].owed_steps = 0;
-                world.visit(node, |protocol, site| protocol.crash(site));
+                world.visit(node, |protocol, context| protocol.crash(context));
             }
         }
         Some(next)

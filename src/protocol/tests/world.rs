@@ -47,7 +47,7 @@ pub struct World {
 }
 
 /// One node's view of the world while it handles an event.
-pub struct Site<'a> {
+pub struct Context<'a> {
     id: NodeId,
     world: &'a mut World,
 }
@@ -67,9 +67,9 @@ impl World {
     }
 
     /// Lets a node handle an event, and then do what it can, in the order that a real node does.
-    pub fn visit(&mut self, id: NodeId, event: impl FnOnce(&mut Protocol<i32>, &mut Site<'_>)) {
-        self.visit_then(id, |protocol, site| {
-            event(protocol, site);
+    pub fn visit(&mut self, id: NodeId, event: impl FnOnce(&mut Protocol<i32>, &mut Context<'_>)) {
+        self.visit_then(id, |protocol, context| {
+            event(protocol, context);
             true
         });
     }
@@ -78,20 +78,20 @@ impl World {
     fn visit_then(
         &mut self,
         id: NodeId,
-        event: impl FnOnce(&mut Protocol<i32>, &mut Site<'_>) -> bool,
+        event: impl FnOnce(&mut Protocol<i32>, &mut Context<'_>) -> bool,
     ) {
         let at = id as usize;
         let mut protocol = std::mem::replace(&mut self.peers[at].protocol, Protocol::new(id, true));
-        let site = &mut Site { id, world: self };
-        let works = event(&mut protocol, site);
-        while works && site.own().owed_steps > 0 && !protocol.is_locked() {
-            site.read(id, protocol.step());
-            site.own().owed_steps -= 1;
-            site.own().value += UNIT;
-            site.world.sum += UNIT;
+        let context = &mut Context { id, world: self };
+        let works = event(&mut protocol, context);
+        while works && context.own().owed_steps > 0 && !protocol.is_locked() {
+            context.read(id, protocol.step());
+            context.own().owed_steps -= 1;
+            context.own().value += UNIT;
+            context.world.sum += UNIT;
         }
         if works {
-            protocol.advance(site);
+            protocol.advance(context);
         }
         self.peers[at].protocol = protocol;
     }
@@ -106,12 +106,13 @@ impl World {
 
     pub fn deliver(&mut self, (from, to): (NodeId, NodeId), packet: Packet) {
         match packet {
-            Packet::Bare(mut message) => {
-                self.visit_then(to, |protocol, site| protocol.receive(from, &mut message, site))
-            }
+            Packet::Bare(mut message) => self
+                .visit_then(to, |protocol, context| protocol.receive(from, &mut message, context)),
             Packet::Framed(frame) => {
-                self.visit(to, |protocol, site| _ = protocol.receive_frame(from, frame, site));
-                self.visit(to, |protocol, site| protocol.acknowledge(from, site));
+                self.visit(to, |protocol, context| {
+                    _ = protocol.receive_frame(from, frame, context)
+                });
+                self.visit(to, |protocol, context| protocol.acknowledge(from, context));
             }
         }
     }
@@ -121,7 +122,7 @@ impl World {
     }
 }
 
-impl Site<'_> {
+impl Context<'_> {
     fn own(&mut self) -> &mut Peer {
         &mut self.world.peers[self.id as usize]
     }
@@ -141,7 +142,7 @@ impl Site<'_> {
     }
 }
 
-impl Store<i32> for Site<'_> {
+impl Store<i32> for Context<'_> {
     fn offer(&mut self) -> i32 {
         self.own().value
     }
@@ -184,7 +185,7 @@ impl Store<i32> for Site<'_> {
     fn conflict(&mut self) {}
 }
 
-impl Wire<i32> for Site<'_> {
+impl Wire<i32> for Context<'_> {
     fn is_lossy(&self, _: NodeId) -> bool {
         self.world.lossy
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Metrics, NodeMetrics, NodeState, Snapshot};
-use crate::engine::Part;
+use crate::engine::ShardReport;
 use crate::input::data::{Table, Task};
 use crate::learning::{self, Params, Survey, Tally, TrainedModel};
 use crate::node::{Counts, Problem, Report, WaitHistogram, Weighting};
@@ -55,7 +55,7 @@ pub(crate) struct Center {
 
 impl Gathered {
     /// Joins the parts of a process's shards.
-    pub fn of(parts: Vec<Part>) -> Self {
+    pub fn of(parts: Vec<ShardReport>) -> Self {
         let reports = Vec::with_capacity(parts.iter().map(|part| part.reports.len()).sum());
         let mut all = Self { reports, ..Self::default() };
         for part in parts {

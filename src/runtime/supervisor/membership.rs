@@ -2,7 +2,7 @@
 
 use super::Supervisor;
 use crate::Result;
-use crate::engine::{Command, Reshape};
+use crate::engine::{Command, MembershipChange};
 use crate::node::{Directory, Entry, Event, Journal, Learner, Node, Op, Place, Report, Sample};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, stream};
@@ -89,8 +89,8 @@ impl Supervisor {
         let leaving: Vec<_> = leaving.iter().map(|report| report.id).collect();
         self.pool.coordinator.ask(|shard, reply| {
             let joining = std::mem::take(&mut joining[shard]);
-            Command::Reshape(
-                Box::new(Reshape {
+            Command::ChangeMembership(
+                Box::new(MembershipChange {
                     directory: directory.clone(),
                     joining,
                     leaving: leaving.clone(),
@@ -115,14 +115,14 @@ impl Supervisor {
         Ok(Ok(()))
     }
 
-    /// The directory for `membership`: each newcomer gets a new cell on the shard with the fewest nodes.
+    /// The directory for `membership`: each newcomer gets a new index on the shard with the fewest nodes.
     fn relocated(&self, membership: &Membership) -> Directory {
         let mut places = self.run.directory.to_vec();
         places.resize(membership.ids(), Place::NOWHERE);
         let mut shards = vec![(0, 0); self.pool.coordinator.shards()];
         for (node, place) in (0..).zip(&mut places) {
-            if let Some((residents, next_cell)) = shards.get_mut(place.shard as usize) {
-                (*residents, *next_cell) = (*residents + 1, (place.cell + 1).max(*next_cell));
+            if let Some((residents, next_index)) = shards.get_mut(place.shard as usize) {
+                (*residents, *next_index) = (*residents + 1, (place.index + 1).max(*next_index));
             }
             if !membership.is_present(node) {
                 *place = Place::NOWHERE;
@@ -130,7 +130,7 @@ impl Supervisor {
         }
         for node in membership.present().filter(|&node| !self.run.membership.is_present(node)) {
             let shard = (0..shards.len()).min_by_key(|&shard| shards[shard].0).unwrap_or(0);
-            places[node as usize] = Place { shard: shard as u32, cell: shards[shard].1 };
+            places[node as usize] = Place { shard: shard as u32, index: shards[shard].1 };
             shards[shard] = (shards[shard].0 + 1, shards[shard].1 + 1);
         }
         places.into()

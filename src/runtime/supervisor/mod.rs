@@ -24,7 +24,7 @@ use super::pool::ThreadPool;
 use super::publisher::{Incident, Publisher};
 use super::recorder::Recorder;
 use super::{Rank, Transport, TransportEvent};
-use crate::engine::{Command, Part, ShardEvent};
+use crate::engine::{Command, ShardEvent, ShardReport};
 use crate::input::topology::Graph;
 use crate::node::{Directory, Entry, Event, WaitHistogram};
 use crate::protocol::NodeId;
@@ -85,7 +85,7 @@ pub(super) struct Supervisor {
     deferred: Vec<Request>,
     ending: Option<Result<StopReason>>,
     /// Parts of the next snapshot, by shard.
-    parts: Vec<Option<Part>>,
+    parts: Vec<Option<ShardReport>>,
     restarts: HashMap<NodeId, u32>,
     /// The permit count at the last sign of progress, and the slot then.
     last_progress: (u64, u64),

@@ -7,7 +7,7 @@ use actix::{AsyncContext, Context};
 
 use super::Supervisor;
 use crate::Result;
-use crate::engine::{Command, Part};
+use crate::engine::{Command, ShardReport};
 use crate::protocol::NodeId;
 use crate::runtime::metrics::Gathered;
 
@@ -21,7 +21,7 @@ impl Supervisor {
     }
 
     /// Takes a part that a shard sent unasked. A newer one replaces one that still waits for its fellows.
-    pub(super) fn collect(&mut self, shard: usize, part: Part) {
+    pub(super) fn collect(&mut self, shard: usize, part: ShardReport) {
         if self.parts[shard].replace(part).is_some() {
             self.pool.coordinator.unevaluated.fetch_sub(1, Ordering::AcqRel);
         }
@@ -67,7 +67,7 @@ impl Supervisor {
         }
     }
 
-    fn merge(&self, parts: Vec<Part>) -> Gathered {
+    fn merge(&self, parts: Vec<ShardReport>) -> Gathered {
         let taken = self.phase_began.zip(parts.iter().map(|part| part.taken).max());
         let seconds =
             self.seconds + taken.map_or(0.0, |(began, taken)| (taken - began).as_secs_f64());
