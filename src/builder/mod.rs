@@ -6,13 +6,10 @@ mod topology;
 
 use std::path::{Path, PathBuf};
 
-use crossbeam_channel::Sender;
-
 #[cfg(feature = "nats")]
 use crate::cluster::join;
-use crate::node::Entry;
 use crate::runtime::checkpoint::{self, Checkpoint};
-use crate::runtime::launch::{Plan, launch};
+use crate::runtime::launch::{Listener, Plan, launch};
 use crate::runtime::{Network, Outcome};
 use crate::{Config, Result, Task};
 use inputs::Inputs;
@@ -89,12 +86,6 @@ impl Builder {
         Ok(self)
     }
 
-    /// Streams every update to a trace file.
-    pub fn trace(mut self, path: impl Into<PathBuf>) -> Self {
-        self.plan.trace = Some(path.into());
-        self
-    }
-
     /// Where checkpoints go, unless `checkpoint.dir` says otherwise. One is written on
     /// [`Network::checkpoint`], on [`Network::stop`], and every `checkpoint.every`.
     pub fn checkpoint_dir(mut self, dir: impl Into<PathBuf>) -> Self {
@@ -114,9 +105,8 @@ impl Builder {
         self
     }
 
-    /// Sends every update to `sink`, which must keep reading until it is disconnected.
-    pub(crate) fn journal(mut self, sink: Sender<Entry>) -> Self {
-        self.plan.journal = Some(sink);
+    pub(crate) fn listener(mut self, listener: impl Listener + 'static) -> Self {
+        self.plan.listener = Some(Box::new(listener));
         self
     }
 

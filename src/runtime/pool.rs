@@ -14,9 +14,9 @@ pub(super) struct ThreadPool {
 }
 
 /// Reports a thread's end however it comes, since actix would drop messages to it silently.
-struct Farewell(Box<dyn Fn(ShardEvent) + Send>);
+struct EndGuard(Box<dyn Fn(ShardEvent) + Send>);
 
-impl Drop for Farewell {
+impl Drop for EndGuard {
     fn drop(&mut self) {
         self.0(ShardEvent::Ended);
     }
@@ -33,7 +33,7 @@ impl ThreadPool {
         on_end: Box<dyn Fn(ShardEvent) + Send>,
     ) -> Result<()> {
         let thread = crate::thread::spawn(&setup.index.to_string(), move || {
-            let _farewell = Farewell(on_end);
+            let _guard = EndGuard(on_end);
             match setup.settings.runtime.engine {
                 Engine::Actors => Shard::<NodeActors>::run(setup),
                 Engine::Simulator => Shard::<SimulatedNodes>::run(setup),
@@ -48,7 +48,7 @@ impl Drop for ThreadPool {
     fn drop(&mut self) {
         self.coordinator.budget.close();
         self.coordinator.broadcast(|| Command::Exit);
-        // A thread that panicked has been reported by its farewell.
+        // A thread that panicked has been reported by its guard.
         self.threads.drain(..).for_each(|thread| drop(thread.join()));
     }
 }

@@ -1,4 +1,4 @@
-//! What a network posts for its handles to read: subscriptions, incidents and the final result.
+//! What a network publishes for its handles to read: subscriptions, incidents and the final result.
 
 use std::fmt;
 use std::sync::{Mutex, MutexGuard};
@@ -73,10 +73,10 @@ impl fmt::Display for Incident {
 }
 
 #[derive(Default)]
-pub(super) struct Publisher(Mutex<Posts>);
+pub(super) struct Publisher(Mutex<State>);
 
 #[derive(Default)]
-struct Posts {
+struct State {
     directory: Directory,
     subscribers: Vec<Sender<Snapshot>>,
     listeners: Vec<Sender<Incident>>,
@@ -87,18 +87,18 @@ struct Posts {
 
 impl Publisher {
     pub fn directory(&self) -> Directory {
-        self.posts().directory.clone()
+        self.state().directory.clone()
     }
 
     pub fn post_directory(&self, directory: Directory) {
-        self.posts().directory = directory;
+        self.state().directory = directory;
     }
 
     pub fn subscribe(&self) -> Receiver<Snapshot> {
         let (sender, receiver) = crossbeam_channel::bounded(SNAPSHOT_QUEUE);
-        let mut posts = self.posts();
-        match &posts.result {
-            None => posts.subscribers.push(sender),
+        let mut state = self.state();
+        match &state.result {
+            None => state.subscribers.push(sender),
             Some(Ok(outcome)) => drop(sender.send(outcome.snapshot().clone())),
             Some(Err(_)) => {}
         }
@@ -106,58 +106,58 @@ impl Publisher {
     }
 
     pub fn post_snapshot(&self, snapshot: &Snapshot) {
-        offer(&mut self.posts().subscribers, snapshot);
+        offer(&mut self.state().subscribers, snapshot);
     }
 
     /// A listener also gets the incidents from before it came, so it cannot miss one at the start.
     pub fn listen(&self) -> Receiver<Incident> {
         let (sender, receiver) = crossbeam_channel::bounded(2 * INCIDENT_QUEUE);
-        let mut posts = self.posts();
-        posts.incidents.iter().for_each(|incident| drop(sender.send(incident.clone())));
-        if posts.result.is_none() {
-            posts.listeners.push(sender);
+        let mut state = self.state();
+        state.incidents.iter().for_each(|incident| drop(sender.send(incident.clone())));
+        if state.result.is_none() {
+            state.listeners.push(sender);
         }
         receiver
     }
 
     pub fn post_incident(&self, incident: Incident) {
         log::warn!("{incident}");
-        let mut posts = self.posts();
-        offer(&mut posts.listeners, &incident);
-        if posts.incidents.len() < INCIDENT_QUEUE {
-            posts.incidents.push(incident);
+        let mut state = self.state();
+        offer(&mut state.listeners, &incident);
+        if state.incidents.len() < INCIDENT_QUEUE {
+            state.incidents.push(incident);
         }
     }
 
     pub fn incidents(&self) -> Vec<Incident> {
-        self.posts().incidents.clone()
+        self.state().incidents.clone()
     }
 
     pub fn has_result(&self) -> bool {
-        self.posts().result.is_some()
+        self.state().result.is_some()
     }
 
     pub fn await_result(&self) -> oneshot::Receiver<Result<Outcome>> {
         let (sender, receiver) = oneshot::channel();
-        let mut posts = self.posts();
-        posts.waiting.retain(|waiting| !waiting.is_canceled());
-        match &posts.result {
+        let mut state = self.state();
+        state.waiting.retain(|waiting| !waiting.is_canceled());
+        match &state.result {
             Some(result) => drop(sender.send(result.clone())),
-            None => posts.waiting.push(sender),
+            None => state.waiting.push(sender),
         }
         receiver
     }
 
     /// Ends every subscription. Only the first result counts.
     pub fn post_result(&self, result: Result<Outcome>) {
-        let mut posts = self.posts();
-        let result = posts.result.get_or_insert(result).clone();
-        posts.waiting.drain(..).for_each(|waiting| drop(waiting.send(result.clone())));
-        posts.subscribers.clear();
-        posts.listeners.clear();
+        let mut state = self.state();
+        let result = state.result.get_or_insert(result).clone();
+        state.waiting.drain(..).for_each(|waiting| drop(waiting.send(result.clone())));
+        state.subscribers.clear();
+        state.listeners.clear();
     }
 
-    fn posts(&self) -> MutexGuard<'_, Posts> {
+    fn state(&self) -> MutexGuard<'_, State> {
         crate::thread::lock(&self.0)
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Rank;
 use super::checkpoint::{self, Checkpoint};
-use super::supervisor::Past;
+use super::supervisor::Resumed;
 use crate::config::{Config, Terms};
 use crate::engine::{Engine, InitialNodes};
 use crate::node::{Directory, Node};
@@ -46,7 +46,7 @@ pub(super) fn restore(
     scenario: &Scenario,
     directory: &Directory,
     shards: usize,
-) -> Result<(Vec<InitialNodes>, Past, Vec<Metrics>), String> {
+) -> Result<(Vec<InitialNodes>, Resumed, Vec<Metrics>), String> {
     let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
     for bytes in &saved.nodes {
         let foreign = "the checkpoint is of another model or network";
@@ -67,5 +67,5 @@ pub(super) fn restore(
     let initial_nodes = initial_nodes.collect::<Result<_, String>>()?;
     let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
     let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
-    Ok((initial_nodes, Past { completed, begun, scheduled_through, seconds, waits }, history))
+    Ok((initial_nodes, Resumed { completed, begun, scheduled_through, seconds, waits }, history))
 }

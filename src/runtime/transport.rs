@@ -75,6 +75,6 @@ pub(crate) trait Transport: Send + Sync {
     fn drain(&self, reason: StopReason);
     /// This worker's figures, unless it ended because the others were out of reach.
     fn summary(&self) -> Result<WorkerSummary>;
-    /// Says farewell, with the error that ended this worker if one did.
+    /// Says goodbye, with the error that ended this worker if one did.
     fn leave(&self, failure: Option<&Error>);
 }

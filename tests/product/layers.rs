@@ -17,7 +17,6 @@ const TOLERATED: &[(&str, &str)] = &[
     ("node", "config"),
     ("results/output", "results/report"),
     ("results/report", "results/output"),
-    ("runtime", "results"),
 ];
 
 /// Which module uses which, with a file where it does.

@@ -4,11 +4,13 @@ use std::collections::HashSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
 use crate::node::{Entry, JOURNAL_QUEUE, Report};
 use crate::results::trace::Guarantee::{Conservation, Progress};
 use crate::results::trace::{Audit, Ending, Violation};
+use crate::runtime::launch::{Listener, Plan};
+use crate::runtime::scenario::Scenario;
 use crate::{Builder, Config, Network, Outcome, Result};
 
 /// A run is taken to hang when no update begins for this long.
@@ -30,10 +32,17 @@ pub(super) struct Trial {
     pub late_commits: u64,
 }
 
+/// Its receiver must keep reading until it is disconnected.
+impl Listener for Sender<Entry> {
+    fn start(&mut self, _: &Plan, _: &Scenario, _: bool) -> Result<Sender<Entry>> {
+        Ok(self.clone())
+    }
+}
+
 /// `None` if `halted` cut the run short.
 pub(super) fn run(config: Config, halted: &AtomicBool) -> Result<Option<Trial>> {
     let (sink, entries) = crossbeam_channel::bounded(JOURNAL_QUEUE);
-    let network = Builder::from_config(config).journal(sink).start()?;
+    let network = Builder::from_config(config).listener(sink).start()?;
     let config = network.config().clone();
     let mut trial =
         Trial { config, outcome: None, violations: 0, firsts: Vec::new(), late_commits: 0 };

@@ -13,4 +13,4 @@ use crate::node::{Entry, JOURNAL_QUEUE, Op, Update};
 pub(crate) use audit::Audit;
 pub use replay::{Replay, replay};
 pub use violation::{Guarantee, Violation};
-pub(crate) use writer::{Ending, TraceWriter};
+pub(crate) use writer::Ending;

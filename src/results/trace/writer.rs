@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
+use std::path::PathBuf;
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender};
@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::{Entry, JOURNAL_QUEUE, Op, Update};
 use crate::node::{ARITHMETIC, Report};
 use crate::protocol::NodeId;
+use crate::runtime::launch::{Listener, Plan};
 use crate::runtime::scenario::Scenario;
-use crate::{Error, Result};
+use crate::{Builder, Error, Result};
 
 pub(crate) const FORMAT: &str = "meshgrad-trace";
 /// Version 2 adds adjustments and the revision of the arithmetic to version 1.
@@ -66,17 +67,27 @@ impl From<&Report> for Ending {
     }
 }
 
-pub(crate) struct TraceWriter(JoinHandle<Result<()>>);
+impl Builder {
+    /// Streams every update to a trace file.
+    pub fn trace(self, path: impl Into<PathBuf>) -> Self {
+        self.listener(TraceWriter { path: path.into(), thread: None })
+    }
+}
 
-impl TraceWriter {
-    /// `repeatable` says whether the settings alone give the run's arithmetic.
-    pub fn create(
-        path: &Path,
-        overwrite: bool,
+struct TraceWriter {
+    path: PathBuf,
+    thread: Option<JoinHandle<Result<()>>>,
+}
+
+impl Listener for TraceWriter {
+    fn start(
+        &mut self,
+        plan: &Plan,
         scenario: &Scenario,
         repeatable: bool,
-    ) -> Result<(Self, Sender<Entry>)> {
-        let file = if overwrite { File::create(path) } else { File::create_new(path) };
+    ) -> Result<Sender<Entry>> {
+        let path = &self.path;
+        let file = if plan.overwrite { File::create(path) } else { File::create_new(path) };
         let file = file.map_err(|cause| match cause.kind() {
             io::ErrorKind::AlreadyExists => Error::exists(path),
             _ => Error::config(Error::writing(path, cause)),
@@ -95,12 +106,14 @@ impl TraceWriter {
             write(BufWriter::new(file), &header, &entries)
                 .map_err(|cause| Error::writing(&path, cause))
         };
-        Ok((Self(crate::thread::spawn("trace", write)?), sender))
+        self.thread = Some(crate::thread::spawn("trace", write)?);
+        Ok(sender)
     }
 
     /// Waits until every sender is gone and the file is whole.
-    pub fn finish(self) -> Result<()> {
-        self.0.join().unwrap_or_else(|_| Err(Error::failed("the trace writer panicked")))
+    fn finish(self: Box<Self>) -> Result<()> {
+        let panicked = |_| Err(Error::failed("the trace writer panicked"));
+        self.thread.map_or(Ok(()), |thread| thread.join().unwrap_or_else(panicked))
     }
 }
 

@@ -14,10 +14,10 @@ impl Supervisor {
         let scenario = self.run.scenario.clone();
         let membership = &scenario.config.membership;
         while let Some(at) = membership
-            .next_after(self.run.past.scheduled_through)
-            .filter(|&at| at <= self.completed)
+            .next_after(self.run.resumed.scheduled_through)
+            .filter(|&at| at <= self.completed())
         {
-            self.run.past.scheduled_through = at;
+            self.run.resumed.scheduled_through = at;
             for due in membership.changes.iter().filter(|change| change.at == at).cloned() {
                 let change = Change {
                     join: due.join,
@@ -44,6 +44,7 @@ impl Supervisor {
     /// Makes a change, where a joining node brings `rows`. The inner error refuses the change and
     /// leaves the network as it was; the outer one ends the run.
     pub(super) fn change(&mut self, change: &Change, mut rows: Vec<Sample>) -> Result<Result<()>> {
+        debug_assert!(self.phases.is_at_rest(), "no lock may be out while the graph changes");
         let mut membership = match self.run.membership.changed(change) {
             Ok(membership) => membership,
             Err(refusal) => return Ok(Err(refusal)),

@@ -94,7 +94,7 @@ impl Supervisor {
                 });
             }
             Request::Resume(reply) => {
-                if std::mem::take(&mut self.run.paused) && self.is_at_rest() {
+                if std::mem::take(&mut self.run.paused) && self.phases.is_at_rest() {
                     self.come_to_rest(ctx);
                 }
                 let _ = reply.send(Ok(()));

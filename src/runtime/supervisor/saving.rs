@@ -68,7 +68,7 @@ impl Supervisor {
         if let Some(Err(error)) = &self.ending {
             return Err(error.clone());
         }
-        let (scenario, past) = (&self.run.scenario, &self.run.past);
+        let (scenario, resumed) = (&self.run.scenario, &self.run.resumed);
         let mut checkpoint = Checkpoint {
             config: scenario.config.to_stored(),
             rank: self.run.rank.clone(),
@@ -76,13 +76,13 @@ impl Supervisor {
             membership: self.run.membership.clone(),
             nodes: Vec::new(),
             timeline: None,
-            at_rest: past.begun.is_none(),
+            at_rest: resumed.begun.is_none(),
             slot: 0,
-            completed: past.completed,
-            begun: past.completed,
-            scheduled_through: past.scheduled_through,
-            seconds: self.seconds(),
-            waits: past.waits.clone(),
+            completed: resumed.completed,
+            begun: resumed.completed,
+            scheduled_through: resumed.scheduled_through,
+            seconds: self.phases.seconds(),
+            waits: resumed.waits.clone(),
             history: String::new(),
         };
         for shard in self.pool.coordinator.ask(|_, reply| Command::Save(reply))? {

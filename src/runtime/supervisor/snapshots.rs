@@ -1,7 +1,7 @@
 //! Gathers the shards' parts into snapshots, without stopping training.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use actix::{AsyncContext, Context};
 
@@ -43,7 +43,7 @@ impl Supervisor {
         let config = &self.run.scenario.config;
         if let Some(transport) = self.run.transport.clone() {
             ctx.run_interval(WORKER_POLL, move |this, ctx| {
-                if !this.is_at_rest()
+                if !this.phases.is_at_rest()
                     && transport.snapshot_due()
                     && let Err(error) = this.record_now()
                 {
@@ -57,7 +57,7 @@ impl Supervisor {
             ctx.run_interval(
                 Duration::from_secs_f64(self.run.cost.snapshot_period()),
                 |this, ctx| {
-                    if !this.is_at_rest()
+                    if !this.phases.is_at_rest()
                         && let Err(error) = this.record_now()
                     {
                         this.abort(error, ctx);
@@ -68,11 +68,10 @@ impl Supervisor {
     }
 
     fn merge(&self, parts: Vec<ShardReport>) -> Gathered {
-        let taken = self.phase_began.zip(parts.iter().map(|part| part.taken).max());
-        let seconds =
-            self.seconds + taken.map_or(0.0, |(began, taken)| (taken - began).as_secs_f64());
+        let taken = parts.iter().map(|part| part.taken).max();
+        let seconds = self.phases.seconds_at(taken.unwrap_or_else(Instant::now));
         let mut gathered = Gathered::of(parts);
-        gathered.waits.merge(&self.run.past.waits);
+        gathered.waits.merge(&self.run.resumed.waits);
         Gathered { departed: self.run.membership.departed.clone(), seconds, ..gathered }
     }
 }

@@ -1,0 +1,181 @@
+//! Brings a network up on a thread of its own, with its own actix system, and sees it to its end.
+
+mod layout;
+mod shards;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use actix::{Addr, AsyncContext, Context, System};
+use crossbeam_channel::Sender;
+
+use super::checkpoint::{self, Checkpoint};
+use super::publisher::Publisher;
+use super::recorder::Recorder;
+use super::supervisor::{Run, Supervisor};
+use super::{Network, Outcome, Rank, Transport};
+use crate::engine::{Command, Coordinator};
+use crate::node::{Adjustment, Entry, Hooks};
+use crate::runtime::metrics::Evaluator;
+use crate::runtime::scenario::{Scenario, Supply};
+use crate::thread::thread_lost;
+use crate::{Config, Error, Result};
+use layout::Layout;
+
+/// Hears every operation that the nodes of a run report.
+pub(crate) trait Listener: Send {
+    /// Gives the queue for them. `repeatable` says whether the settings alone give the arithmetic.
+    fn start(
+        &mut self,
+        plan: &Plan,
+        scenario: &Scenario,
+        repeatable: bool,
+    ) -> Result<Sender<Entry>>;
+
+    /// Called once the run has let go of the queue.
+    fn finish(self: Box<Self>) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// All that a builder has collected.
+#[derive(Default)]
+pub(crate) struct Plan {
+    pub config: Config,
+    pub supply: Option<Supply>,
+    pub hooks: Hooks,
+    pub listener: Option<Box<dyn Listener>>,
+    /// Stands in for `checkpoint.dir` without becoming part of the resolved config.
+    pub checkpoint_dir: Option<PathBuf>,
+    pub resume: Option<Checkpoint>,
+    /// If this process hosts only a share of the nodes: which, and the way to the other workers.
+    pub rank: Option<Rank>,
+    pub transport: Option<Arc<dyn Transport>>,
+    pub overwrite: bool,
+    pub paused: bool,
+}
+
+/// What a handle needs of a network that has started.
+pub(super) struct Launched {
+    pub supervisor: Addr<Supervisor>,
+    pub scenario: Arc<Scenario>,
+    pub coordinator: Arc<Coordinator>,
+}
+
+pub(crate) fn launch(plan: Plan) -> Result<Network> {
+    let publisher = Arc::new(Publisher::default());
+    let (ready, launched) = crossbeam_channel::bounded(1);
+    let guard = ResultGuard(publisher.clone());
+    let thread = crate::thread::spawn("super", move || {
+        let transport = plan.transport.clone();
+        let result = System::new().block_on(supervise(plan, &guard.0, &ready));
+        transport.iter().for_each(|transport| transport.leave(result.as_ref().err()));
+        // If the launch failed, the caller is still waiting to hear of it.
+        if let Err(error) = &result {
+            let _ = ready.try_send(Err(error.clone()));
+        }
+        guard.0.post_result(result);
+    })?;
+    match launched.recv().unwrap_or_else(|_| Err(thread_lost())) {
+        Ok(launched) => Ok(Network::new(launched, publisher, thread)),
+        Err(error) => {
+            let _ = thread.join();
+            Err(error)
+        }
+    }
+}
+
+/// Makes sure that callers get a result even if the supervisor's thread panics.
+struct ResultGuard(Arc<Publisher>);
+
+impl Drop for ResultGuard {
+    fn drop(&mut self) {
+        self.0.post_result(Err(thread_lost()));
+    }
+}
+
+async fn supervise(
+    mut plan: Plan,
+    publisher: &Arc<Publisher>,
+    ready: &Sender<Result<Launched>>,
+) -> Result<Outcome> {
+    let (from_host, is_new) = (plan.supply.is_some() || plan.hooks.any(), plan.resume.is_none());
+    let (supply, transport) = (plan.supply.take(), plan.transport.clone());
+    let scenario =
+        Scenario::shared(&plan.config, supply, plan.hooks.clone(), transport.as_deref())?;
+    scenario.notes.iter().for_each(|note| log::info!("{note}"));
+    scenario.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    let checkpoint = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
+    let mut listener = plan.listener.take();
+    if listener.is_some() {
+        scenario.require_traceable().map_err(|error| plan.config.locate(error))?;
+        let refusal = "a trace must start with the run, so a resumed run cannot have one";
+        is_new.then_some(()).ok_or_else(|| Error::config(refusal))?;
+    }
+    let Layout { membership, directory, cost, nodes, resumed, history, placement } =
+        Layout::new(&mut plan, &scenario, checkpoint.as_deref())?;
+    let repeatable = !from_host && placement.as_ref().is_none_or(|own| !own.private_rows);
+    let journal = listener.as_mut().map(|listener| listener.start(&plan, &scenario, repeatable));
+    let (result, ended) = crossbeam_channel::bounded(1);
+    let run = Run {
+        scenario: scenario.clone(),
+        membership,
+        directory,
+        cost,
+        publisher: publisher.clone(),
+        journal: journal.transpose()?,
+        checkpoint,
+        rank: plan.rank,
+        transport: transport.clone(),
+        resumed,
+        paused: plan.paused,
+        result,
+    };
+
+    let context = Context::<Supervisor>::new();
+    let pool = shards::spawn(&run, nodes, &context.address())?;
+    let coordinator = pool.coordinator.clone();
+    if let Some((start, age)) = placement.and_then(|placement| placement.head_start) {
+        let adjustment = Arc::new(Adjustment { age: Some(age), start: Some(start) });
+        coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
+    }
+    let recorder = Recorder::start(
+        Evaluator(scenario.clone()),
+        history,
+        publisher.clone(),
+        coordinator.clone(),
+        transport,
+    )?;
+    if let Some(transport) = &run.transport {
+        transport.begin(shards::for_transport(&run, coordinator.clone(), context.address()))?;
+    }
+    // An earlier run's checkpoint must not pass for this one's.
+    run.checkpoint.iter().filter(|_| is_new).for_each(|stale| drop(std::fs::remove_file(stale)));
+    publisher.post_directory(run.directory.clone());
+    let _ = ready.send(Ok(Launched { supervisor: context.address(), scenario, coordinator }));
+
+    // The actor's end drops its pool and its recorder, which joins their threads.
+    context.into_future(Supervisor::new(run, pool, recorder)).await;
+    let heard = listener.map_or(Ok(()), Listener::finish);
+    let outcome = ended.try_recv().map_err(|_| thread_lost())??;
+    heard.map(|()| outcome)
+}
+
+/// The file that checkpoints go to, if there is one.
+fn prepare_checkpoints(plan: &Plan) -> Result<Option<PathBuf>> {
+    let configured = plan.config.checkpoint.dir.as_ref().filter(|_| plan.resume.is_none());
+    let Some(dir) = configured.or(plan.checkpoint_dir.as_ref()) else {
+        return match plan.config.checkpoint.every {
+            Some(_) => Err(Error::config(
+                "`checkpoint.every` needs a folder; give --out, or set `checkpoint.dir`",
+            )),
+            None => Ok(None),
+        };
+    };
+    let path = checkpoint::path(dir, plan.rank.as_ref());
+    if plan.resume.is_none() && !plan.overwrite && path.exists() {
+        return Err(Error::exists(dir));
+    }
+    std::fs::create_dir_all(dir).map_err(|cause| Error::config(Error::writing(dir, cause)))?;
+    Ok(Some(path))
+}

@@ -1,0 +1,108 @@
+//! Ends a run: its last snapshot, its last checkpoint and its outcome.
+
+use std::sync::Arc;
+
+use actix::{ActorContext, Context};
+
+use super::{Run, Supervisor};
+use crate::node::{Entry, WaitHistogram};
+use crate::runtime::Incident;
+use crate::runtime::metrics::{Metrics, Snapshot, StopReason, Summary};
+use crate::runtime::outcome::{Outcome, Results};
+use crate::{Error, Result};
+
+impl Supervisor {
+    /// Ends the run after a drain. An error outranks any other reason.
+    pub(super) fn end(&mut self, reason: Result<StopReason>, ctx: &mut Context<Self>) {
+        // Workers refuse parameters that are not finite, so a drain might have to wait out a lease.
+        if let (Err(error), Some(_)) = (&reason, &self.run.transport) {
+            return self.abort(error.clone(), ctx);
+        }
+        self.note_ending(reason);
+        self.come_to_rest(ctx);
+    }
+
+    pub(super) fn note_ending(&mut self, reason: Result<StopReason>) {
+        if self.ending.as_ref().is_none_or(|earlier| earlier.is_ok() && reason.is_err()) {
+            if reason.is_ok() && self.is_simulated() {
+                self.save_for_ending();
+            }
+            self.ending = Some(reason);
+        }
+    }
+
+    pub(super) fn abort(&mut self, error: Error, ctx: &mut Context<Self>) {
+        let _ = self.run.result.try_send(Err(error));
+        ctx.stop();
+    }
+
+    pub(super) fn conclude(&mut self, stopped_by: StopReason) -> Result<Outcome> {
+        debug_assert!(self.phases.is_at_rest(), "the last snapshot needs a consistent network");
+        self.run.transport.iter().for_each(|transport| transport.drain(stopped_by));
+        let gathered = self.gather(None)?;
+        if let Some(journal) = &self.run.journal {
+            let _ = journal.send(Entry::End(gathered.reports.clone()));
+        }
+        let waits = gathered.waits.clone();
+        let (last, history) =
+            self.recorder.call(move |evaluation| evaluation.conclude(&gathered))?;
+        let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
+        // An interrupted simulator was saved before its drain, which a resumed run must not see.
+        let save = if interrupted {
+            !self.is_simulated()
+        } else {
+            self.run.scenario.config.checkpoint.every.is_some() || self.run.resumed.completed > 0
+        };
+        if save {
+            self.save_for_ending();
+        }
+        self.recorder.call(|_| Ok(()))?;
+        self.outcome(stopped_by, last, history, waits)
+    }
+
+    fn outcome(
+        &self,
+        stopped_by: StopReason,
+        last: Snapshot,
+        history: Vec<Metrics>,
+        waits: WaitHistogram,
+    ) -> Result<Outcome> {
+        let Run { scenario, membership, publisher, transport, .. } = &self.run;
+        let graph = membership.graph();
+        let incidents = publisher.incidents();
+        let summary = Summary {
+            nodes: membership.present().count(),
+            edges: graph.edge_count(),
+            train_rows: scenario.data.train_rows(),
+            features: scenario.data.features,
+            metrics: last.metrics.clone(),
+            updates_per_second: (last.metrics.seconds > 0.0)
+                .then(|| last.metrics.updates as f64 / last.metrics.seconds),
+            cluster: transport.as_ref().map(|transport| transport.summary()).transpose()?,
+            threads: self.pool.coordinator.shards(),
+            stopped_by,
+            converged: None,
+            warnings: scenario
+                .data
+                .warnings
+                .iter()
+                .cloned()
+                .chain(incidents.iter().map(Incident::to_string))
+                .collect(),
+        };
+        log::info!(
+            "stopped after {} updates in {:.3} s: {stopped_by:?}",
+            summary.metrics.updates,
+            self.phases.seconds()
+        );
+        Ok(Outcome(Arc::new(Results {
+            summary,
+            history,
+            last,
+            waits,
+            scenario: scenario.clone(),
+            graph,
+            configured: scenario.graph.clone(),
+        })))
+    }
+}
