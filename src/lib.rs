@@ -59,7 +59,7 @@ pub use results::report::write_report;
 pub use results::stress::{Finding, Stress, StressReport};
 pub use results::trace::{Guarantee, Replay, Violation, replay};
 pub use runtime::metrics::{
-    Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary,
+    ClassMetrics, Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary,
 };
 pub use runtime::{Incident, Network, Outcome, Pending};
 

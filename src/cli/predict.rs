@@ -49,11 +49,10 @@ pub fn predict(arguments: &Arguments) -> Done {
 
 fn write(predictions: &Predictions, classes: &[String]) -> csv::Result<()> {
     let mut out = csv::Writer::from_writer(io::stdout().lock());
-    let probabilities = predictions.probabilities();
-    let columns = classes
-        .iter()
-        .filter(|_| probabilities.is_some())
-        .map(|class| format!("probability_{class}"));
+    let by_class = predictions.probabilities().or(predictions.scores());
+    let kind = if predictions.scores().is_some() { "score" } else { "probability" };
+    let columns =
+        classes.iter().filter(|_| by_class.is_some()).map(|class| format!("{kind}_{class}"));
     let files = predictions.files();
     out.write_record(
         ["prediction".into()].into_iter().chain(columns).chain(files.map(|_| "file".into())),
@@ -66,7 +65,7 @@ fn write(predictions: &Predictions, classes: &[String]) -> csv::Result<()> {
         .map(|label| spreadsheet_text(label).into());
     for (row, prediction) in values.chain(labels).enumerate() {
         let shares =
-            probabilities.iter().flat_map(|all| all.row(row)).map(|share| format!("{share:.6}"));
+            by_class.iter().flat_map(|all| all.row(row)).map(|share| format!("{share:.6}"));
         let file = files.map(|files| spreadsheet_text(&files[row]).into());
         out.write_record([prediction].into_iter().chain(shares).chain(file))?;
     }

@@ -92,7 +92,9 @@ impl Peers {
         } else {
             let (ours, theirs) = (&self.handshake, handshake?);
             let prepared = || ours.prepared.as_ref()?.difference(theirs.prepared.as_ref()?);
-            let difference = ours.settings.difference(&theirs.settings).or_else(prepared)?;
+            let start = || ours.start.as_ref()?.difference(theirs.start.as_ref()?);
+            let difference =
+                ours.settings.difference(&theirs.settings).or_else(prepared).or_else(start)?;
             format!("worker {worker} runs something else under the same name: {difference}")
         };
         let older = (sender.instance, worker) < (self.own.instance, self.own.worker);
@@ -159,7 +161,8 @@ mod tests {
         stage: Stage,
         seed: u64,
     ) -> Admission {
-        let handshake = Handshake { settings: Terms::default().with("seed", seed), prepared: None };
+        let handshake =
+            Handshake { settings: Terms::default().with("seed", seed), ..Handshake::default() };
         peers.handshake.settings = Terms::default().with("seed", 1);
         peers.hear(
             Sender { worker, instance },

@@ -18,6 +18,7 @@ use crate::config::Terms;
 use crate::engine::{Engine, Remote};
 use crate::input::data;
 use crate::input::topology::{self, Graph};
+use crate::learning::hash_of;
 use crate::node::Event;
 use crate::protocol::NodeId;
 use crate::runtime::metrics::{
@@ -235,7 +236,13 @@ impl Transport for Worker {
         let fingerprint = if private_rows { xxh3_64(&shape()) } else { scenario.data.fingerprint };
         let prepared = Terms::shared(&scenario.config)
             .with("the fingerprint of the data", format_args!("{fingerprint:x}"));
-        endpoint.update(|state| state.peers.handshake.prepared = Some(prepared));
+        let hash = scenario.start.as_ref().map(|start| format!("{:x}", hash_of(start) as u64));
+        let start = Terms::default()
+            .with("the hash of `model.start_from`", hash.as_deref().unwrap_or("not set"));
+        endpoint.update(|State { peers, .. }| {
+            peers.handshake.prepared = Some(prepared);
+            peers.handshake.start = (!resumed).then_some(start);
+        });
         self.await_objections()?;
 
         let training = self.training();
@@ -332,12 +339,13 @@ impl Transport for Worker {
         let (endpoint, evaluator) =
             (&self.endpoint, Evaluator(self.router().local.scenario.clone()));
         let concludes = precision == Precision::Final && self.together.load(Relaxed);
-        if let Some(Conclusion { metrics, model, summary }) =
+        if let Some(Conclusion { metrics, assessment, model, summary }) =
             concludes.then(|| self.await_conclusion()).flatten()
         {
             self.summary.get_or_init(|| WorkerSummary { worker: endpoint.own.worker, ..summary });
             let standing = evaluator.standing(own, &model, Precision::Sampled);
-            return Ok(Snapshot { metrics, ..evaluator.combine(model, vec![standing], &[], 0.0) });
+            let local = evaluator.combine(model, vec![standing], &[], 0.0);
+            return Ok(Snapshot { metrics, assessment: assessment.into(), ..local });
         }
         let gathered = lock(&self.gatherer).gather(
             endpoint,
@@ -351,7 +359,8 @@ impl Transport for Worker {
         if concludes {
             gathered.summary.reporter = endpoint.own.worker;
             let (metrics, summary) = (gathered.snapshot.metrics.clone(), gathered.summary.clone());
-            let conclusion = Conclusion { metrics, model: gathered.model, summary };
+            let assessment = (*gathered.snapshot.assessment).clone();
+            let conclusion = Conclusion { metrics, assessment, model: gathered.model, summary };
             endpoint.ask(&self.training(), &Request::Conclude(Box::new(conclusion)));
         }
         if precision == Precision::Final {

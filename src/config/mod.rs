@@ -190,6 +190,7 @@ impl Config {
     fn rebase(&mut self, base: &Path) {
         self.topology.rebase(base);
         self.data.rebase(base);
+        self.model.start_from = self.model.start_from.take().map(|path| base.join(path));
         self.checkpoint.dir = self.checkpoint.dir.take().map(|dir| base.join(dir));
     }
 }

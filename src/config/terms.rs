@@ -8,7 +8,7 @@ use super::{Config, is_within};
 
 /// Settings that concern one process alone. Where files are is among them: what is in the files
 /// is compared by fingerprint.
-const LOCAL: [&str; 12] = [
+const LOCAL: [&str; 13] = [
     "runtime",
     "snapshots",
     "stream",
@@ -21,6 +21,7 @@ const LOCAL: [&str; 12] = [
     "data.labels",
     "data.test_path",
     "data.test_labels",
+    "model.start_from",
 ];
 
 /// Settings that a checkpoint's state was built from, so that a change would be ignored or unsafe.

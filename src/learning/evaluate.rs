@@ -114,6 +114,18 @@ impl Model {
         tally
     }
 
+    /// Shows `visit` the number and the outputs of each row of `table`.
+    pub fn for_each_output(
+        &self,
+        params: &[f32],
+        table: &Table,
+        mut visit: impl FnMut(usize, &[f32]),
+    ) {
+        self.visit_outputs(params, table, &mut (0..table.len()), &mut |row, lines, _| {
+            visit(row, &lines.as_flattened()[..self.outputs()]);
+        });
+    }
+
     /// Runs `rows` forward in blocks, and shows `visit` each one's outputs.
     pub(super) fn visit_outputs(
         &self,

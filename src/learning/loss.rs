@@ -199,7 +199,7 @@ impl Criterion {
 
 /// The class that raw outputs stand for; on a tie, the first.
 #[inline]
-pub(super) fn predicted_class(outputs: &[f32]) -> usize {
+pub(crate) fn predicted_class(outputs: &[f32]) -> usize {
     if let [only] = outputs {
         return usize::from(*only > 0.0);
     }

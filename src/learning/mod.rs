@@ -21,6 +21,7 @@ mod step_size;
 #[cfg(test)]
 mod tests;
 mod trained;
+mod warm_start;
 mod wire;
 pub mod workload;
 
@@ -31,6 +32,7 @@ pub(crate) use evaluate::Tally;
 use layer::Layer;
 use loss::Criterion;
 pub use loss::Loss;
+pub(crate) use loss::predicted_class;
 pub(crate) use params::{Params, hash_of};
 pub use predictions::Predictions;
 pub(crate) use prune::Survey;

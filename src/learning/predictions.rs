@@ -18,6 +18,7 @@ pub struct Predictions {
     /// Empty in a classification.
     values: Vec<f32>,
     probabilities: Option<Array2<f32>>,
+    scores: Option<Array2<f32>>,
     tally: Tally,
     warnings: Vec<String>,
     files: Option<Vec<String>>,
@@ -31,6 +32,8 @@ impl Predictions {
         table: &Table,
     ) -> Result<Self> {
         let (mut classes, mut values, mut probabilities) = (Vec::new(), Vec::new(), Vec::new());
+        let has_scores = model.task != Task::Regression && !model.criterion.has_probabilities();
+        let mut scores = Vec::new();
         let (count, mut overflowed) = (model.outputs(), None);
         model.visit_outputs(params, table, &mut (0..table.len()), &mut |row, lines, spare| {
             let outputs = &lines.as_flattened()[..count];
@@ -40,6 +43,11 @@ impl Predictions {
                 Task::Classes(_) => classes.push(predicted_class(outputs)),
             }
             model.criterion.probabilities(model.kernel, lines, count, spare, &mut probabilities);
+            match outputs {
+                _ if !has_scores => {}
+                &[second] => scores.extend([-second, second]),
+                all => scores.extend(all),
+            }
         });
         if let Some(row) = overflowed {
             return Err(Error::input(format_args!(
@@ -47,16 +55,19 @@ impl Predictions {
                  check that its values are in the training data's units"
             )));
         }
-        let probabilities = model.criterion.has_probabilities().then(|| {
-            Array2::from_shape_vec((table.len(), schema.classes().len()), probabilities)
-                .expect("each row has a probability a class")
-        });
+        let matrix = |values| {
+            Array2::from_shape_vec((table.len(), schema.classes().len()), values)
+                .expect("each row has a value a class")
+        };
+        let probabilities = model.criterion.has_probabilities().then(|| matrix(probabilities));
+        let scores = has_scores.then(|| matrix(scores));
         let (schema, tally) = (schema.clone(), Tally::default());
         Ok(Self {
             schema,
             classes,
             values,
             probabilities,
+            scores,
             tally,
             warnings: Vec::new(),
             files: None,
@@ -102,6 +113,14 @@ impl Predictions {
     /// Probabilities, as rows by classes; `None` for an SVM or a regression.
     pub fn probabilities(&self) -> Option<ArrayView2<'_, f32>> {
         self.probabilities.as_ref().map(|matrix| matrix.view())
+    }
+
+    /// An SVM's scores, as rows by classes; `None` for any other model.
+    ///
+    /// The highest wins. A score is positive on the class's side of its boundary, and 1 at the
+    /// margin. With two classes, one is the negative of the other.
+    pub fn scores(&self) -> Option<ArrayView2<'_, f32>> {
+        self.scores.as_ref().map(|matrix| matrix.view())
     }
 
     /// The number of rows that had a true target, and count in the scores.

@@ -1,5 +1,7 @@
 //! The `[model]` table.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
@@ -47,6 +49,9 @@ pub struct ModelConfig {
     pub regression: bool,
     /// How far apart the nodes start, in units of the model's outputs; 0 starts them all equal.
     pub start_spread: f64,
+    /// A result folder or a model file to continue from. All nodes then start equal.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub start_from: Option<PathBuf>,
     /// In place of the fastest kernels, to get the bits of another processor.
     #[serde(skip)]
     pub(crate) kernel: Option<super::Kernel>,
@@ -61,6 +66,7 @@ impl Default for ModelConfig {
             hidden: vec![64],
             regression: false,
             start_spread: 1.0,
+            start_from: None,
             kernel: None,
         }
     }

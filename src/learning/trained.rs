@@ -131,7 +131,7 @@ impl TrainedModel {
         (self.model.layers.len() == 1).then(|| self.stored().layers.remove(0))
     }
 
-    fn stored(&self) -> Stored {
+    pub(super) fn stored(&self) -> Stored {
         let affine = |layer: &super::Layer| {
             // Softmax sees only the difference between its outputs.
             let (outputs, folded) = (layer.outputs, self.has_redundant_output());
@@ -162,12 +162,20 @@ impl TrainedModel {
         let model = Model::new(&config, schema.features(), schema.task(), sparse).ok().filter(fits);
         let model =
             model.ok_or_else(|| file::damaged("its tensors do not fit its kind and data"))?;
-        let mut params = Params::zeros(model.len());
+        let params = model.params_of(&layers);
+        Ok(Self::new(Arc::new(model), params, schema))
+    }
+}
+
+impl Model {
+    /// Lays out `layers`, which have this model's shapes.
+    pub(super) fn params_of(&self, layers: &[Affine]) -> Params {
+        let mut params = Params::zeros(self.len());
         let values = params.make_mut();
-        for (layer, Affine { weight, bias }) in model.layers.iter().zip(&layers) {
+        for (layer, Affine { weight, bias }) in self.layers.iter().zip(layers) {
             let places = layer.weights().chain(layer.biases());
             places.zip(weight.iter().chain(bias)).for_each(|(index, &value)| values[index] = value);
         }
-        Ok(Self::new(Arc::new(model), params, schema))
+        params
     }
 }

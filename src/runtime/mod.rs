@@ -12,6 +12,7 @@ mod publisher;
 mod recorder;
 mod restore;
 pub(crate) mod scenario;
+pub(crate) mod start;
 mod supervisor;
 mod threads;
 mod transport;

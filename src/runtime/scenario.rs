@@ -8,6 +8,7 @@ use crate::input::topology::{self, Graph};
 use crate::learning::{Model, ModelKind};
 use crate::node::{Hooks, PerNode, Problem};
 use crate::runtime::Transport;
+use crate::runtime::start::Start;
 use crate::setting::Check;
 use crate::{Error, Result};
 
@@ -35,23 +36,24 @@ impl std::ops::Deref for Scenario {
 impl Scenario {
     /// A scenario that can be trained on.
     pub fn connected(config: &Config, supply: Option<Supply>, hooks: Hooks) -> Result<Arc<Self>> {
-        Self::shared(config, supply, hooks, None)
+        Self::shared(config, supply, hooks, Start::Configured, None)
     }
 
-    /// The same, for a worker that shares the network with others.
+    /// The same from any start, or for a worker that shares the network with others.
     pub fn shared(
         config: &Config,
         supply: Option<Supply>,
         hooks: Hooks,
+        start: Start,
         transport: Option<&dyn Transport>,
     ) -> Result<Arc<Self>> {
-        Self::prepare(config, supply, hooks, transport, Graph::require_connected)
+        Self::prepare(config, supply, hooks, start, transport, Graph::require_connected)
             .map_err(|error| config.locate(error))
     }
 
     /// A scenario to look at, whatever its graph.
     pub fn any(config: &Config) -> Result<Arc<Self>> {
-        Self::prepare(config, None, Hooks::default(), None, |_| Ok(()))
+        Self::prepare(config, None, Hooks::default(), Start::Configured, None, |_| Ok(()))
             .map_err(|error| config.locate(error))
     }
 
@@ -59,10 +61,12 @@ impl Scenario {
         config: &Config,
         supply: Option<Supply>,
         hooks: Hooks,
+        start: Start,
         transport: Option<&dyn Transport>,
         accept: fn(&Graph) -> Result<()>,
     ) -> Result<Arc<Self>> {
         config.check()?;
+        let start = start.open(config.model.start_from.as_deref())?;
         let topology::Built { mut graph, mut notes, warnings } =
             topology::build(&config.topology, config.seed)?;
         accept(&graph)?;
@@ -93,8 +97,9 @@ impl Scenario {
             (config.faults, config.membership) = Default::default();
         }
         let model = Model::new(&config.model, data.features, data.task, data.is_sparse())?;
+        let start = start(&model, &mut data)?;
         let settings = config.node_settings().checked()?;
-        let problem = Arc::new(Problem::new(settings, model, &graph, data, hooks, None));
+        let problem = Arc::new(Problem::new(settings, model, &graph, data, hooks, start));
         config.training = problem.settings.training.clone();
         Ok(Arc::new(Self { config, graph, problem, notes }))
     }

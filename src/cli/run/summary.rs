@@ -1,9 +1,12 @@
 //! The few lines that a run ends with.
 
 use meshgrad::notation::bytes;
-use meshgrad::{ResultFolder, StopReason, Summary, WorkerSummary};
+use meshgrad::{ClassMetrics, ResultFolder, StopReason, Summary, WorkerSummary};
 
 use crate::text::{self, count, counted, figure};
+
+/// What fits on a line.
+const LISTED_CLASSES: usize = 3;
 
 pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Result<()> {
     let metrics = &summary.metrics;
@@ -53,10 +56,27 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         ("Objective", metrics.objective.map(|objective| figure(objective, 6))),
         ("Train error", metrics.train_error.map(|error| format!("{error:.4}"))),
         ("Test error", test_error),
+        ("Test AUC", summary.test_auc.map(|auc| format!("{auc:.4}"))),
+        ("Precision", by_class(&summary.classes, |class| class.precision)),
+        ("Recall", by_class(&summary.classes, |class| class.recall)),
         ("Test RMSE", metrics.test_rmse.map(|rmse| figure(rmse, 5))),
         ("Test R^2", metrics.test_r2.map(|r2| format!("{r2:.4}"))),
         ("Results", Some(results)),
     ])
+}
+
+/// A figure of each of a few classes, or of many, its mean and its lowest.
+fn by_class(classes: &[ClassMetrics], read: fn(&ClassMetrics) -> Option<f64>) -> Option<String> {
+    let known: Vec<_> = classes.iter().filter_map(|class| Some((read(class)?, class))).collect();
+    let show = |(value, class): &(f64, &ClassMetrics)| {
+        format!("{value:.3} for {}", class.name.replace(char::is_control, " "))
+    };
+    let lowest = known.iter().min_by(|a, b| a.0.total_cmp(&b.0))?;
+    if classes.len() <= LISTED_CLASSES {
+        return Some(known.iter().map(show).collect::<Vec<_>>().join(", "));
+    }
+    let mean = known.iter().map(|class| class.0).sum::<f64>() / known.len() as f64;
+    Some(format!("{mean:.3} over {} classes, the lowest {}", count(known.len()), show(lowest)))
 }
 
 fn workers(cluster: &WorkerSummary) -> String {

@@ -12,7 +12,7 @@ use crate::config::Terms;
 use crate::input::data;
 use crate::learning::{Params, Survey};
 use crate::runtime::metrics::{
-    Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
+    Assessment, Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
 };
 pub(super) use cache::ParamsCache;
 pub(super) use envelopes::Codec;
@@ -52,6 +52,8 @@ pub(super) struct Status {
 pub(super) struct Handshake {
     pub settings: Terms,
     pub prepared: Option<Terms>,
+    /// The parameters that it starts from. A worker that resumes no longer knows them.
+    pub start: Option<Terms>,
 }
 
 /// In postcard's encoding, which has no field names: a change to any type in it needs a new [`VERSION`].
@@ -98,6 +100,7 @@ pub(super) enum Response {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Conclusion {
     pub metrics: Metrics,
+    pub assessment: Assessment,
     pub model: Params,
     pub summary: WorkerSummary,
 }

@@ -190,6 +190,14 @@ impl Dataset {
         counts
     }
 
+    /// Tells this process's test rows from another's.
+    pub fn test_fingerprint(&self) -> u64 {
+        let mut hash = Xxh3::new();
+        self.test.iter().for_each(|test| hash_table(&mut hash, test));
+        self.test_nodes.iter().flatten().for_each(|node| hash.update(&node.to_le_bytes()));
+        hash.digest()
+    }
+
     /// How a message refers to the holder of some rows.
     pub fn site_name(&self, node: u32) -> String {
         match self.sites.as_ref().and_then(|sites| sites.get(&node)) {

@@ -6,6 +6,7 @@ mod encode;
 mod files;
 mod fit;
 pub(crate) mod limits;
+mod matching;
 mod names;
 mod numeric;
 mod outliers;
@@ -27,6 +28,8 @@ mod tests;
 pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
 pub(crate) use dataset::{Dataset, Stats, Want};
 pub(crate) use files::Unseen;
+pub(crate) use matching::FeatureSource;
+pub(crate) use names::some_of;
 pub(crate) use schema::Schema;
 pub(crate) use settings::{
     ColumnRef, DataConfig, DataKind, Dates, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
@@ -36,7 +39,6 @@ pub(crate) use synthetic::Synthetic;
 pub use table::Task;
 pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};
 
-use self::names::some_of;
 use crate::Result;
 use crate::input::source;
 

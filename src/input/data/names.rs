@@ -82,7 +82,7 @@ fn is_typo(meant: &str, written: &str, rows: u64) -> bool {
 }
 
 /// The first few items, for a message.
-pub(super) fn some_of<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+pub(crate) fn some_of<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     const SHOWN: usize = 12;
     let mut items = items.into_iter();
     let shown: Vec<_> = items.by_ref().take(SHOWN).map(|item| item.to_string()).collect();

@@ -1,5 +1,6 @@
 //! The result folder of a run.
 
+mod model_tables;
 #[cfg(feature = "report")]
 mod read;
 #[cfg(feature = "report")]
@@ -24,16 +25,22 @@ pub(crate) const METRICS: &str = "metrics.csv";
 pub(crate) const NODES: &str = "nodes.csv";
 pub(crate) const EDGES: &str = "edges.csv";
 pub(crate) const CLASSES: &str = "classes.csv";
+const CLASS_METRICS: &str = "class_metrics.csv";
+const CONFUSION: &str = "confusion.csv";
+const WEIGHTS: &str = "weights.csv";
 pub(crate) const REPORT: &str = "report.html";
 pub(crate) const PLOTS: &str = "plots";
 
-const FILES: [&str; 10] = [
+const FILES: [&str; 13] = [
     SUMMARY,
     CONFIG,
     METRICS,
     NODES,
     EDGES,
     CLASSES,
+    CLASS_METRICS,
+    CONFUSION,
+    WEIGHTS,
     REPORT,
     PLOTS,
     TrainedModel::FILE_NAME,
@@ -82,6 +89,9 @@ impl ResultFolder {
         write_atomically(&file(NODES), |out| tables::nodes(outcome, out))?;
         write_atomically(&file(EDGES), |out| tables::edges(outcome, out))?;
         write_atomically(&file(CLASSES), |out| tables::classes(outcome, out))?;
+        write_atomically(&file(CLASS_METRICS), |out| model_tables::class_metrics(outcome, out))?;
+        write_atomically(&file(CONFUSION), |out| model_tables::confusion(outcome, out))?;
+        write_atomically(&file(WEIGHTS), |out| model_tables::weights(outcome, out))?;
         // The summary follows all that a report is made from, so a folder that has one is whole.
         write_atomically(&file(SUMMARY), |out| {
             writeln!(out, "{}", serde_json::to_string_pretty(outcome.summary())?)

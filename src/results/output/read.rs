@@ -6,8 +6,9 @@ use std::path::Path;
 
 use serde::de::DeserializeOwned;
 
+use super::model_tables::Weight;
 use super::tables::{ClassRows, Label, spreadsheet_text};
-use super::{CLASSES, CONFIG, EDGES, METRICS, NODES, SUMMARY};
+use super::{CLASSES, CONFIG, EDGES, METRICS, NODES, SUMMARY, WEIGHTS};
 use crate::{Error, Metrics, NodeMetrics, Result, Summary};
 
 /// The files of a finished run, but for its model.
@@ -20,6 +21,8 @@ pub(crate) struct RunFiles {
     pub nodes: Vec<NodeMetrics>,
     pub edges: Vec<(u32, u32)>,
     pub classes: Vec<ClassRows>,
+    /// The largest first. Folders from before `weights.csv` have none.
+    pub weights: Vec<Weight>,
     /// Only those of nodes with a name or a position.
     labels: HashMap<u32, Label>,
     settings: toml::Table,
@@ -32,7 +35,7 @@ impl RunFiles {
         each_row(&dir.join(NODES), "node", |row, header| {
             let node: NodeMetrics = row.deserialize(Some(header))?;
             let label: Label = row.deserialize(Some(header))?;
-            if label.name.is_some() || label.x.is_some() {
+            if label.name.is_some() || label.site.is_some() || label.x.is_some() {
                 labels.insert(node.node, label);
             }
             nodes.push(node);
@@ -41,6 +44,12 @@ impl RunFiles {
         nodes.sort_by_key(|node| node.node);
         let mut classes: Vec<ClassRows> = rows(&dir.join(CLASSES), "class")?;
         classes.iter_mut().for_each(|class| class.name = plain_text(&class.name).into());
+        let listed = Some(dir.join(WEIGHTS)).filter(|path| path.exists());
+        let mut weights: Vec<Weight> =
+            listed.map_or(Ok(Vec::new()), |path| rows(&path, "weight"))?;
+        for text in weights.iter_mut().flat_map(|row| [&mut row.feature, &mut row.class]) {
+            *text = plain_text(text).into();
+        }
         Ok(Self {
             summary: read_json(&dir.join(SUMMARY))?,
             settings: config.parse().map_err(|cause| Error::reading(&dir.join(CONFIG), cause))?,
@@ -49,6 +58,7 @@ impl RunFiles {
             config,
             nodes,
             classes,
+            weights,
             labels,
         })
     }
@@ -58,9 +68,16 @@ impl RunFiles {
         self.settings.get(table)?.get(key)?.as_str()
     }
 
-    /// A node's name, or else its number.
+    /// A setting whose value is a number.
+    pub fn number(&self, table: &str, key: &str) -> Option<f64> {
+        let value = self.settings.get(table)?.get(key)?;
+        value.as_float().or(value.as_integer().map(|whole| whole as f64))
+    }
+
+    /// A node's site or name, or else its number.
     pub fn name(&self, node: u32) -> String {
-        let name = self.labels.get(&node).and_then(|label| label.name.as_deref());
+        let name =
+            self.labels.get(&node).and_then(|label| label.site.as_ref().or(label.name.as_ref()));
         name.map_or_else(|| node.to_string(), |name| plain_text(name).into())
     }
 

@@ -11,12 +11,14 @@ use crate::Outcome;
 /// `classes.csv` has a row for each class of each node, so a larger network gets a sample.
 const NODES_WITH_CLASSES: usize = 1000;
 
-/// The last columns of `nodes.csv`, which come from the graph.
+/// The last columns of `nodes.csv`, which come from the graph and the data.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Label {
     pub name: Option<String>,
     pub x: Option<f64>,
     pub y: Option<f64>,
+    /// The value of `data.column` that its rows have.
+    pub site: Option<String>,
 }
 
 /// One row of `classes.csv`.
@@ -54,10 +56,14 @@ pub(super) fn nodes(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
     let graph = &outcome.0.configured;
     let (names, positions) =
         (graph.names().unwrap_or_default(), graph.positions().unwrap_or_default());
+    let scenario = &outcome.0.scenario;
+    let by_column = scenario.config.data.column.is_some() && scenario.pooled_sites.is_none();
+    let sites = scenario.data.sites.as_ref().filter(|_| by_column);
     let label = |node: usize| Label {
         name: names.get(node).map(|name| spreadsheet_text(name).into()),
         x: positions.get(node).map(|position| position[0]),
         y: positions.get(node).map(|position| position[1]),
+        site: sites.and_then(|sites| Some(spreadsheet_text(sites.get(&(node as u32))?).into())),
     };
     write(outcome.nodes().iter().map(|node| (node, label(node.node as usize))), out)
 }
@@ -84,7 +90,10 @@ pub(super) fn edges(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
     write(outcome.0.graph.edges(), out)
 }
 
-fn write(rows: impl IntoIterator<Item = impl Serialize>, out: &mut dyn Write) -> io::Result<()> {
+pub(super) fn write(
+    rows: impl IntoIterator<Item = impl Serialize>,
+    out: &mut dyn Write,
+) -> io::Result<()> {
     let mut table = csv::Writer::from_writer(out);
     rows.into_iter().try_for_each(|row| table.serialize(row))?;
     table.flush()

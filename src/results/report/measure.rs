@@ -40,6 +40,8 @@ impl Measure {
         log: true,
         ..Self::new("consensus", "Consensus distance", Unit::Plain, |m| Some(m.consensus_distance))
     };
+    pub const GAP: Self =
+        Self { log: true, ..Self::new("gap", "Optimality gap", Unit::Exact, |m| m.optimality_gap) };
     pub const MEDIAN_WAIT: Self = Self::new("p50", "Median", Unit::Seconds, |m| m.lock_wait_p50);
     pub const LONG_WAIT: Self =
         Self::new("p99", "99th percentile", Unit::Seconds, |m| m.lock_wait_p99);

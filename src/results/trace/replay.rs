@@ -15,6 +15,7 @@ use crate::input::topology;
 use crate::learning::Kernel;
 use crate::node::{ARITHMETIC, Hooks};
 use crate::runtime::scenario::Scenario;
+use crate::runtime::start::Start;
 use crate::{Config, Error, Result};
 
 /// What a [`replay`] found. After a violation, the counts are of the updates up to it.
@@ -156,7 +157,8 @@ fn common_settings(parts: &[Part]) -> Result<Config> {
 
 /// The rules that the run started from.
 fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Scenario>> {
-    let scenario = Scenario::connected(config, None, Hooks::default())
+    let start = Start::Recorded(parts[0].header.start.clone());
+    let scenario = Scenario::shared(config, None, Hooks::default(), start, None)
         .map_err(|error| error.at("cannot set the run up"))?;
     let fingerprint = Some(format!("{:016x}", scenario.data.fingerprint));
     if parts.iter().any(|part| part.header.data != fingerprint) {

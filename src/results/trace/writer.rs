@@ -9,6 +9,7 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, JOURNAL_QUEUE, Op, Update};
+use crate::learning::Params;
 use crate::node::{ARITHMETIC, Report};
 use crate::protocol::NodeId;
 use crate::runtime::launch::{Listener, Plan};
@@ -34,6 +35,9 @@ pub(crate) struct Header {
     /// See [`ARITHMETIC`].
     #[serde(default = "first_revision")]
     pub arithmetic: u32,
+    /// What `model.start_from` gave all nodes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub start: Option<Params>,
 }
 
 fn first_revision() -> u32 {
@@ -99,6 +103,7 @@ impl Listener for TraceWriter {
             data: repeatable.then(|| format!("{:016x}", scenario.data.fingerprint)),
             kernel: scenario.model.kernel_name().into(),
             arithmetic: ARITHMETIC,
+            start: scenario.start.clone().filter(|_| repeatable),
         };
         let (sender, entries) = crossbeam_channel::bounded(JOURNAL_QUEUE);
         let path = path.to_owned();

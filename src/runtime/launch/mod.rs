@@ -12,6 +12,7 @@ use crossbeam_channel::Sender;
 use super::checkpoint::{self, Checkpoint};
 use super::publisher::Publisher;
 use super::recorder::Recorder;
+use super::start::Start;
 use super::supervisor::{Run, Supervisor};
 use super::{Network, Outcome, Rank, Transport};
 use crate::engine::{Command, Coordinator};
@@ -101,8 +102,9 @@ async fn supervise(
 ) -> Result<Outcome> {
     let (from_host, is_new) = (plan.supply.is_some() || plan.hooks.any(), plan.resume.is_none());
     let (supply, transport) = (plan.supply.take(), plan.transport.clone());
+    let start = if is_new { Start::Configured } else { Start::Resumed };
     let scenario =
-        Scenario::shared(&plan.config, supply, plan.hooks.clone(), transport.as_deref())?;
+        Scenario::shared(&plan.config, supply, plan.hooks.clone(), start, transport.as_deref())?;
     scenario.notes.iter().for_each(|note| log::info!("{note}"));
     scenario.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     let checkpoint = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Metrics, NodeMetrics, NodeState, Snapshot};
+use super::counts::FinalCounts;
+use super::{Assessment, Metrics, NodeMetrics, NodeState, Snapshot};
 use crate::engine::ShardReport;
 use crate::input::data::{Table, Task};
 use crate::learning::{self, Params, Survey, Tally, TrainedModel};
@@ -78,12 +79,13 @@ pub(crate) struct Standing {
 }
 
 /// How the mean model does on the rows of one process.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Scores {
     train: Tally,
     test: Tally,
     /// A weighted sum of mean losses, and the sum of its weights.
     loss: (f64, f64),
+    counts: Option<Box<FinalCounts>>,
 }
 
 /// A snapshot is made in steps, so that each can be spread over the workers of a network.
@@ -186,6 +188,7 @@ impl Evaluator {
             train,
             test: test.unwrap_or_default(),
             loss: self.loss(mean, train, stride).unwrap_or_default(),
+            counts: (precision == Precision::Final).then(|| FinalCounts::of(&self.0, mean).into()),
         }
     }
 
@@ -240,7 +243,11 @@ impl Evaluator {
             lock_wait_max: waits.quantile(1.0),
             optimality_gap: None,
         };
-        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean) }
+        let counts = FinalCounts::sum(scores.iter().filter_map(|scores| scores.counts.as_deref()));
+        let assessment =
+            counts.map(|counts| Assessment::of(&self.0, &counts, [train, test], &mut nodes));
+        let assessment = assessment.unwrap_or_default().into();
+        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean), assessment }
     }
 
     /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.

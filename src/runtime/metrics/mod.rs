@@ -1,14 +1,18 @@
 //! The figures of a run, at one moment and at its end.
 
+mod assessment;
 mod cost;
+mod counts;
 mod evaluate;
 mod prometheus;
+mod warnings;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::learning::TrainedModel;
+pub(crate) use assessment::Assessment;
 pub(crate) use cost::Cost;
 pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
@@ -94,6 +98,25 @@ pub struct NodeMetrics {
     pub crashes: u64,
     /// Whether it takes part.
     pub state: NodeState,
+    /// At the end of a run, the test rows that belong to it.
+    pub own_test_rows: u64,
+    /// The mean model's error on those rows; for regression, its root mean squared error.
+    pub own_test_error: Option<f64>,
+}
+
+/// How the mean model does on the test rows of one class: one row of `class_metrics.csv`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct ClassMetrics {
+    /// The class.
+    pub name: String,
+    /// The test rows that are of it.
+    pub test_rows: u64,
+    /// The share of the rows predicted to be of it that are, if any is predicted to be.
+    pub precision: Option<f64>,
+    /// The share of its rows that are predicted to be, if it has any.
+    pub recall: Option<f64>,
 }
 
 /// Whether a node takes part in training.
@@ -120,6 +143,8 @@ pub struct Snapshot {
     pub nodes: Arc<[NodeMetrics]>,
     /// The mean of the nodes' models.
     pub model: TrainedModel,
+    /// Empty but in a run's last snapshot.
+    pub(crate) assessment: Arc<Assessment>,
 }
 
 /// Why a run ended.
@@ -167,6 +192,13 @@ pub struct Summary {
     pub warnings: Vec<String>,
     /// Present when the network was spread over several processes.
     pub cluster: Option<WorkerSummary>,
+    /// With two classes, the area under the mean model's ROC curve on the test rows.
+    pub test_auc: Option<f64>,
+    /// Each class in the model's order; empty for regression, and without test rows.
+    pub classes: Vec<ClassMetrics>,
+    /// Counts of test rows, with a row for each true class and a column for each predicted one, in
+    /// the order of `classes`. There is none for more than 1,000 classes.
+    pub confusion: Option<Vec<Vec<u64>>>,
 }
 
 /// How a run across several workers looked from one of them.

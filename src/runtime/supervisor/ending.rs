@@ -7,7 +7,7 @@ use actix::{ActorContext, Context};
 use super::{Run, Supervisor};
 use crate::node::{Entry, WaitHistogram};
 use crate::runtime::Incident;
-use crate::runtime::metrics::{Metrics, Snapshot, StopReason, Summary};
+use crate::runtime::metrics::{Assessment, Metrics, Snapshot, StopReason, Summary};
 use crate::runtime::outcome::{Outcome, Results};
 use crate::{Error, Result};
 
@@ -70,6 +70,8 @@ impl Supervisor {
         let Run { scenario, membership, publisher, transport, .. } = &self.run;
         let graph = membership.graph();
         let incidents = publisher.incidents();
+        let Assessment { test_auc, classes, confusion, warnings } = (*last.assessment).clone();
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let summary = Summary {
             nodes: membership.present().count(),
             edges: graph.edge_count(),
@@ -88,7 +90,11 @@ impl Supervisor {
                 .iter()
                 .cloned()
                 .chain(incidents.iter().map(Incident::to_string))
+                .chain(warnings)
                 .collect(),
+            test_auc,
+            classes,
+            confusion,
         };
         log::info!(
             "stopped after {} updates in {:.3} s: {stopped_by:?}",

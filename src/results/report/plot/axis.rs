@@ -1,5 +1,6 @@
 //! Axes: the range that covers the data, and round ticks along it.
 
+use super::svg::text_width;
 use crate::notation::Unit;
 
 /// More labels than this would touch each other.
@@ -156,6 +157,14 @@ impl Scale {
         let [low, high, value] =
             [self.low, self.high, value.max(self.low)].map(|value| self.warp(value));
         ((value - low) / (high - low)).min(1.0)
+    }
+
+    /// Drops ticks evenly, zero not among them, until their labels fit side by side in `width`.
+    pub fn thin_ticks(&mut self, width: f64) {
+        let widest = self.ticks.iter().map(|tick| text_width(&tick.1) + 10.0).fold(0.0, f64::max);
+        let stride = (widest * (self.ticks.len() as f64 - 1.0) / width).ceil().max(1.0) as usize;
+        let first = self.ticks.iter().position(|tick| tick.0 == 0.0).unwrap_or(0) % stride;
+        self.ticks = self.ticks.drain(..).skip(first).step_by(stride).collect();
     }
 
     fn warp(&self, value: f64) -> f64 {

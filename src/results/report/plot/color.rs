@@ -1,7 +1,7 @@
 //! Colors that stay apart for color-blind readers and in grey print.
 
 use super::axis::Scale;
-use super::svg::{Anchor, INK, Svg, text_width};
+use super::svg::{Anchor, INK, Svg};
 
 /// The palette of Okabe and Ito, without its yellow, which is faint on white.
 const LINE_COLORS: [&str; 7] =
@@ -39,7 +39,13 @@ impl Ramp {
     }
 
     /// A bar of all colors, with ticks and a label below it.
-    pub fn draw_key(&self, svg: &mut Svg, (center, top): (f64, f64), scale: &Scale, label: &str) {
+    pub fn draw_key(
+        &self,
+        svg: &mut Svg,
+        (center, top): (f64, f64),
+        mut scale: Scale,
+        label: &str,
+    ) {
         let (left, width) = (center - 150.0, 300.0);
         for shade in 0..KEY_SHADES {
             // Each shade runs to the end, under the next, so that no seams show.
@@ -47,9 +53,8 @@ impl Ramp {
             let size = (width * (1.0 - share), 10.0);
             svg.rectangle((left + share * width, top), size, &self.at(share));
         }
-        let widest = scale.ticks.iter().map(|tick| text_width(&tick.1) + 10.0).fold(0.0, f64::max);
-        let stride = (widest * (scale.ticks.len() as f64 - 1.0) / width).ceil().max(1.0);
-        for (value, text) in scale.ticks.iter().step_by(stride as usize) {
+        scale.thin_ticks(width);
+        for (value, text) in &scale.ticks {
             let x = left + scale.share(*value) * width;
             svg.segments([[(x, top + 10.0), (x, top + 14.0)]], INK, 1.0);
             svg.text((x, top + 24.0), Anchor::Middle, text);

@@ -4,7 +4,6 @@ pub(super) const WIDTH: f64 = 440.0;
 pub(super) const FONT_SIZE: f64 = 13.0;
 pub(super) const INK: &str = "#24292f";
 pub(super) const GRID: &str = "#e3e6ea";
-pub(super) const MUTED: &str = "#8c959f";
 
 /// Text that is safe between tags and in attributes, in both HTML and XML.
 pub(crate) fn escape(text: &str) -> String {

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
 use super::super::page::{Figure, Page};
-use super::super::plot::{Axis, heatmap};
+use super::super::plot::{Axis, Cell, heatmap};
 use super::nodes;
 use crate::notation::{Unit, count};
 use crate::results::output::{RunFiles, evenly_spaced};
@@ -35,7 +35,8 @@ pub(super) fn section(page: &mut Page, run: &RunFiles) {
         let node_names: Vec<_> = shown.iter().map(|(node, _)| run.name(*node)).collect();
         let share = |row: usize, column: usize| {
             let &(node, rows) = shown[column];
-            cells.get(&(node, classes[row].0)).map_or(0.0, |cell| cell / rows)
+            let shade = cells.get(&(node, classes[row].0)).map_or(0.0, |cell| cell / rows);
+            Cell { shade, text: String::new() }
         };
         let axis = Axis::new("Share of the node's samples", Unit::Exact);
         heatmap(("Class", &class_names), ("Node", &node_names), share, &axis)

@@ -1,6 +1,7 @@
 //! The report of one run.
 
 mod classes;
+mod model;
 mod nodes;
 
 use super::measure::Measure;
@@ -17,6 +18,8 @@ pub(super) fn page(run: &RunFiles) -> Page {
     let mut page = Page::new("Run report", &describe(run));
     page.tiles(headlines(&run.summary));
     page.warnings(&run.summary.warnings);
+    model::section(&mut page, run);
+    convergence(&mut page, run);
     progress(&mut page, run);
     nodes::section(&mut page, run);
     conflicts(&mut page, run);
@@ -70,7 +73,8 @@ fn headlines(summary: &Summary) -> impl Iterator<Item = Tile> {
     let each = last.consensus_distance / summary.nodes.max(1) as f64;
     let [steps, averages, messages] =
         [last.gradient_steps, last.averages, last.messages].map(|count| short(count as f64));
-    error.into_iter().chain(objective).chain([
+    let auc = summary.test_auc.map(|auc| ("Test AUC", format!("{auc:.4}"), "0.5 is chance".into()));
+    error.into_iter().chain(auc).chain(objective).chain([
         ("Consensus distance", short(last.consensus_distance), format!("{} a node", short(each))),
         ("Updates", count(last.updates), format!("{steps} steps, {averages} averages")),
         (
@@ -80,6 +84,39 @@ fn headlines(summary: &Summary) -> impl Iterator<Item = Tile> {
         ),
         ("Traffic", bytes(last.bytes as f64), format!("{messages} messages")),
     ])
+}
+
+fn convergence(page: &mut Page, run: &RunFiles) {
+    let (x, y) = (Measure::UPDATES, Measure::GAP);
+    let (gaps, tolerance) = (y.against(x, &run.history), run.number("training", "tolerance"));
+    let verdict = match run.summary.converged {
+        Some(true) => "The run converged.",
+        Some(false) => "The run did not converge.",
+        None if gaps.is_empty() => return,
+        None => "Whether the run converged could not be judged.",
+    };
+    let Some((&(first, _), &(last, gap))) = gaps.first().zip(gaps.last()) else {
+        return page.section("Convergence", verdict);
+    };
+    let against = tolerance.map(|tolerance| format!(", and the tolerance is {}", short(tolerance)));
+    page.section(
+        "Convergence",
+        &format!(
+            "{verdict} The optimality gap bounds how far the objective is above its optimum, \
+             relative to it. It was {} when last checked{}.",
+            short(gap),
+            against.unwrap_or_default()
+        ),
+    );
+    if gaps.len() > 1 {
+        let level = tolerance.into_iter().flat_map(|level| [(first, level), (last, level)]);
+        let mut series = vec![Series::new("Gap", Style::Curve, gaps)];
+        series
+            .extend(tolerance.map(|_| Series::new("Tolerance", Style::Reference, level.collect())));
+        let (name, caption) = y.titles(x);
+        let chart = Chart { x: x.axis(), y: y.axis(), series };
+        page.figures([Figure::new(&name, &caption, chart.draw())]);
+    }
 }
 
 fn progress(page: &mut Page, run: &RunFiles) {

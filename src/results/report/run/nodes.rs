@@ -46,6 +46,8 @@ const DISTANCE: Column =
     column("distance", "Distance from the mean model", Unit::Plain, |node| node.distance);
 const ERROR: Column =
     column("error", "Test error of own model", Unit::Exact, |node| node.test_error);
+const OWN_ERROR: Column =
+    column("own-error", "Error on own test rows", Unit::Plain, |node| node.own_test_error);
 
 impl Column {
     fn of(self, node: &NodeMetrics) -> Option<f64> {
@@ -87,10 +89,13 @@ pub(super) fn section(page: &mut Page, run: &RunFiles) {
     page.section("Nodes", &lead);
     match drawn {
         true => page.figures(drawings(run, &members)),
-        false => page.figures([DISTANCE, WAIT, STEPS, DEGREE].map(|of| histogram(run, of))),
+        false => {
+            page.figures([OWN_ERROR, DISTANCE, WAIT, STEPS, DEGREE].map(|of| histogram(run, of)))
+        }
     }
 
-    let columns = [DEGREE, ROWS, STEPS, AVERAGES, CONFLICTS, BYTES, WAIT, DISTANCE, ERROR];
+    let columns =
+        [DEGREE, ROWS, STEPS, AVERAGES, CONFLICTS, BYTES, WAIT, DISTANCE, ERROR, OWN_ERROR];
     let mut columns: Vec<_> = columns.map(|column| (column, column.sorted(run))).into();
     columns.retain(|(_, values)| values.last().is_some_and(|&most| most > 0.0));
     let header = |first| [first].into_iter().chain(columns.iter().map(|column| column.0.label));
@@ -138,8 +143,9 @@ fn drawings(run: &RunFiles, members: &[&NodeMetrics]) -> Vec<Option<Figure>> {
         let svg = network(&dots, &edges, &column.axis());
         Figure::new(&format!("graph-{}", column.slug), column.label, svg)
     };
-    let third = if members.iter().any(|node| node.test_error.is_some()) { ERROR } else { STEPS };
-    [DISTANCE, WAIT, third].map(drawing).into()
+    let known = |column: &Column| members.iter().any(|node| column.of(node).is_some());
+    let first = [OWN_ERROR, ERROR].into_iter().find(known).unwrap_or(STEPS);
+    [first, DISTANCE, WAIT].map(drawing).into()
 }
 
 /// How many nodes have each value of `column`; `None` if all have the same.

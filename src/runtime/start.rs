@@ -1,0 +1,52 @@
+//! The parameters that `model.start_from` gives all nodes.
+
+use std::path::Path;
+
+use crate::input::data::Dataset;
+use crate::learning::{Model, Params, TrainedModel};
+use crate::{Error, Result};
+
+const KEY: &str = "`model.start_from`";
+
+/// Where a run finds its start. The model file may be gone by the time that the run is resumed or
+/// replayed, or be replaced by the run's own result, so neither opens it.
+pub(crate) enum Start {
+    /// In the file that the config names, if it names one.
+    Configured,
+    /// In a trace.
+    Recorded(Option<Params>),
+    /// Nowhere: a checkpoint has the nodes' parameters.
+    Resumed,
+}
+
+impl Start {
+    /// Opens the model now, so that a bad path costs no wait for the data, and returns the step
+    /// that fits it to the data.
+    pub fn open(
+        self,
+        path: Option<&Path>,
+    ) -> Result<impl FnOnce(&Model, &mut Dataset) -> Result<Option<Params>> + use<>> {
+        let path = path.filter(|_| matches!(self, Self::Configured));
+        let earlier = path.map(|path| {
+            let model = TrainedModel::load(path).map_err(|error| Error::config(error.at(KEY)))?;
+            Ok((format!("{KEY} ({})", path.display()), model))
+        });
+        let earlier = earlier.transpose()?;
+        Ok(move |model: &Model, data: &mut Dataset| match (self, earlier) {
+            (Self::Recorded(Some(params)), _) if !model.admits(&params) => {
+                Err(Error::input("the recorded start does not fit the model"))
+            }
+            (Self::Recorded(params), _) => Ok(params),
+            (_, None) => Ok(None),
+            (_, Some((source, earlier))) => {
+                let mut warnings = Vec::new();
+                let params =
+                    earlier.carry_over(model, &data.schema, &mut warnings).map_err(|why| {
+                        Error::config(format_args!("{source} cannot be continued from: {why}"))
+                    })?;
+                data.warnings.extend(warnings.iter().map(|warning| format!("{source}: {warning}")));
+                Ok(Some(params))
+            }
+        })
+    }
+}
