@@ -85,14 +85,13 @@ impl Tensor {
         Ok(Self { shape, element, bytes })
     }
 
-    /// Reorders elements that were stored with the first axis varying fastest.
-    fn transpose_storage(&mut self) {
-        let reversed: Vec<_> =
-            self.shape.iter().rev().copied().chain([self.element.size]).collect();
-        let axes: Vec<_> = (0..self.shape.len()).rev().chain([self.shape.len()]).collect();
+    /// Puts the axes in this order.
+    pub fn permute(&mut self, axes: &[usize]) {
+        let lengths = [&self.shape[..], &[self.element.size]].concat();
         let view =
-            ndarray::ArrayViewD::from_shape(reversed, &self.bytes).expect("the size was checked");
-        self.bytes = view.permuted_axes(axes).iter().copied().collect();
+            ndarray::ArrayViewD::from_shape(lengths, &self.bytes).expect("the size was checked");
+        self.bytes = view.permuted_axes([axes, &[axes.len()]].concat()).iter().copied().collect();
+        self.shape = axes.iter().map(|&axis| self.shape[axis]).collect();
     }
 
     pub fn width(&self) -> usize {
@@ -128,7 +127,27 @@ impl Tensor {
     }
 }
 
+/// What a .npy file says of its array.
+pub(super) struct NpyHeader {
+    pub shape: Vec<usize>,
+    element: Element,
+    /// The first axis varies fastest.
+    fortran_order: bool,
+    /// Where the elements start.
+    end: usize,
+}
+
 pub(super) fn parse_npy(bytes: Vec<u8>) -> Result<Tensor> {
+    let NpyHeader { shape, element, fortran_order, end } = npy_header(&bytes)?;
+    let mut tensor = Tensor::new(bytes, end, shape, element)?;
+    if fortran_order {
+        tensor.shape.reverse();
+        tensor.permute(&(0..tensor.shape.len()).rev().collect::<Vec<_>>());
+    }
+    Ok(tensor)
+}
+
+pub(super) fn npy_header(bytes: &[u8]) -> Result<NpyHeader> {
     let damaged = || {
         Error::input(
             "this is not a .npy file, or its header is damaged; save it again with numpy.save",
@@ -171,11 +190,7 @@ pub(super) fn parse_npy(bytes: Vec<u8>) -> Result<Tensor> {
         .filter(|shape| shape.len() <= MAX_AXES)
         .ok_or_else(damaged)?;
     let fortran_order = value("fortran_order")?.starts_with("True");
-    let mut tensor = Tensor::new(bytes, start + length, shape, element)?;
-    if fortran_order {
-        tensor.transpose_storage();
-    }
-    Ok(tensor)
+    Ok(NpyHeader { shape, element, fortran_order, end: start + length })
 }
 
 fn element(descr: &str) -> Option<Element> {
@@ -189,4 +204,56 @@ fn element(descr: &str) -> Option<Element> {
         _ => return None,
     };
     Some(Element { kind, size, big_endian: descr.starts_with('>') })
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::input::data::tests::seeded;
+
+    pub fn npy(descr: &str, fortran_order: bool, shape: &[usize], body: &[u8]) -> Vec<u8> {
+        let shape: String = shape.iter().map(|length| format!("{length}, ")).collect();
+        let order = if fortran_order { "True" } else { "False" };
+        let header =
+            format!("{{'descr': '{descr}', 'fortran_order': {order}, 'shape': ({shape}), }}  \n");
+        [MAGIC, &[1, 0], &(header.len() as u16).to_le_bytes(), header.as_bytes(), body].concat()
+    }
+
+    #[test]
+    fn pickles_and_oversized_shapes_are_refused() {
+        assert!(
+            parse_npy(npy("|O", false, &[1], &[0; 8])).unwrap_err().to_string().contains("pickled")
+        );
+        assert!(
+            parse_npy(npy("<f8", false, &[1 << 30; 9], &[0; 8]))
+                .unwrap_err()
+                .to_string()
+                .contains("cut short")
+        );
+    }
+
+    type Encode = fn(i8) -> Vec<u8>;
+
+    proptest! {
+        #![proptest_config(seeded(50))]
+        #[test]
+        fn every_type_and_order_is_read_back(values in prop::collection::vec(any::<i8>(), 24), fortran_order: bool) {
+            let array = ndarray::Array3::from_shape_vec((2, 3, 4), values).unwrap();
+            let stored = if fortran_order { array.t() } else { array.view() };
+            let encoders: [(&str, Encode); 5] = [
+                ("|i1", |value| value.to_le_bytes().into()),
+                ("<i8", |value| i64::from(value).to_le_bytes().into()),
+                ("<f2", |value| half::f16::from(value).to_le_bytes().into()),
+                (">f4", |value| f32::from(value).to_be_bytes().into()),
+                ("<f8", |value| f64::from(value).to_le_bytes().into()),
+            ];
+            for (descr, encode) in encoders {
+                let body: Vec<_> = stored.iter().copied().flat_map(encode).collect();
+                let tensor = parse_npy(npy(descr, fortran_order, &[2, 3, 4], &body)).unwrap();
+                prop_assert!(tensor.numbers().unwrap().eq(array.iter().map(|&value| f64::from(value))));
+            }
+        }
+    }
 }

@@ -23,13 +23,11 @@ const MAX_XZ_MEMORY_KIB: u32 = 256 << 10;
 const MAGIC_BYTES: u64 = 16;
 
 /// Formats that people have, but that we do not read, each with the way out.
-const FOREIGN: [(&[u8], &str); 14] = [
+const FOREIGN: [(&[u8], &str); 12] = [
     (b"\x04\x22\x4d\x18", "compressed with LZ4; unpack it with `unlz4`"),
     (b"\x1f\x9d", "packed with `compress`; unpack it with `gunzip`"),
     (b"7z\xbc\xaf\x27\x1c", "a 7-Zip archive; unpack it first"),
     (b"Rar!\x1a\x07", "a RAR archive; unpack it first"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook; save the sheet as CSV"),
-    (b"PAR1\x15", "in Parquet format; export it as CSV"),
     (b"\x89HDF", "in HDF5 format; export it as CSV or .npz"),
     (b"MATLAB 5.0 MAT", "in MATLAB's format; export it as CSV or .npz"),
     (b"MATLAB 7.3 MAT", "in MATLAB's format; export it as CSV or .npz"),
@@ -100,12 +98,15 @@ pub(crate) fn resolve(base: &Path, path: &Path) -> PathBuf {
 
 /// The content of a file or of standard input, unpacked if it is compressed, whatever its name.
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
-    let bytes = if is_stdin(path) { read_stdin() } else { read_file(path) };
-    bytes.and_then(decompress).map_err(|error| error.at(path.display()))
+    read_stored(path).and_then(decompress).map_err(|error| error.at(path.display()))
+}
+
+/// The content as it is stored. The error names no file.
+pub(super) fn read_stored(path: &Path) -> Result<Vec<u8>> {
+    if is_stdin(path) { read_stdin() } else { read_file(path) }
 }
 
 /// The file, if it can be read in pieces as it is: it is no pipe, and is not compressed.
-#[allow(dead_code)]
 pub(crate) fn open_plain(path: &Path) -> Option<File> {
     let mut file = (!is_stdin(path) && path.is_file()).then(|| File::open(path).ok())??;
     let mut start = Vec::new();

@@ -7,8 +7,9 @@ use super::prepare::{Part, ReadTest, prepare};
 use super::raw::{Features, Remarks};
 use super::read::{Request, read};
 use super::schema::Layout;
+use super::users::Users;
 use super::{Dataset, Schema, Table, Want, fit};
-use crate::input::data::{DataConfig, NODE_PLACEHOLDER};
+use crate::input::data::{DataConfig, NODE_PLACEHOLDER, Partition};
 use crate::{Error, Result};
 
 /// With one file a node, only this many files' notes are kept; the rest would say much the same.
@@ -43,6 +44,14 @@ pub(super) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
     if parts.len() > FILES_WITH_NOTES {
         remarks.note(format!("further files read, one a node: {}", parts.len() - FILES_WITH_NOTES));
     }
+    let users = match &mut parts[..] {
+        [Part { node: None, raw, origin, .. }] if config.column.is_none() => {
+            remarks.about(origin, |remarks| Ok(Users::place(raw, config, want, remarks)))?
+        }
+        _ => None,
+    };
+    let by_user =
+        users.as_ref().map(|_| DataConfig { partition: Some(Partition::Column), ..config.clone() });
     let read_test = config.test_path.as_deref().map(|path| -> ReadTest {
         Box::new(move |schema, remarks| {
             let (raw, test) = read(
@@ -51,10 +60,12 @@ pub(super) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
                 Request { config, schema: Some(schema) },
                 remarks,
             )?;
-            Ok((path.display().to_string(), test.unwrap_or(raw)))
+            let mut raw = test.unwrap_or(raw);
+            users.iter().for_each(|users| users.rename(&mut raw));
+            Ok((path.display().to_string(), raw))
         })
     });
-    prepare(config, want, parts, read_test, remarks)
+    prepare(by_user.as_ref().unwrap_or(config), want, parts, read_test, remarks)
 }
 
 /// A file's node, if it has one, its path and the path of its labels.

@@ -23,7 +23,8 @@ mod summary;
 mod synthetic;
 mod table;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
+mod users;
 
 pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
 pub(crate) use dataset::{Dataset, Stats, Want};
@@ -40,7 +41,6 @@ pub use table::Task;
 pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};
 
 use crate::Result;
-use crate::input::source;
 
 /// Generates or reads the data that a checked config describes, and shares it among the nodes.
 pub(crate) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {

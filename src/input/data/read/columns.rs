@@ -91,7 +91,11 @@ fn find(sheet: &Sheet, key: &str, wanted: &ColumnRef) -> Result<usize> {
 }
 
 /// The column that is named like a target, or else the last one that has no other role.
-fn usual_target(sheet: &Sheet, taken: &HashSet<usize>, remarks: &mut Remarks) -> Option<usize> {
+pub(super) fn usual_target(
+    sheet: &Sheet,
+    taken: &HashSet<usize>,
+    remarks: &mut Remarks,
+) -> Option<usize> {
     let free = || (0..sheet.columns.len()).filter(|index| !taken.contains(index));
     let named =
         |name: &&str| free().find(|&index| loose_name(&sheet.columns[index].heading) == *name);

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::input::array::{Element, Kind, Tensor};
+use crate::input::data::Format;
 use crate::{Error, Result};
 
 /// The element type and the number of axes.
@@ -37,8 +38,8 @@ pub(super) fn parse(bytes: Vec<u8>) -> Result<Tensor> {
 }
 
 /// The label file that MNIST's naming puts beside a file of images, if it exists.
-pub(super) fn labels_beside(images: &Path) -> Option<PathBuf> {
-    let name = images.file_name()?.to_str()?;
+pub(super) fn labels_beside(images: &Path, format: Format) -> Option<PathBuf> {
+    let name = images.file_name().filter(|_| format == Format::Idx)?.to_str()?;
     let labels = images.with_file_name(name.replace("images", "labels").replace("idx3", "idx1"));
     (name.contains("images") && labels.is_file()).then_some(labels)
 }

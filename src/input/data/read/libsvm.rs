@@ -1,6 +1,7 @@
 //! The LIBSVM or SVMlight format: a label, then `index:value` pairs, a row a line.
 
 use super::number::{excerpt, in_range, parse_either};
+use super::{Content, Context};
 use crate::input::data::SparseRows;
 use crate::input::data::limits::MAX_FEATURES;
 use crate::input::data::raw::{Cells, Features, Raw, Remarks};
@@ -42,8 +43,13 @@ pub(super) fn recognize(text: &str) -> bool {
     !yes.is_empty() && yes.len() >= no.len()
 }
 
+pub(super) fn read(text: &str, context: &mut Context) -> Result<Content> {
+    let unlabelled = context.labelled || context.request.schema.is_some();
+    Ok(Content::Rows((parse(text, unlabelled, context.remarks)?, None).into()))
+}
+
 /// With `unlabelled`, a row may lack its label.
-pub(super) fn parse(text: &str, unlabelled: bool, remarks: &mut Remarks) -> Result<Raw> {
+fn parse(text: &str, unlabelled: bool, remarks: &mut Remarks) -> Result<Raw> {
     let mut rows = SparseRows::empty(0);
     let mut labels = Vec::new();
     let mut pairs = Vec::new();

@@ -1,44 +1,50 @@
-//! Readers: recognizes a file's format by its content and returns its raw rows.
+//! Readers: from a file of any format to its raw rows.
+//!
+//! `detect` lists the formats, each of which is a file here. A format gives an array, finished rows
+//! or a table, and all tables go on through the same typed columns.
 
 mod archive;
+mod arff;
+#[cfg(feature = "parquet")]
+mod arrow;
+#[cfg(feature = "parquet")]
+mod columnar;
 mod columns;
+mod detect;
 pub(super) mod idx;
 #[cfg(feature = "images")]
 mod images;
+mod json;
+mod labels;
 mod libsvm;
-pub(super) mod npy;
+mod npz;
 mod number;
 mod outline;
+#[cfg(feature = "parquet")]
+mod parquet;
 mod records;
 mod resize;
 mod sheet;
+mod split;
 mod tensor;
-#[allow(dead_code)]
 mod typed;
 mod typing;
+#[cfg(feature = "spreadsheets")]
+mod workbook;
 
 use std::path::Path;
 
+use self::labels::Labels;
 use self::sheet::Sheet;
 use self::typing::Expect;
-use super::raw::{Cells, Features, Raw, Remarks};
-use super::schema::{Layout, Reading};
-use super::{Schema, source};
+use super::Schema;
+use super::limits::Allowance;
+use super::raw::{Coded, Features, Raw, Remarks};
+use super::schema::{Layout, Reading, Shape};
 use crate::input::array::Tensor;
-use crate::input::data::{ColumnRef, DataConfig, Format};
+use crate::input::data::DataConfig;
+use crate::input::source::Input;
 use crate::{Error, Result};
-
-/// How text that is no data file starts, each with the way out.
-const FOREIGN_TEXT: [(&str, &str); 7] = [
-    ("<!doctype", "a web page; download the raw file"),
-    ("<html", "a web page; download the raw file"),
-    ("<?xml", "XML; export it as CSV"),
-    ("{\"", "JSON; export it as CSV"),
-    ("[{", "JSON; export it as CSV"),
-    ("@relation", "ARFF; export it as CSV"),
-    ("version https://git-lfs", "a Git LFS pointer; fetch the data with `git lfs pull`"),
-];
-const IMAGE_MAGIC: [&[u8]; 2] = [b"\x89PNG", b"\xff\xd8\xff"];
 
 /// How to read a file.
 #[derive(Clone, Copy)]
@@ -48,9 +54,24 @@ pub(super) struct Request<'a> {
     pub schema: Option<&'a Schema>,
 }
 
+/// What a format's reader works with.
+struct Context<'a> {
+    request: Request<'a>,
+    /// The targets are in another file.
+    labelled: bool,
+    allowance: Allowance,
+    remarks: &'a mut Remarks,
+}
+
+/// What a format's reader finds.
 enum Content {
-    Table(String),
+    /// A table with separators, yet to be parsed.
+    Text(Input),
+    Table(Sheet),
+    /// A table, and the user that each row belongs to.
+    Users(Sheet, Coded),
     Array(Tensor),
+    Arrays(npz::Arrays),
     /// With the test rows, if the file has some.
     Rows(Box<(Raw, Option<Raw>)>),
 }
@@ -67,6 +88,12 @@ impl Request<'_> {
     fn reading(&self) -> Option<&Reading> {
         let Layout::Table { reading, .. } = &self.schema?.layout else { return None };
         Some(reading)
+    }
+
+    /// The size of the images that the model takes, if it takes images.
+    fn image(&self) -> Option<Shape> {
+        let Layout::Image { shape, .. } = self.schema?.layout else { return None };
+        Some(shape)
     }
 
     /// The first setting that only a table's columns can satisfy.
@@ -88,28 +115,27 @@ pub(super) fn read(
     request: Request,
     remarks: &mut Remarks,
 ) -> Result<(Raw, Option<Raw>)> {
-    let bytes = (!path.is_dir()).then(|| source::read_bytes(path)).transpose()?;
-    let beside = bytes
-        .as_deref()
-        .filter(|bytes| idx::recognize(bytes))
-        .and_then(|_| idx::labels_beside(path));
-    let labels = labels.or(beside.as_deref());
-    let (mut raw, test) = remarks.about(&path.display().to_string(), |remarks| {
-        let content = match bytes {
-            Some(bytes) => {
-                recognize(bytes, request.config.format, labels.is_some(), &request, remarks)?
+    let place = path.display().to_string();
+    let (content, format) = remarks.about(&place, |remarks| {
+        let (content, format) = detect::read(path, request, labels.is_some(), remarks)?;
+        Ok(match content {
+            Content::Text(input) => {
+                (Content::Table(Sheet::of_text(input, &request, remarks)?), format)
             }
-            None => Content::Rows(images::from_folder(path, &request, remarks)?.into()),
-        };
+            content => (content, format),
+        })
+    })?;
+    let beside = idx::labels_beside(path, format);
+    let labels = labels.or(beside.as_deref());
+    let labels =
+        labels.map(|labels| Labels::read(labels, &content, request, remarks)).transpose()?;
+
+    let config = labels.as_ref().map(|labels| labels.settings_for_features(request.config));
+    let request = Request { config: config.as_ref().unwrap_or(request.config), ..request };
+    let (mut raw, mut test) = remarks.about(&place, |remarks| {
         let (mut raw, mut test) = rows(content, labels.is_some(), &request, remarks)?;
-        // Flat rows that already have the model's width were resized before they were saved.
-        let ready = raw.shape.is_none()
-            && request.schema.is_some_and(|schema| schema.features() == raw.features.width());
-        if let Some(side) = request.config.resize.filter(|_| !ready) {
-            [Some(&mut raw), test.as_mut()]
-                .into_iter()
-                .flatten()
-                .try_for_each(|raw| resize::resize_rows(raw, side))?;
+        for raw in std::iter::once(&mut raw).chain(&mut test) {
+            resize::fit_images(raw, &request, remarks)?;
         }
         Ok((raw, test))
     })?;
@@ -118,75 +144,12 @@ pub(super) fn read(
         *only = path.file_name().unwrap_or_default().to_string_lossy().into_owned();
     }
     if let Some(labels) = labels {
-        let bytes = source::read_bytes(labels)?;
-        remarks.about(&labels.display().to_string(), |remarks| {
-            remarks.note("holds the targets");
-            let targets = read_targets(bytes, raw.rows, &request, remarks)?;
-            raw.set_targets(targets)
-        })?;
+        labels.attach(&mut raw, test.as_mut(), remarks)?;
     }
     Ok((raw, test))
 }
 
 /// `labelled` says that the targets are in another file.
-fn recognize(
-    bytes: Vec<u8>,
-    format: Option<Format>,
-    labelled: bool,
-    request: &Request,
-    remarks: &mut Remarks,
-) -> Result<Content> {
-    let is = |candidate, recognized: bool| format.map_or(recognized, |format| format == candidate);
-    let entries = if archive::is_zip(&bytes) {
-        archive::unzip(&bytes)?
-    } else if archive::is_tar(&bytes) {
-        images::untar(&bytes)?
-    } else if is(Format::Images, is_image(&bytes)) {
-        return Ok(Content::Rows(
-            images::from_entries([(String::new(), bytes)], request, remarks)?.into(),
-        ));
-    } else if is(Format::Idx, idx::recognize(&bytes)) {
-        return idx::parse(bytes).map(Content::Array);
-    } else if is(Format::Npy, bytes.starts_with(npy::MAGIC)) {
-        return npy::parse(bytes).map(Content::Array);
-    } else if format == Some(Format::Npz) {
-        return Err(Error::input("this is not a .npz archive; check `data.format`"));
-    } else {
-        let source::Text { text, notes } =
-            source::Input::Bytes(bytes).decode(request.config.encoding.as_deref())?;
-        remarks.notes.extend(notes);
-        if is(Format::Libsvm, libsvm::recognize(&text)) {
-            let raw = libsvm::parse(&text, labelled || request.schema.is_some(), remarks)?;
-            return Ok(Content::Rows((raw, None).into()));
-        }
-        let start = text.chars().take(100).collect::<String>().trim_start().to_lowercase();
-        return match FOREIGN_TEXT
-            .iter()
-            .find(|(mark, _)| format.is_none() && start.starts_with(mark))
-        {
-            Some((_, advice)) => Err(Error::input(format_args!("the file is {advice}"))),
-            None => Ok(Content::Table(text)),
-        };
-    };
-    drop(bytes);
-    if is(Format::Npz, entries.iter().any(|(_, bytes)| bytes.starts_with(npy::MAGIC))) {
-        let target = request.config.target.as_ref().and_then(ColumnRef::name);
-        return Ok(Content::Rows(npy::from_archive(entries, target, remarks)?.into()));
-    }
-    match <[_; 1]>::try_from(entries) {
-        Ok([(_, only)]) if archive::is_zip(&only) || archive::is_tar(&only) => {
-            Err(Error::input("the archive holds another archive; unpack it"))
-        }
-        Ok([(_, only)]) => recognize(only, format, labelled, request, remarks),
-        Err(entries) => Ok(Content::Rows(images::from_entries(entries, request, remarks)?.into())),
-    }
-}
-
-fn is_image(bytes: &[u8]) -> bool {
-    IMAGE_MAGIC.iter().any(|magic| bytes.starts_with(magic))
-        || matches!(bytes, [b'B', b'M', _, _, _, _, 0, 0, 0, 0, ..])
-}
-
 fn rows(
     content: Content,
     labelled: bool,
@@ -199,12 +162,12 @@ fn rows(
         Some(_) => request.reading().is_some(),
         None => request.column_key().is_some() || (config.target.is_some() && !labelled),
     };
-    let sheet = match content {
-        Content::Table(text) => {
-            Sheet::of_text(source::Input::Bytes(text.into()), request, remarks)?
-        }
+    let (sheet, users) = match content {
+        Content::Text(input) => (Sheet::of_text(input, request, remarks)?, None),
+        Content::Table(sheet) => (sheet, None),
+        Content::Users(sheet, users) => (sheet, Some(users)),
         Content::Array(tensor) if as_table && tensor.shape.len() == 2 => {
-            Sheet::of_numbers(&tensor.numbers()?.collect::<Vec<_>>(), tensor.width())?
+            (Sheet::of_numbers(&tensor.numbers()?.collect::<Vec<_>>(), tensor.width())?, None)
         }
         _ if request.column_key().is_some() => {
             let key = request.column_key().unwrap_or_default();
@@ -214,8 +177,9 @@ fn rows(
         }
         Content::Array(tensor) => {
             remarks.note(format!("an array of shape {:?}", tensor.shape));
-            return Ok((tensor.into_rows()?, None));
+            return Ok((tensor.into_rows(request, remarks)?, None));
         }
+        Content::Arrays(arrays) => return arrays.into_rows(labelled, request, remarks),
         Content::Rows(rows) => {
             if schema.is_none()
                 && config.target.is_some()
@@ -226,65 +190,6 @@ fn rows(
             return Ok(*rows);
         }
     };
-    Ok((sheet.into_rows(request, labelled, remarks)?, None))
-}
-
-fn read_targets(
-    bytes: Vec<u8>,
-    rows: usize,
-    request: &Request,
-    remarks: &mut Remarks,
-) -> Result<Cells> {
-    if idx::recognize(&bytes) {
-        return idx::parse(bytes)?.to_targets();
-    }
-    if bytes.starts_with(npy::MAGIC) {
-        return npy::parse(bytes)?.to_targets();
-    }
-    let text = source::decode_text(bytes)?.text;
-    // The number of rows to match shows whether the first line is a header.
-    let lines = text.lines().filter(|line| !line.trim().is_empty());
-    let header =
-        lines.clone().count().checked_sub(rows).filter(|&extra| extra <= 1).map(|extra| extra == 1);
-    let header = header.filter(|&header| {
-        !header || lines.take(1).all(|first| first.trim().parse::<f64>().is_err())
-    });
-    let config =
-        DataConfig { header, missing: request.config.missing.clone(), ..DataConfig::default() };
-    let sheet = Sheet::parse(
-        &text,
-        None,
-        &Request { config: &config, schema: None },
-        &mut Remarks::default(),
-    )?;
-    columns::targets(sheet, request, remarks)
-}
-
-/// Stands in for the image reader in a build without it.
-#[cfg(not(feature = "images"))]
-mod images {
-    use super::{Error, Path, Raw, Remarks, Request, Result, archive::Entry};
-
-    fn absent() -> Error {
-        Error::input(
-            "images and tar archives need meshgrad's `images` feature; build with it, or name a \
-             data file",
-        )
-    }
-
-    pub fn untar(_: &[u8]) -> Result<Vec<Entry>> {
-        Err(absent())
-    }
-
-    pub fn from_folder(_: &Path, _: &Request, _: &mut Remarks) -> Result<(Raw, Option<Raw>)> {
-        Err(absent())
-    }
-
-    pub fn from_entries(
-        _: impl IntoIterator<Item = Entry>,
-        _: &Request,
-        _: &mut Remarks,
-    ) -> Result<(Raw, Option<Raw>)> {
-        Err(absent())
-    }
+    let raw = sheet.into_rows(request, labelled, remarks)?;
+    Ok((Raw { sites: raw.sites.or(users), ..raw }, None))
 }

@@ -1,7 +1,8 @@
 //! Resizes images by area averaging, the same way whichever format they came in.
 
+use super::Request;
 use crate::input::data::limits::{check_features, check_size};
-use crate::input::data::raw::{Features, Matrix, Raw};
+use crate::input::data::raw::{Features, Matrix, Raw, Remarks};
 use crate::input::data::schema::Shape;
 use crate::{Error, Result};
 
@@ -67,8 +68,34 @@ pub(super) fn to_byte(value: f32) -> u8 {
     (value + 0.5) as u8
 }
 
-/// Resizes rows that are images. Flat rows count as square grey images if their width allows it.
-pub(super) fn resize_rows(raw: &mut Raw, side: usize) -> Result<()> {
+/// Resizes the rows if that is asked for, and checks that images suit the model.
+pub(super) fn fit_images(raw: &mut Raw, request: &Request, remarks: &mut Remarks) -> Result<()> {
+    let as_wide =
+        |raw: &Raw| request.schema.is_some_and(|schema| schema.features() == raw.features.width());
+    // Flat rows that already have the model's width were resized before they were saved.
+    if let Some(side) = request.config.resize.filter(|_| raw.shape.is_some() || !as_wide(raw)) {
+        resize_rows(raw, side)?;
+    }
+    let size = |shape: Shape| format!("{} x {} x {}", shape.height, shape.width, shape.channels);
+    match (raw.shape.filter(|_| as_wide(raw)), request.image()) {
+        (Some(found), Some(wanted)) if found != wanted => Err(Error::input(format_args!(
+            "the rows are {}, but the training rows are {} (height, width and channels)",
+            size(found),
+            size(wanted)
+        ))),
+        (Some(Shape { channels: 2.., .. }), None) => {
+            remarks.warn(
+                "the channels of each pixel lie together here, but the model took its rows flat or \
+                 with channels first; give the values in the order of the training rows",
+            );
+            Ok(())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Flat rows count as square grey images if their width allows it.
+fn resize_rows(raw: &mut Raw, side: usize) -> Result<()> {
     let refusal =
         || Error::config("`data.resize` applies to images, but these rows are not; remove it");
     let (flat, root) = (raw.features.width(), raw.features.width().isqrt());

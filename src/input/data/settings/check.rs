@@ -3,6 +3,7 @@
 use std::fmt;
 
 use super::{ColumnRef, DataConfig, DataKind, NODE_PLACEHOLDER, Partition};
+use crate::input::bytes::is_stdin;
 use crate::input::data::limits::{MAX_CLASSES, MAX_FEATURES, MAX_IMAGE_SIDE, MAX_ROWS};
 use crate::{Error, Result};
 
@@ -68,6 +69,16 @@ impl DataConfig {
             self.names_files() || (self.labels.is_none() && self.test_path.is_none()),
             "`data.path` is missing, though `data.labels` or `data.test_path` is set; name the \
              training file",
+        )?;
+        let single = [&self.path, &self.labels, &self.test_path, &self.test_labels];
+        require(
+            single.into_iter().flatten().chain(&self.paths).filter(|path| is_stdin(path)).count()
+                < 2,
+            "`data.path` and the other files name standard input (`-`) more than once; it holds one file",
+        )?;
+        require(
+            self.test_sheet.is_none() || self.test_path.is_some(),
+            "`data.test_sheet` is set without `data.test_path`; name the workbook there too",
         )?;
         require(
             self.test_labels.is_none() || self.test_path.is_some(),
@@ -171,6 +182,8 @@ mod tests {
             ("path = '{node}.npy'\nlabels = 'y.npy'", "labels"),
             ("sizes = [0.0, 0.0]", "sizes"),
             ("separator = 'x'", "separator"),
+            ("path = '-'\ntest_path = '-'", "path"),
+            ("path = 'a'\ntest_sheet = 2", "test_sheet"),
         ] {
             let message =
                 toml::from_str::<DataConfig>(settings).unwrap().check().unwrap_err().to_string();

@@ -39,7 +39,8 @@ pub struct DataConfig {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub nonzeros: Option<usize>,
 
-    /// The data file or image folder. With `{node}` in it, each node reads its own.
+    /// The data file or image folder. With `{node}` in it, each node reads its own. `-` is standard
+    /// input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub path: Option<PathBuf>,
     /// One file a node, in node order.
@@ -63,6 +64,13 @@ pub struct DataConfig {
     /// The files' format. When absent, it is recognized by content.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub format: Option<Format>,
+    /// A workbook's sheet, by name or position. When absent: the one with the most cells.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sheet: Option<ColumnRef>,
+    /// The sheet of `test_path`. When absent: `sheet` if it has that, or else the one with the
+    /// training table's columns.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub test_sheet: Option<ColumnRef>,
 
     /// The column to predict. When absent: the one named like `target` or `label`, or else the
     /// last.
@@ -152,7 +160,7 @@ pub enum DataKind {
     File,
 }
 
-/// A data file's format. Any of them may be gzipped.
+/// A data file's format. Any of them may be compressed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -171,6 +179,19 @@ pub enum Format {
     Npz,
     /// A folder or tar archive with one folder of images a class.
     Images,
+    /// Weka's table with declared types.
+    Arff,
+    /// Records, one object a line, an object of columns, or LEAF's data by user.
+    #[serde(alias = "jsonl", alias = "ndjson", alias = "leaf")]
+    Json,
+    /// Apache Parquet.
+    Parquet,
+    /// Apache Arrow's file or stream format.
+    #[serde(alias = "feather")]
+    Arrow,
+    /// An Excel or OpenDocument workbook.
+    #[serde(alias = "excel", alias = "xlsx", alias = "xlsb", alias = "xls", alias = "ods")]
+    Spreadsheet,
 }
 
 /// The reading of a table's dates and times.
@@ -235,9 +256,9 @@ pub enum Partition {
     Column,
 }
 
-/// A table's column, by name or by position.
+/// A table's column, or a workbook's sheet, by name or by position.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(untagged, expecting = "expected a column's name, or its position counted from 1")]
+#[serde(untagged, expecting = "expected a name, or a position counted from 1")]
 pub enum ColumnRef {
     /// Counted from 1, or back from -1 for the last column.
     Position(i64),
@@ -285,6 +306,8 @@ impl Default for DataConfig {
             test_fraction: 0.2,
             stratify: None,
             format: None,
+            sheet: None,
+            test_sheet: None,
             target: None,
             ignore: Vec::new(),
             categorical: Vec::new(),

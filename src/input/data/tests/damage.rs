@@ -4,8 +4,8 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 
 use super::*;
+use crate::input::array::tests::npy;
 use crate::input::data::read::idx::tests::idx;
-use crate::input::data::read::npy::tests::npy;
 use crate::input::source::tests::gzip;
 
 fn sound_files() -> Vec<Vec<u8>> {
@@ -28,6 +28,13 @@ fn sound_files() -> Vec<Vec<u8>> {
         zip(&[("x.npy", x.clone()), ("y.npy", y.clone())]),
         x,
         y,
+        arff::PARTS.into(),
+        json::LEAF.into(),
+        r#"[{"x": 1, "v": [NaN, 2], "y": "a"}, {"x": {"z": null}, "y": "b"}]"#.into(),
+        r#"{"x": {"0": 1, "1": 2}, "y": {"0": true, "1": false}}"#.into(),
+        fixture("types.parquet"),
+        fixture("types.arrows"),
+        fixture("book.xls"),
         #[cfg(feature = "images")]
         images::tar(&pictures),
     ]

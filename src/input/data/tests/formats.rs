@@ -1,8 +1,9 @@
 //! LIBSVM, IDX and NumPy files, from the file to the prepared rows.
 
 use super::*;
+use crate::input::array::tests::npy;
+use crate::input::data::Scale;
 use crate::input::data::read::idx::tests::idx;
-use crate::input::data::read::npy::tests::npy;
 use crate::input::source::tests::gzip;
 
 #[test]
@@ -126,4 +127,81 @@ fn rows_too_large_to_hold_densely_are_refused_before_they_are_allocated() {
 #[test]
 fn a_folder_needs_the_images_feature() {
     assert_refused(Folder::new().with("data/a/1.png", "").load(""), "`images` feature");
+}
+
+#[test]
+fn validation_arrays_are_the_test_set_or_are_named_as_unused() {
+    let arrays = |names: &[(&str, &str, u8)]| {
+        let pair = |&(x, y, value): &(_, _, u8)| {
+            [(x, npy("|i1", false, &[2, 1], &[value; 2])), (y, npy("|u1", false, &[2], &[0, 1]))]
+        };
+        file(zip(&names.iter().flat_map(pair).collect::<Vec<_>>())).load("scale = 'none'").unwrap()
+    };
+    let (train, test) = (("X_train", "y_train", 1), ("test_images", "test_labels", 3));
+    for valid in [("X_valid", "y_valid", 2), ("val_x", "val_y", 2), ("x-dev", "y-dev", 2)] {
+        let data = arrays(&[valid, train]);
+        assert_eq!((data.train.len(), rows(&data.test.unwrap())[0][0]), (2, 2.0));
+        let data = arrays(&[valid, train, test]);
+        assert_eq!(rows(data.test.as_ref().unwrap())[0][0], 3.0);
+        assert_says(&data.warnings, &format!("not used: {}, {}", valid.0, valid.1));
+    }
+}
+
+#[test]
+fn sensor_windows_are_scaled_value_by_value_and_pictures_as_a_whole() {
+    let scale = |height: usize, width: usize, value: fn(usize, f32) -> f32| {
+        let noise = |index: usize| (index * 7919 % 101) as f32 / 100.0;
+        let body = (0..4 * height * width)
+            .flat_map(|index| value(index % width, noise(index)).to_le_bytes());
+        let folder = file(npy("<f4", false, &[4, height, width], &body.collect::<Vec<_>>()));
+        folder.with("y", "0\n1\n0\n1\n").load("labels = 'y'").unwrap().schema.scaling.kind
+    };
+    assert_eq!(scale(20, 3, |_, noise| noise), Scale::Standard);
+    assert_eq!(
+        scale(12, 12, |channel, noise| (noise - 0.5) * if channel == 4 { 0.01 } else { 1.0 }),
+        Scale::Standard
+    );
+    assert_eq!(scale(20, 9, |_, noise| 101_325.0 + 300.0 * noise), Scale::Standard);
+    assert_eq!(scale(12, 9, |_, noise| 4.0 * noise - 2.0), Scale::Max);
+    // Little ink reaches the margin of a page.
+    assert_eq!(
+        scale(12, 12, |column, noise| noise.round() * if column == 0 { 0.01 } else { 1.0 }),
+        Scale::Max
+    );
+}
+
+#[test]
+fn channels_may_come_first() {
+    let first: Vec<_> =
+        [10, 20, 30, 40, 50, 60].into_iter().flat_map(|value| [value; 25]).collect();
+    let last = npy("|u1", false, &[1, 5, 5, 3], &[10, 20, 30].repeat(25));
+    let folder =
+        file(npy("|u1", false, &[2, 3, 5, 5], &first)).with("y", "0\n1\n").with("last", last);
+    let data = folder.load(&format!("{AS_IS}labels = 'y'\nresize = 1")).unwrap();
+    assert_eq!(sorted_rows(&data.train), [[10.0, 20.0, 30.0, 0.0], [40.0, 50.0, 60.0, 1.0]]);
+    assert_eq!(
+        rows(&data.schema.read(&folder.path("last"), None).unwrap().table),
+        [[10.0, 20.0, 30.0, 0.0]]
+    );
+    let flat = folder.load("labels = 'y'").unwrap().schema;
+    assert_says(&flat.read(&folder.path("last"), None).unwrap().warnings, "channels first");
+}
+
+#[test]
+fn an_archive_is_read_for_its_one_data_file() {
+    let load = |names: &[&str]| {
+        let mut entries: Vec<_> =
+            names.iter().map(|&name| (name, b"Some words.\n".to_vec())).collect();
+        entries[0].1 = gzip(b"x,y\n1,0\n2,1\n");
+        file(zip(&entries)).load(AS_IS)
+    };
+    for names in [
+        &["a/parts.txt", "a/README"][..],
+        &["iris.data", "iris.names", "Index"],
+        &["notes.csv", "LICENSE.txt"],
+    ] {
+        assert_eq!(sorted_rows(&load(names).unwrap().train), [[1.0, 0.0], [2.0, 1.0]]);
+    }
+    assert_says(&load(&["parts.csv.gz", "units.txt"]).unwrap().warnings, "are not: units.txt");
+    assert_refused(load(&["a.csv", "b.csv", "README"]), "several files (a.csv, b.csv, README)");
 }

@@ -1,5 +1,7 @@
 //! Folders and archives of images.
 
+use image::ImageEncoder;
+
 use super::*;
 use crate::input::source::tests::gzip;
 
@@ -73,4 +75,62 @@ fn train_and_test_folders_are_the_split_and_loose_images_can_be_predicted() {
         assert_eq!((rows(&unseen.table), unseen.labelled), (vec![vec![4.0, 0.0]], false));
         assert_eq!(unseen.files.unwrap(), ["x.png"]);
     }
+}
+
+#[test]
+fn split_folders_are_known_by_a_word_in_their_names() {
+    let load = |paths: &[&str]| {
+        let entries: Vec<_> =
+            paths.iter().zip(1..).map(|(&path, level)| (path, grey(1, level))).collect();
+        file(zip(&entries)).load("scale = 'none'")
+    };
+    for paths in [
+        ["seg_train/seg_train/a/1.png", "seg_train/seg_train/b/1.png", "seg_test/seg_test/b/1.png"],
+        ["TrainSet/a/1.png", "TrainSet/b/1.png", "val2017/b/more/1.png"],
+    ] {
+        let data = load(&paths).unwrap();
+        assert_eq!(data.schema.classes(), ["a", "b"]);
+        assert_eq!(rows(&data.test.unwrap()), [[3.0, 1.0]]);
+    }
+    let vehicles = load(&["bullet_train/old/1.png", "car/new/1.png"]).unwrap();
+    assert_eq!(vehicles.schema.classes(), ["bullet_train", "car"]);
+    assert_refused(load(&["train/1.png", "test/1.png"]), "are splits, not classes");
+    let years = load(&["2019/a/1.png", "2019/b/1.png", "2020/a/1.png", "2020/b/1.png"]).unwrap();
+    assert_says(&years.warnings, "each holds the same folders (a, b)");
+}
+
+#[test]
+fn an_image_is_turned_as_its_exif_tag_says() {
+    let mut tagged = Vec::new();
+    let mut encoder = image::codecs::png::PngEncoder::new(&mut tagged);
+    // One entry: tag 0x112, the orientation, is 6, which is a quarter turn clockwise.
+    let exif = b"II*\0\x08\0\0\0\x01\0\x12\x01\x03\0\x01\0\0\0\x06\0\0\0\0\0\0\0";
+    encoder.set_exif_metadata(exif.into()).unwrap();
+    encoder.write_image(&[1, 2, 3, 4], 2, 2, image::ExtendedColorType::L8).unwrap();
+    let data =
+        folder(&[("data/a/1.png", tagged), ("data/b/1.png", grey(2, 9))]).load(AS_IS).unwrap();
+    assert_eq!(sorted_rows(&data.train)[0], [3.0, 1.0, 4.0, 2.0, 0.0]);
+}
+
+#[test]
+fn sixteen_bits_are_kept_on_the_scale_of_eight() {
+    let mut deep = Vec::new();
+    let encoder = image::codecs::png::PngEncoder::new(&mut deep);
+    encoder.write_image(&100_u16.to_ne_bytes(), 1, 1, image::ExtendedColorType::L16).unwrap();
+    let data = folder(&[("data/a/1.png", deep), ("data/b/1.png", grey(1, 9))]).load(AS_IS).unwrap();
+    assert_eq!(sorted_rows(&data.train), [[100.0 / 257.0, 0.0], [9.0, 1.0]]);
+}
+
+#[test]
+fn labels_find_their_images_by_name() {
+    for labels in ["id,kind\n2,a\n10,b\n", "kind,file\na,all/2.png\nb,all/10.png\n"] {
+        let source = folder(&[("data/2.png", grey(1, 2)), ("data/10.png", grey(1, 10))]);
+        let data = source.with("y", labels).load(&format!("{AS_IS}labels = 'y'")).unwrap();
+        assert_eq!(sorted_rows(&data.train), [[2.0, 0.0], [10.0, 1.0]]);
+    }
+    let twice = folder(&[("data/u/1.png", grey(1, 1)), ("data/v/1.png", grey(1, 2))]);
+    assert_refused(
+        twice.with("y", "id,kind\n1,a\n2,b\n").load("labels = 'y'"),
+        "names several images",
+    );
 }

@@ -1,14 +1,21 @@
 //! Tests of the whole way from files and arrays to a data set.
 
+mod arff;
+#[cfg(feature = "parquet")]
+mod columnar;
 mod damage;
 mod formats;
 #[cfg(feature = "images")]
 mod images;
+mod json;
+mod labels;
 mod preparing;
 mod public;
 mod splitting;
 mod synthetic;
 mod tables;
+#[cfg(feature = "spreadsheets")]
+mod workbooks;
 mod workers;
 
 use std::io::Write;
@@ -21,7 +28,7 @@ use crate::Result;
 use crate::input::data::DataConfig;
 
 /// Settings for a property test that tries the same cases on every run.
-pub(super) fn seeded(cases: u32) -> Config {
+pub(in crate::input) fn seeded(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
 
@@ -61,6 +68,11 @@ impl Folder {
 
 fn file(content: impl AsRef<[u8]>) -> Folder {
     Folder::new().with("data", content)
+}
+
+/// A table that another program wrote.
+fn fixture(name: &str) -> Vec<u8> {
+    std::fs::read(format!("{}/tests/fixtures/tables/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
 }
 
 /// Each row's features followed by its target, in the table's order.

@@ -1,0 +1,49 @@
+//! Parquet and Arrow files, as pyarrow writes them.
+
+use super::*;
+
+const FILES: [&str; 4] = ["types.parquet", "spark.parquet", "types.feather", "types.arrows"];
+const AS_CSV: &str = "\
+serial,size,count,kind,price,day,at,ok,v[0],v[1],p.x,name
+2.5,1.5,1,7,1.25,2021-03-01,2021-03-01T06:30:00,true,1,2,1,a rather long name
+1.5,,4000000000,9,-0.5,2021-03-09,2021-03-02T18:00:00,false,,,2,b
+0.5,-2,3,7,,2022-07-30,2021-03-05T12:00:01,,5,,,b
+3.5,8,0,9,300,1969-12-31,2021-03-09T23:59:00,true,7,8,4,a rather long name
+";
+
+#[test]
+fn every_type_and_codec_gives_the_rows_of_the_same_table_as_csv() {
+    let csv = file(AS_CSV).load(&format!("{AS_IS}categorical = ['kind']")).unwrap();
+    assert_eq!(sorted_rows(&csv.train)[1][..6], [1.5, 2.5, 4e9, 0.0, 1.0, -0.5]);
+    for name in FILES {
+        let folder = file(fixture(name));
+        let data = folder.load(AS_IS).unwrap();
+        assert_eq!(data.schema.feature_names(), csv.schema.feature_names(), "{name}");
+        assert_eq!(data.schema.classes(), ["a rather long name", "b"]);
+        assert_eq!(rows(&data.train), rows(&csv.train), "{name}");
+        assert_says(&data.warnings, "`tags` is left out: its lists differ in length");
+        assert_says(&data.warnings, "`photo` is left out: it holds binary data");
+        let unseen = csv.schema.read(&folder.path("data"), None).unwrap();
+        assert_eq!(sorted_rows(&unseen.table), sorted_rows(&csv.train), "{name}");
+    }
+}
+
+#[test]
+fn files_past_the_limits_or_cut_short_are_refused() {
+    for ending in ["parquet", "arrows"] {
+        assert_refused(file(fixture(&format!("deep.{ending}"))).load(""), "limit of 32");
+        assert_refused(file(fixture(&format!("endless.{ending}"))).load(""), "more than 256 MiB");
+    }
+    for whole in FILES.map(fixture) {
+        assert_refused(file(&whole[..whole.len() - 20]).load(""), "cut short");
+    }
+}
+
+#[test]
+fn a_page_that_claims_more_than_its_column_is_not_unpacked() {
+    let mut bytes = fixture("types.parquet");
+    // The first page's header starts with its type and its unpacked size.
+    assert_eq!([bytes[4], bytes[6]], [0x15; 2]);
+    bytes[7..12].copy_from_slice(b"\xfe\xff\xff\xff\x0f");
+    assert_refused(file(bytes).load(""), "a page does not fit its column");
+}
