@@ -37,6 +37,7 @@ mod random;
 mod results;
 mod runtime;
 mod setting;
+mod stored;
 mod thread;
 
 pub use builder::{Builder, Topology};

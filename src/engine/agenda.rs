@@ -2,12 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use serde::{Deserialize, Serialize};
-
 use crate::node::{CrashPlan, Envelope, Event};
 use crate::protocol::NodeId;
 
-#[derive(Serialize, Deserialize)]
 pub(super) enum Item {
     Envelope(Envelope),
     Alarm(NodeId),
@@ -27,12 +24,16 @@ impl Item {
 }
 
 /// Items by tick, and within a tick in the order of insertion.
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(super) struct Agenda(BTreeMap<u64, VecDeque<Item>>);
 
 impl Agenda {
     pub fn insert(&mut self, tick: u64, item: Item) {
         self.0.entry(tick).or_default().push_back(item);
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &Item)> {
+        self.0.iter().flat_map(|(&tick, items)| items.iter().map(move |item| (tick, item)))
     }
 
     #[inline]

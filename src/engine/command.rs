@@ -7,6 +7,7 @@ use crossbeam_channel::Sender;
 
 use crate::node::{Adjustment, Directory, Envelope, Event, Node, Report, WaitHistogram};
 use crate::protocol::NodeId;
+use crate::stored::Bytes;
 
 pub(crate) enum Command {
     /// Envelopes from another shard's nodes, in the order sent.
@@ -43,9 +44,9 @@ pub(crate) struct ShardReport {
 }
 
 pub(crate) struct SavedShard {
-    pub nodes: Vec<Vec<u8>>,
+    pub nodes: Vec<Bytes>,
     /// Its serialized timeline, with which a simulator goes on exactly where it was.
-    pub timeline: Vec<u8>,
+    pub timeline: Bytes,
     pub at_rest: bool,
     pub slot: u64,
     /// Updates completed since the shard started, and averages under way.

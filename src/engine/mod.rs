@@ -14,6 +14,7 @@ mod remote;
 mod settings;
 mod shard;
 mod simulator;
+pub(crate) mod stored;
 mod wheel;
 
 use std::cell::RefCell;
@@ -29,7 +30,7 @@ pub(crate) use faults::FaultsConfig;
 pub(crate) use remote::{Export, Remote};
 pub use settings::Engine;
 pub(crate) use settings::{RuntimeConfig, Settings};
-pub(crate) use shard::{InitialNodes, Shard, ShardSetup, SnapshotSchedule};
+pub(crate) use shard::{InitialNodes, Shard, ShardSetup, SnapshotSchedule, Timeline};
 pub(crate) use simulator::SimulatedNodes;
 
 /// What the nodes of one shard have in common.

@@ -3,8 +3,6 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use serde::{Deserialize, Serialize};
-
 use crate::protocol::NodeId;
 
 /// Slots that the wheel covers. At the default wake probability, 2 countdowns in a million are longer.
@@ -13,11 +11,10 @@ const SPAN: u64 = 256;
 /// An emptied bucket keeps this much room. Keeping more in each would cost `SPAN` times the nodes.
 const KEPT_CAPACITY: usize = 1024;
 
-#[derive(Serialize, Deserialize)]
 pub(super) struct Wheel {
     buckets: Vec<Vec<NodeId>>,
     in_buckets: usize,
-    distant: BinaryHeap<Reverse<(u64, NodeId)>>,
+    pub distant: BinaryHeap<Reverse<(u64, NodeId)>>,
 }
 
 impl Default for Wheel {
@@ -44,6 +41,13 @@ impl Wheel {
         let occupied = |slot: &u64| !self.buckets[(slot % SPAN) as usize].is_empty();
         let near = (self.in_buckets > 0).then(|| (now + 1..now + SPAN).find(occupied)).flatten();
         near.into_iter().chain(self.distant.peek().map(|distant| distant.0.0)).min()
+    }
+
+    /// The occupied slots after `now`, leaving out the distant wakes.
+    pub fn near(&self, now: u64) -> impl Iterator<Item = (u64, &[NodeId])> {
+        let slots =
+            (now + 1..now + SPAN).map(|slot| (slot, &*self.buckets[(slot % SPAN) as usize]));
+        slots.filter(|(_, nodes)| !nodes.is_empty())
     }
 
     /// Moves the nodes that wake in `slot` to `due`, which is empty. No occupied slot may be skipped.

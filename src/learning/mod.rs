@@ -18,6 +18,7 @@ mod sparse;
 mod start;
 mod step;
 mod step_size;
+mod stored;
 #[cfg(test)]
 mod tests;
 mod trained;
@@ -42,6 +43,7 @@ pub(crate) use simd::Kernel;
 pub use simd::kernel_name;
 pub(crate) use simd::warm;
 pub(crate) use step::{Diverged, Step, Weights};
+pub(crate) use stored::{StoredPenalty, StoredWeights};
 pub use trained::TrainedModel;
 pub use wire::Compression;
 pub(crate) use wire::all_finite;
@@ -63,6 +65,7 @@ pub(crate) struct Model {
     /// The nodes that average their steps, as far as that affects the step size.
     nodes: usize,
     penalized: OnceLock<Params>,
+    stored_order: OnceLock<Vec<u32>>,
 }
 
 impl Model {
@@ -88,6 +91,7 @@ impl Model {
             kernel: config.kernel.unwrap_or_else(Kernel::best),
             nodes: step_size::REFERENCE_NODES,
             penalized: OnceLock::new(),
+            stored_order: OnceLock::new(),
         })
     }
 

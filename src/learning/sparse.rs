@@ -1,7 +1,6 @@
 //! Kernels for a sparse first layer, whose penalties are put off so that a step costs its non-zeros.
 
 use pulp::{Scalar, Simd};
-use serde::{Deserialize, Serialize};
 
 use super::dense::Penalty;
 use super::layer::Layer;
@@ -18,12 +17,12 @@ const CACHED_FLOATS: usize = 1 << 16;
 ///
 /// The true weight of input `j` is `scale * shrink(stored, owed - paid[j])`. That is exact, because
 /// shrinking twice equals shrinking once by the sum, and commutes with scaling.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(super) struct LazyPenalty {
-    scale: f64,
-    owed: f64,
+    pub scale: f64,
+    pub owed: f64,
     /// Empty until there is an L1 penalty.
-    paid: Vec<f32>,
+    pub paid: Vec<f32>,
 }
 
 impl Default for LazyPenalty {

@@ -1,7 +1,5 @@
 //! A node's weights and the gradient step on them.
 
-use serde::{Deserialize, Serialize};
-
 use super::dense::{Batch, Descent, Penalty, forward_on};
 use super::loss::{Criterion, softmax_slopes};
 use super::pass::Pass;
@@ -27,17 +25,17 @@ pub(crate) struct Step<'a> {
 }
 
 /// One node's parameters, with what its steps carry from one to the next.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Weights {
-    params: Params,
-    carried: Option<Box<Carried>>,
+    pub(super) params: Params,
+    pub(super) carried: Option<Box<Carried>>,
 }
 
 /// What only sparse models and momentum need.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-struct Carried {
-    lazy: LazyPenalty,
-    velocity: Option<Params>,
+#[derive(Clone, Debug, Default)]
+pub(super) struct Carried {
+    pub lazy: LazyPenalty,
+    pub velocity: Option<Params>,
 }
 
 impl Weights {
@@ -64,7 +62,7 @@ impl Weights {
     }
 
     #[inline]
-    fn lazy(&self) -> &LazyPenalty {
+    pub(super) fn lazy(&self) -> &LazyPenalty {
         static NONE: LazyPenalty = LazyPenalty::NONE;
         self.carried.as_ref().map_or(&NONE, |carried| &carried.lazy)
     }

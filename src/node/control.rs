@@ -78,6 +78,12 @@ impl Driver<'_> {
             Event::Restore => {
                 (state.down, state.parked, state.crash_plans) = (false, false, Vec::new());
                 self.forget_volatile(strategy);
+                // Only lossy links keep this up to date, and the resumed run may have none.
+                mark(
+                    &mut self.context.state.unsettled,
+                    false,
+                    &mut self.context.effects.totals.unsettled,
+                );
                 strategy.restart(self);
             }
             Event::Restart => state.learner.guard = Guard::Unmade,

@@ -2,19 +2,17 @@
 
 use rand::RngExt;
 use rand_distr::Exp1;
-use serde::{Deserialize, Serialize};
 
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
 
-#[derive(Serialize, Deserialize)]
 pub(super) struct Countdown {
-    draws: Stream,
+    pub draws: Stream,
     /// `-1 / ln(1 - probability)`, which turns an exponential draw into a geometric one.
     scale: f64,
-    started: u64,
-    drawn: u64,
-    stretch: f32,
+    pub started: u64,
+    pub drawn: u64,
+    pub stretch: f32,
 }
 
 impl Countdown {

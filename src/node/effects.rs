@@ -90,7 +90,7 @@ pub(crate) struct Outbox {
     pub parked: Vec<NodeId>,
     pub notices: Vec<Notice>,
     pub reports: Vec<Report>,
-    pub saved: Vec<Vec<u8>>,
+    pub saved: Vec<crate::stored::Bytes>,
 }
 
 /// Something that a node cannot deal with alone.

@@ -74,7 +74,7 @@ pub(crate) enum Moment {
 }
 
 /// A crash to come.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct CrashPlan {
     pub when: Moment,
     /// Ticks until the node recovers; never when absent.
@@ -83,7 +83,7 @@ pub(crate) struct CrashPlan {
 }
 
 /// A node's parameters in transit.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Payload {
     /// With `training.compression`, the buffer holds the coded bytes rather than floats.
     pub params: Params,
@@ -92,14 +92,14 @@ pub(crate) struct Payload {
     pub weight: f64,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) enum Packet {
     Bare(Message<Payload>),
     Framed(Box<Stamped>),
 }
 
 /// A frame with the times from which its round trip is measured.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Stamped {
     pub frame: Frame<Payload>,
     pub sent: u64,
@@ -107,7 +107,7 @@ pub(crate) struct Stamped {
     pub echo: Option<u64>,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Envelope {
     pub from: NodeId,
     pub to: NodeId,

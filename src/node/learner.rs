@@ -1,12 +1,10 @@
 //! A node's arithmetic. Its parameters change only by [`Learner::apply`], which knows nothing of
 //! locks or time, so a replay redoes a run by calling it in the order of a trace.
 
-use serde::{Deserialize, Serialize};
-
 use super::hooks::{Guard, UserCode};
-use super::optimizer::{Local, Optimizer, Sgd};
+use super::optimizer::{Local, Optimizer};
 use super::source::Source;
-use super::{Adjustment, Aggregator, Batch, Mean, Payload, Problem, Sample, StepError};
+use super::{Adjustment, Aggregator, Batch, Payload, Problem, Sample, StepError};
 use crate::learning::{Params, Weights, add_difference, axpy};
 use crate::protocol::NodeId;
 
@@ -38,35 +36,23 @@ pub(crate) enum Operation<'a, 'v> {
     Adjust(&'a Adjustment),
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Learner {
     pub(super) id: NodeId,
-    weights: Weights,
+    pub(super) weights: Weights,
     pub(super) source: Source,
     /// Its own steps, each counted as so many steps of the mean node, so that all nodes are at
     /// the same point of the schedule without any knowing the global count.
-    age: f64,
+    pub(super) age: f64,
     /// See [`Problem::share`] and [`Problem::interval`].
-    share: f32,
+    pub(super) share: f32,
     interval: f32,
     /// What rounding took from the sums of averages that it led, to be put into the next one.
-    carry: Option<Params>,
+    pub(super) carry: Option<Params>,
     /// Whether a commit only replaces the parameters: nothing is compressed or learned from it.
     plain: bool,
-    #[serde(skip, default = "sgd")]
     pub(super) optimizer: Box<dyn Optimizer>,
-    #[serde(skip, default = "mean")]
     pub(super) aggregator: Box<dyn Aggregator>,
-    #[serde(skip)]
     pub(super) guard: Guard,
-}
-
-fn sgd() -> Box<dyn Optimizer> {
-    Box::new(Sgd)
-}
-
-fn mean() -> Box<dyn Aggregator> {
-    Box::new(Mean)
 }
 
 impl Learner {
@@ -87,7 +73,13 @@ impl Learner {
         Self::new(id, start, age, brought, problem)
     }
 
-    fn new(id: NodeId, start: Params, age: f64, brought: Vec<Sample>, problem: &Problem) -> Self {
+    pub(super) fn new(
+        id: NodeId,
+        start: Params,
+        age: f64,
+        brought: Vec<Sample>,
+        problem: &Problem,
+    ) -> Self {
         let (source, strategy) = (Source::new(id, problem, brought), problem.strategy());
         let optimizer = strategy.optimizer(id, problem);
         Self {

@@ -17,6 +17,7 @@ mod optimizer;
 mod problem;
 mod settings;
 mod source;
+pub(crate) mod stored;
 mod strategy;
 mod timeouts;
 mod training;
@@ -24,8 +25,6 @@ mod waits;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-
-use serde::{Deserialize, Serialize};
 
 use crate::learning::Params;
 use crate::protocol::{Message, NodeId, Protocol};
@@ -56,9 +55,10 @@ pub(crate) use waits::WaitHistogram;
 /// What a strategy and its optimizer keep in a checkpoint, by name.
 pub(crate) type OwnState = BTreeMap<String, Value>;
 
-#[derive(Serialize, Deserialize)]
 pub(crate) enum Value {
     Count(u64),
+    Number(f64),
+    Floats(Vec<f32>),
     /// Laid out as the parameters are.
     Params(Params),
     /// Payloads, each with its sender and round.
@@ -72,7 +72,6 @@ pub(crate) struct Node {
 }
 
 /// What the protocol and the strategy both work on.
-#[derive(Serialize, Deserialize)]
 struct State {
     /// How it counts in its shard's [`Totals`].
     behind: bool,
@@ -158,7 +157,7 @@ impl Node {
         match event {
             Event::Envelope(mut envelope) => self.receive(&mut envelope, problem, effects),
             Event::Report => effects.outbox.reports.push(self.report(problem)),
-            Event::Save => effects.outbox.saved.push(self.save()),
+            Event::Save => effects.outbox.saved.push(crate::stored::encode(&self.save(problem))),
             event => {
                 let (mut driver, strategy) = self.split(problem, effects);
                 driver.attend(strategy, event);
@@ -175,25 +174,6 @@ impl Node {
     ) -> (Driver<'a>, &'a mut dyn Strategy) {
         let context = Context { state: &mut self.state, problem, effects, answering: None };
         (Driver { protocol: &mut self.protocol, context }, &mut *self.strategy)
-    }
-
-    fn save(&self) -> Vec<u8> {
-        let mut own = OwnState::new();
-        self.strategy.save(&mut own);
-        self.state.learner.optimizer.save(&mut own);
-        postcard::to_stdvec(&(&self.protocol, &self.state, own)).expect("a node serializes")
-    }
-
-    /// `None` unless `bytes` are a saved node of this problem.
-    pub fn load(bytes: &[u8], problem: &Problem) -> Option<Self> {
-        let (protocol, mut state, mut own): (_, State, _) = postcard::from_bytes(bytes).ok()?;
-        let (mut strategy, learner) = (problem.strategy(), &mut state.learner);
-        (learner.optimizer, learner.aggregator) =
-            (strategy.optimizer(learner.id, problem), strategy.aggregator());
-        strategy.load(&mut own)?;
-        learner.optimizer.load(&mut own)?;
-        let fits = learner.value(problem).len() == problem.model.len();
-        fits.then_some(Self { protocol, strategy, state })
     }
 
     fn report(&self, problem: &Problem) -> Report {

@@ -7,7 +7,6 @@ use std::ops::Range;
 use crossbeam_channel::Receiver;
 use ndarray::{Array1, ArrayViewMut1};
 use rand::RngExt;
-use serde::{Deserialize, Serialize};
 
 use super::Problem;
 use crate::Result;
@@ -30,10 +29,10 @@ impl<F: FnMut(ArrayViewMut1<'_, f32>) -> Option<f32> + Send + 'static> Sampler f
 }
 
 /// One checked and preprocessed sample.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub(crate) struct Sample {
-    features: Vec<f32>,
-    target: f32,
+    pub(super) features: Vec<f32>,
+    pub(super) target: f32,
 }
 
 impl Sample {
@@ -85,24 +84,22 @@ impl Batch {
     }
 }
 
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Source {
     stored: Range<u32>,
-    draws: Stream,
-    feed: Option<Box<Feed>>,
+    pub(super) draws: Stream,
+    pub(super) feed: Option<Box<Feed>>,
 }
 
 /// Samples that came from the host program.
-#[derive(Default, Serialize, Deserialize)]
-struct Feed {
-    window: VecDeque<Sample>,
+#[derive(Default)]
+pub(super) struct Feed {
+    pub window: VecDeque<Sample>,
     /// Rows that the node brought when it joined, which the window always has room for.
-    brought: usize,
-    seen: u64,
-    square_norm_sum: f64,
-    largest_square_norm: f64,
-    #[serde(skip)]
-    queue: Option<Receiver<Sample>>,
+    pub brought: usize,
+    pub seen: u64,
+    pub square_norm_sum: f64,
+    pub largest_square_norm: f64,
+    pub queue: Option<Receiver<Sample>>,
 }
 
 impl Feed {

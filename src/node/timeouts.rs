@@ -1,8 +1,6 @@
 //! How long to wait for a peer on a lossy link: timeouts that follow its measured round trip, and
 //! a lease that ends after a fixed number of them.
 
-use serde::{Deserialize, Serialize};
-
 use super::Effects;
 use crate::protocol::NodeId;
 
@@ -22,21 +20,20 @@ const PING_AFTER: u64 = 4;
 const LAG_FACTOR: f32 = 3.0;
 const LAG_SLACK: f32 = 8.0;
 
-#[derive(Default, Serialize, Deserialize)]
+#[derive(Default)]
 pub(super) struct Timeouts {
     /// Sorted by peer.
-    timers: Vec<Timer>,
+    pub timers: Vec<Timer>,
     /// The earliest alarm asked of the shard and still to come.
-    alarm: Option<u64>,
+    pub alarm: Option<u64>,
 }
 
-#[derive(Serialize, Deserialize)]
-struct Timer {
-    peer: NodeId,
+pub(super) struct Timer {
+    pub peer: NodeId,
     /// The smoothed round trip and its mean deviation, as TCP keeps them.
-    round_trip: Option<(f32, f32)>,
-    tries: u32,
-    deadline: Option<u64>,
+    pub round_trip: Option<(f32, f32)>,
+    pub tries: u32,
+    pub deadline: Option<u64>,
 }
 
 impl Timer {

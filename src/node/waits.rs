@@ -7,7 +7,7 @@ const PRECISION: u32 = 3;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct WaitHistogram {
-    buckets: Vec<u64>,
+    pub buckets: Vec<u64>,
 }
 
 impl WaitHistogram {

@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Frame, Message, NodeId};
 
 /// How far ahead of its turn a message is kept. The lock layer waits for an answer after a
@@ -11,19 +9,19 @@ use super::{Frame, Message, NodeId};
 const WINDOW: u64 = 16;
 
 /// This node's end of the link to one peer.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Link<V> {
-    peer: NodeId,
-    own_incarnation: u32,
-    peer_incarnation: u32,
+    pub peer: NodeId,
+    pub own_incarnation: u32,
+    pub peer_incarnation: u32,
     /// How many messages the peer has acknowledged; `outgoing` holds the ones after them.
-    acknowledged: u64,
-    outgoing: VecDeque<Message<V>>,
+    pub acknowledged: u64,
+    pub outgoing: VecDeque<Message<V>>,
     /// How many messages were delivered in order; `early` holds later ones, sorted.
-    delivered: u64,
-    early: Vec<(u64, Message<V>)>,
-    owes_acknowledgement: bool,
-    suspected: bool,
+    pub delivered: u64,
+    pub early: Vec<(u64, Message<V>)>,
+    pub owes_acknowledgement: bool,
+    pub suspected: bool,
 }
 
 #[derive(Default)]

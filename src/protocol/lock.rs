@@ -10,8 +10,6 @@
 
 use std::mem::take;
 
-use serde::{Deserialize, Serialize};
-
 use super::{Message, NodeId};
 
 /// The parameters that a lock guards, and the record of what happens to them.
@@ -38,54 +36,54 @@ pub(super) trait Post<V, S> {
 }
 
 /// A neighbor that takes part in this node's average.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Member<V> {
     pub id: NodeId,
-    ask_first: bool,
-    asked: bool,
+    pub(super) ask_first: bool,
+    pub(super) asked: bool,
     /// The version and value that it granted.
     pub grant: Option<(u64, V)>,
 }
 
 /// An average's claim to a lock. The smaller claim is the older, and wins.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-struct Claim {
-    attempt: u64,
-    leader: NodeId,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(super) struct Claim {
+    pub attempt: u64,
+    pub leader: NodeId,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Held {
-    claim: Claim,
-    recalled: bool,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Held {
+    pub claim: Claim,
+    pub recalled: bool,
 }
 
 /// A grant taken back from a silent leader, kept in case that leader had committed.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Lapsed<V> {
-    claim: Claim,
-    version: u64,
-    value: V,
-    mean: Option<V>,
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Lapsed<V> {
+    pub claim: Claim,
+    pub version: u64,
+    pub value: V,
+    pub mean: Option<V>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Lock<V> {
-    id: NodeId,
-    enforced: bool,
-    version: u64,
+    pub id: NodeId,
+    pub enforced: bool,
+    pub version: u64,
 
-    held: Option<Held>,
+    pub held: Option<Held>,
     /// Waiting requests, the oldest last.
-    queue: Vec<Claim>,
-    lapsed: Vec<Lapsed<V>>,
+    pub queue: Vec<Claim>,
+    pub lapsed: Vec<Lapsed<V>>,
 
     /// The latest average that this node led. It is under way while it has members.
-    attempt: u64,
-    members: Vec<Member<V>>,
+    pub attempt: u64,
+    pub members: Vec<Member<V>>,
     /// Members not asked yet, and members asked whose grant is not here.
-    unasked: u32,
-    missing: u32,
+    pub unasked: u32,
+    pub missing: u32,
 }
 
 impl<V: Clone + Default> Lock<V> {

@@ -1,12 +1,10 @@
 //! What nodes say to each other.
 
-use serde::{Deserialize, Serialize};
-
 /// A node's index in the graph.
 pub(crate) type NodeId = u32;
 
 /// `attempt` names one average of one leader. It grows with each, and doubles as its priority.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Message<V> {
     /// Leader to member: asks for the member's lock.
     Lock { attempt: u64 },
@@ -41,7 +39,7 @@ impl<V> Message<V> {
 }
 
 /// A message or a bare acknowledgement on a lossy link.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Frame<V> {
     /// The sender's incarnation.
     pub sender: u32,

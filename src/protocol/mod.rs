@@ -7,10 +7,9 @@
 mod link;
 mod lock;
 mod message;
+pub(crate) mod stored;
 #[cfg(test)]
 mod tests;
-
-use serde::{Deserialize, Serialize};
 
 use link::Link;
 use lock::{Lock, Post};
@@ -39,14 +38,14 @@ pub(crate) struct Heard {
 }
 
 /// One node's whole protocol state. `V` stands for a parameter vector.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Protocol<V> {
     lock: Lock<V>,
     links: Links<V>,
 }
 
 /// The links to lossy peers, sorted by peer and opened on first use.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Links<V> {
     incarnation: u32,
     open: Vec<Link<V>>,

@@ -2,17 +2,17 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use serde::{Deserialize, Serialize};
-
 use crate::config::MembershipConfig;
 use crate::engine::Coordinator;
 use crate::input::topology::{self, Graph};
+use crate::node::stored::StoredCounts;
 use crate::node::{Counts, Place};
 use crate::protocol::NodeId;
 use crate::random::Stream;
+use crate::stored::stored;
 use crate::{Error, Result};
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq)]
 enum Presence {
     Expected,
     Present,
@@ -29,13 +29,24 @@ pub(crate) struct Change {
     pub leave: Vec<NodeId>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub(crate) struct Membership {
     /// Also has the edges that expected nodes will bring. Ids are never reused.
     planned: Graph,
     presence: Vec<Presence>,
     /// What the nodes that left had done.
     pub departed: Vec<(NodeId, Counts)>,
+}
+
+stored! {
+    struct StoredMembership {
+        ids: usize,
+        edges: Vec<(NodeId, NodeId)>,
+        /// Every other node is present.
+        expected: Vec<NodeId>,
+        left: Vec<NodeId>,
+        departed: Vec<(NodeId, StoredCounts)>,
+    }
 }
 
 impl Membership {
@@ -49,6 +60,35 @@ impl Membership {
             ));
         }
         Ok(membership)
+    }
+
+    pub fn save(&self) -> StoredMembership {
+        let with = |wanted| {
+            (0..).zip(&self.presence).filter(|node| *node.1 == wanted).map(|node| node.0).collect()
+        };
+        StoredMembership {
+            ids: self.ids(),
+            edges: self.planned.edges().collect(),
+            expected: with(Presence::Expected),
+            left: with(Presence::Left),
+            departed: self.departed.iter().map(|(node, counts)| (*node, counts.save())).collect(),
+        }
+    }
+
+    /// `None` if it names a node that it does not have.
+    pub fn load(stored: &StoredMembership) -> Option<Self> {
+        let StoredMembership { ids, edges, expected, left, departed } = stored;
+        let mut presence = vec![Presence::Present; *ids];
+        for (nodes, state) in [(expected, Presence::Expected), (left, Presence::Left)] {
+            for &node in nodes {
+                *presence.get_mut(node as usize)? = state;
+            }
+        }
+        edges.iter().all(|&(a, b)| (a.max(b) as usize) < *ids).then(|| Self {
+            planned: Graph::from_edges(*ids, edges.iter().copied()),
+            presence,
+            departed: departed.iter().map(|(node, counts)| (*node, Counts::load(counts))).collect(),
+        })
     }
 
     /// One more than the largest id.

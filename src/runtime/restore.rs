@@ -4,10 +4,13 @@ use super::Rank;
 use super::checkpoint::{self, Checkpoint};
 use super::supervisor::Resumed;
 use crate::config::{Config, Terms};
-use crate::engine::{Engine, InitialNodes};
+use crate::engine::{Engine, InitialNodes, Timeline};
 use crate::node::{Directory, Node};
 use crate::runtime::metrics::Metrics;
 use crate::runtime::scenario::Scenario;
+use crate::stored::maybe;
+
+pub(super) const FOREIGN: &str = "the checkpoint is of another model or network";
 
 /// Says why `saved` is not of this run, if it is not.
 pub(super) fn require_match(
@@ -42,29 +45,34 @@ pub(super) fn require_match(
 }
 
 pub(super) fn restore(
-    saved: Checkpoint,
+    mut saved: Checkpoint,
     scenario: &Scenario,
     directory: &Directory,
     shards: usize,
 ) -> Result<(Vec<InitialNodes>, Resumed, Vec<Metrics>), String> {
+    let codec = &scenario.codec;
     let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
-    for bytes in &saved.nodes {
-        let foreign = "the checkpoint is of another model or network";
-        let node = Node::load(bytes, scenario).ok_or(foreign)?;
+    for bytes in std::mem::take(&mut saved.nodes) {
+        let node =
+            saved.node(&bytes, codec).and_then(|node| Node::load(node, scenario)).ok_or(FOREIGN)?;
         let home =
             directory.get(node.id() as usize).and_then(|place| nodes.get_mut(place.shard as usize));
-        home.ok_or(foreign)?.push(node);
+        home.ok_or(FOREIGN)?.push(node);
     }
-    let timeline = saved.timeline.filter(|_| scenario.config.runtime.engine == Engine::Simulator);
+    // The crashes that a timeline plans and the links that it feeds belong to its own faults.
+    let (config, before) =
+        (&scenario.config, Config::from_stored(&saved.config).map_err(checkpoint::damaged)?);
+    let goes_on = config.runtime.engine == Engine::Simulator && config.faults == before.faults;
+    let mut timeline = maybe(saved.timeline.as_ref().filter(|_| goes_on), |bytes| {
+        Timeline::load(saved.timeline(bytes, codec)?, codec)
+    })
+    .ok_or(FOREIGN)?;
     let begun = (timeline.is_some() && !saved.at_rest).then_some(saved.begun);
-    let initial_nodes = nodes.into_iter().map(|nodes| match &timeline {
-        Some(bytes) => Ok(InitialNodes::Continued {
-            nodes,
-            timeline: postcard::from_bytes(bytes).map_err(checkpoint::damaged)?,
-        }),
-        None => Ok(InitialNodes::Restored { nodes, slot: saved.slot }),
+    let initial_nodes = nodes.into_iter().map(|nodes| match timeline.take() {
+        Some(timeline) => InitialNodes::Continued { nodes, timeline: Box::new(timeline) },
+        None => InitialNodes::Restored { nodes, slot: saved.slot },
     });
-    let initial_nodes = initial_nodes.collect::<Result<_, String>>()?;
+    let initial_nodes = initial_nodes.collect();
     let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
     let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
     Ok((initial_nodes, Resumed { completed, begun, scheduled_through, seconds, waits }, history))

@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use meshgrad::ndarray::array;
-use meshgrad::{Builder, Engine, ErrorKind, Network, Task, Topology};
+use meshgrad::{Builder, Engine, ErrorKind, Network, NodeState, Task, Topology, kernel_name};
 
 use crate::rig::{Shell, builder, eventually, parameters, run};
 
@@ -17,6 +17,8 @@ fn a_resumed_simulator_run_equals_the_uninterrupted_one_bit_for_bit() {
         "training.algorithm=corrected; training.momentum=0.5; training.compression=int8",
         "training.algorithm=synchronous; faults.delay=1ms",
         "faults.drop=0.2; faults.jitter=3ms; faults.crash_fraction=0.25; faults.uptime=500ms",
+        "data.features=40; data.nonzeros=3; data.storage=sparse; model.l1=0.001; model.l2=0.01",
+        "training.algorithm=pairwise; wake.probability=0.004; faults.reorder=0.3; faults.drop=0.1",
         "membership.rewire_every=900; membership.changes=[{at=7000,join=[7]},{at=14000,leave=[1]}]",
     ];
     for settings in settings {
@@ -37,6 +39,40 @@ fn a_resumed_simulator_run_equals_the_uninterrupted_one_bit_for_bit() {
         assert_eq!(parameters(resumed.model()), parameters(whole.model()), "{settings}");
         assert_eq!(resumed.nodes(), whole.nodes(), "{settings}");
     }
+}
+
+#[test]
+fn a_simulator_that_resumes_with_other_faults_has_those_and_no_others() {
+    let crashing = "faults.crash_fraction=0.5; faults.uptime=200ms; faults.downtime=100ms";
+    let resume = |before: &str, after: &str| {
+        let dir = tempfile::tempdir().unwrap();
+        let endless =
+            builder(&format!("{SMALL}; runtime.engine=simulator; {before}")).updates(None);
+        let network = endless.checkpoint_dir(dir.path()).start().unwrap();
+        eventually("it trains", || network.progress().0 > 500);
+        // A running simulator saves what is in flight.
+        network.checkpoint().blocking().unwrap();
+        drop(network);
+        let open = || Builder::from_checkpoint(dir.path()).unwrap();
+        let resumed = after.split(';').fold(open(), |builder, set| builder.set(set).unwrap());
+        let network = resumed.paused().start().unwrap();
+        let start = network.snapshot().blocking().unwrap().metrics;
+        network.resume().blocking().unwrap();
+        eventually("it trains on", || network.progress().0 > start.updates + 5000);
+        let stopping = std::thread::spawn(move || network.stop().blocking().unwrap());
+        eventually("it comes to rest", || stopping.is_finished());
+        let outcome = stopping.join().unwrap();
+        let down = outcome.nodes().iter().any(|node| node.state != NodeState::Up);
+        (outcome.summary().metrics.crashes - start.crashes, down)
+    };
+    assert_eq!(resume("faults.drop=0.3", "faults.drop=0"), (0, false));
+    assert_eq!(
+        resume("faults.drop=0.3; training.algorithm=synchronous", "faults.drop=0"),
+        (0, false)
+    );
+    assert_eq!(resume(crashing, "faults.crash_fraction=0"), (0, false));
+    assert!(resume("faults.drop=0.01", crashing).0 > 0);
+    assert!(resume("", crashing).0 > 0);
 }
 
 #[test]
@@ -127,7 +163,7 @@ fn damage_and_changed_data_are_refused_with_the_cause() {
     let flipped = |at: usize| [&good[..at], &[!good[at]], &good[at + 1..]].concat();
     let cases = [
         (flipped(good.len() / 2), "its checksum does not match"),
-        (flipped(20), "format version 254"),
+        (flipped(20), "format version 253"),
         (good[..good.len() - 1].into(), "bytes of state, not"),
         (Vec::new(), "not a meshgrad checkpoint"),
     ];
@@ -167,4 +203,38 @@ fn a_checkpoint_of_format_version_1_still_resumes_on_both_engines() {
             "{last:?}"
         );
     }
+}
+
+/// Each was stopped with messages in flight, on the kernels in its name.
+#[test]
+fn checkpoints_of_format_version_2_go_on_as_if_never_stopped_on_any_kernels() {
+    let fixtures = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/checkpoints-v2");
+    let files = fs::read_dir(fixtures).unwrap().map(|file| file.unwrap().path());
+    let mut of_other_kernels = 0;
+    for file in files.filter(|file| file.extension().unwrap() == "bin") {
+        let dir = tempfile::tempdir().unwrap();
+        fs::copy(&file, dir.path().join("checkpoint.bin")).unwrap();
+        let open = || Builder::from_checkpoint(dir.path()).unwrap();
+        let saved = open().paused().start().unwrap().snapshot().blocking().unwrap().metrics.updates;
+        let resumed =
+            open().time_limit(Duration::from_secs(3600)).updates(saved + 200).run().unwrap();
+        let whole = Builder::from_config(resumed.config().clone());
+        let whole = whole.checkpoint_dir(dir.path().join("whole")).run().unwrap();
+
+        let same_kernels = file.file_stem().unwrap().to_str().unwrap().ends_with(kernel_name());
+        of_other_kernels += usize::from(!same_kernels);
+        let tolerance = if same_kernels { 0.0 } else { 1e-3 };
+        let [resumed, whole] = [&resumed, &whole].map(|outcome| &outcome.summary().metrics);
+        assert_eq!((resumed.averages, resumed.bytes), (whole.averages, whole.bytes), "{file:?}");
+        for (resumed, whole) in [
+            (resumed.consensus_distance, whole.consensus_distance),
+            (resumed.objective.unwrap(), whole.objective.unwrap()),
+        ] {
+            assert!(
+                (resumed - whole).abs() <= tolerance * whole,
+                "{file:?}: {resumed} and {whole}"
+            );
+        }
+    }
+    assert!(of_other_kernels > 0);
 }

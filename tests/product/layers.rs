@@ -12,12 +12,8 @@ const LAYERS: [&str; 10] = [
 ];
 
 /// Uses that break the rules and are yet to be removed. This list may only shrink.
-const TOLERATED: &[(&str, &str)] = &[
-    ("engine", "config"),
-    ("node", "config"),
-    ("results/output", "results/report"),
-    ("results/report", "results/output"),
-];
+const TOLERATED: &[(&str, &str)] =
+    &[("results/output", "results/report"), ("results/report", "results/output")];
 
 /// Which module uses which, with a file where it does.
 type Uses = BTreeMap<(String, String), PathBuf>;
@@ -29,7 +25,8 @@ fn source() -> PathBuf {
 /// The words and signs of a file, without its comments and its tests.
 fn tokens(text: &str) -> Vec<String> {
     let text = text.replace('\r', "");
-    let code = text.split("#[cfg(test)]\nmod tests {").next().unwrap_or_default();
+    let tests = ["#[cfg(test)]\nmod tests {", "\n#[test]\n"].map(|start| text.find(start));
+    let code = &text[..tests.into_iter().flatten().min().unwrap_or(text.len())];
     let code = code.lines().filter(|line| !line.trim_start().starts_with("//"));
     let spaced = code.flat_map(|line| line.chars().chain(['\n'])).map(|sign| match sign {
         sign if sign.is_alphanumeric() || sign == '_' => sign.to_string(),

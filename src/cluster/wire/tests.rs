@@ -47,6 +47,12 @@ fn sample(compression: Compression) -> (Codec, Vec<Envelope>) {
     )
 }
 
+/// Envelopes in a form that can be compared.
+fn contents(envelopes: &[Envelope], codec: &Codec) -> Vec<crate::node::stored::StoredEnvelope> {
+    let codec = crate::node::Codec::new(codec.model.clone(), codec.compression);
+    envelopes.iter().map(|envelope| envelope.save(&codec)).collect()
+}
+
 #[test]
 fn envelopes_come_back_as_sent_and_are_as_long_as_they_are_counted() {
     for compression in [Compression::None, Compression::F16, Compression::Int8] {
@@ -55,8 +61,8 @@ fn envelopes_come_back_as_sent_and_are_as_long_as_they_are_counted() {
             (codec.encode(&envelopes), codec.model.encoded_len(compression) as u64);
         let counted: u64 = envelopes.iter().map(|envelope| envelope.packet.wire_len(payload)).sum();
         assert_eq!(bytes.len() as u64, 1 + counted);
-        let state = |envelopes: &[Envelope]| postcard::to_stdvec(envelopes).unwrap();
-        assert_eq!(state(&codec.decode(&bytes[1..]).unwrap()), state(&envelopes));
+        let decoded = codec.decode(&bytes[1..]).unwrap();
+        assert_eq!(contents(&decoded, &codec), contents(&envelopes, &codec));
     }
 }
 
@@ -82,7 +88,7 @@ fn a_repeat_goes_as_a_hash_while_it_is_trusted_and_is_lost_if_the_first_was() {
     assert_eq!(whole.len() - repeat.len(), 18 * 4 - 16);
     assert_eq!(receiver.decode(&repeat).unwrap().len(), 0);
     let [first, second] = [&whole, &repeat].map(|bytes| receiver.decode(bytes).unwrap());
-    assert_eq!(postcard::to_stdvec(&first), postcard::to_stdvec(&second));
+    assert_eq!(contents(&first, &sender), contents(&second, &sender));
     assert_eq!(receiver.encode(&first)[1..], repeat, "what arrived goes back as a hash too");
     assert_eq!(wary.encode(commit), wary.encode(commit));
 }

@@ -12,7 +12,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
-use serde::{Deserialize, Serialize};
 
 use super::agenda::Agenda;
 use super::clock::Clock;
@@ -67,18 +66,17 @@ pub(crate) struct SnapshotSchedule {
 }
 
 /// All that is still to happen on a shard.
-#[derive(Serialize, Deserialize)]
 pub(crate) struct Timeline {
-    slot: u64,
+    pub(super) slot: u64,
     /// Rounds of delivery so far in this slot.
-    hops: u64,
-    wheel: Wheel,
+    pub(super) hops: u64,
+    pub(super) wheel: Wheel,
     /// Nodes that wake in this slot and have not been woken yet.
-    due: Vec<NodeId>,
-    agenda: Agenda,
-    fault_draws: Stream,
-    parked: Vec<NodeId>,
-    next_snapshot: Option<u64>,
+    pub(super) due: Vec<NodeId>,
+    pub(super) agenda: Agenda,
+    pub(super) fault_draws: Stream,
+    pub(super) parked: Vec<NodeId>,
+    pub(super) next_snapshot: Option<u64>,
 }
 
 pub(crate) struct Shard<C> {

@@ -95,7 +95,7 @@ impl<C: Nodes> Shard<C> {
         let mut effects = self.effects();
         let _ = reply.send(SavedShard {
             nodes: std::mem::take(&mut effects.outbox.saved),
-            timeline: postcard::to_stdvec(&self.timeline).expect("a timeline serializes"),
+            timeline: crate::stored::encode(&self.timeline.save(&self.environment.problem.codec)),
             at_rest: self.phase == Phase::AtRest,
             slot: self.timeline.slot + missed.unwrap_or(0),
             completed: effects.totals.completed,

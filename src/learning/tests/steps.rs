@@ -96,14 +96,24 @@ fn momentum_leaves_the_l1_optimum_where_it_is() {
 }
 
 #[test]
-fn weights_resume_bit_for_bit_from_their_serialized_form() {
+fn stored_parameters_are_the_same_in_every_layout() {
+    for problem in Problem::all(0.0, 0.0) {
+        let [dense, sparse] = [false, true].map(|sparse| problem.model(sparse));
+        let stored = dense.save(&problem.start(&dense));
+        assert_eq!(stored.values().len(), dense.parameter_count());
+        assert_eq!(*sparse.load(&stored).unwrap(), *problem.start(&sparse));
+        assert!(dense.load(&crate::stored::Floats::of(stored.values().skip(1))).is_none());
+    }
+}
+
+#[test]
+fn weights_resume_bit_for_bit_from_their_stored_form() {
     let problem = &Problem::all(0.05, 0.2)[0];
     let (model, table) = (problem.model(true), problem.table(true));
     for step in [sized(0.1), Step { momentum: 0.9, ..sized(0.1) }] {
         let mut weights = Weights::new(problem.start(&model));
         model.step(&mut weights, &table, &[0], &step).unwrap();
-        let mut copy: Weights =
-            postcard::from_bytes(&postcard::to_stdvec(&weights).unwrap()).unwrap();
+        let mut copy = Weights::load(weights.save(&model), &model).unwrap();
         model.step(&mut weights, &table, &[1], &step).unwrap();
         model.step(&mut copy, &table, &[1], &step).unwrap();
         assert_eq!(*model.value(&weights), *model.value(&copy));

@@ -39,7 +39,8 @@ impl Layout {
         }
         let graph = &scenario.graph;
         let membership = match &plan.resume {
-            Some(saved) => saved.membership.clone(),
+            Some(saved) => Membership::load(&saved.membership)
+                .ok_or_else(|| refuse(restore::FOREIGN.into()))?,
             None => Membership::new(graph.clone(), &scenario.config.membership)
                 .map_err(|error| plan.config.locate(error))?,
         };

@@ -73,17 +73,14 @@ impl Supervisor {
             config: scenario.config.to_stored(),
             rank: self.run.rank.clone(),
             data_fingerprint: scenario.data.fingerprint,
-            membership: self.run.membership.clone(),
-            nodes: Vec::new(),
-            timeline: None,
+            membership: self.run.membership.save(),
             at_rest: resumed.begun.is_none(),
-            slot: 0,
             completed: resumed.completed,
             begun: resumed.completed,
             scheduled_through: resumed.scheduled_through,
             seconds: self.phases.seconds(),
             waits: resumed.waits.clone(),
-            history: String::new(),
+            ..Checkpoint::default()
         };
         for shard in self.pool.coordinator.ask(|_, reply| Command::Save(reply))? {
             checkpoint.nodes.extend(shard.nodes);

@@ -5,10 +5,11 @@ use meshgrad::kernel_name;
 use super::{fixture, record};
 
 #[test]
-fn each_replays_bit_for_bit_on_its_own_kernels_and_in_order_on_others() {
+fn each_replays_bit_for_bit_where_its_kernels_run_and_in_order_elsewhere() {
     for (name, released) in record("traces.json") {
         let replayed = meshgrad::replay([fixture(&format!("traces/{name}.jsonl"))]);
-        if !name.ends_with(kernel_name()) {
+        // A processor with AVX-512 has AVX2 too.
+        if kernel_name() != "avx512" && !name.ends_with(kernel_name()) {
             let error = replayed.unwrap_err().to_string();
             assert!(error.contains("the order of the updates is sound"), "{name}: {error}");
             continue;

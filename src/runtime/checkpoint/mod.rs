@@ -1,34 +1,39 @@
 //! The checkpoint file: a magic line, a version, a length and a checksum, then a run's state.
 
+mod version1;
+
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::Rank;
-use super::membership::Membership;
-use crate::node::WaitHistogram;
+use super::membership::StoredMembership;
+use crate::engine::stored::StoredTimeline;
+use crate::node::stored::StoredNode;
+use crate::node::{Codec, WaitHistogram};
+use crate::stored::{self, Bytes};
 use crate::{Error, Result};
 
 pub(crate) const FILE_NAME: &str = "checkpoint.bin";
 
 const MAGIC: &[u8; 20] = b"meshgrad checkpoint\n";
 
-/// The state is in postcard's encoding, which has no field names: a change to any type in it,
-/// `Node` and `Timeline` included, needs a new version and a migration from this one.
-const VERSION: u32 = 1;
+/// See [`stored`] for what can change within a version.
+const VERSION: u32 = 2;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct Checkpoint {
     /// The resolved config, as TOML.
     pub config: String,
     /// Which worker wrote it, if the network is spread over several.
     pub rank: Option<Rank>,
     pub data_fingerprint: u64,
-    pub membership: Membership,
+    pub membership: StoredMembership,
     /// Each node, serialized on its own thread.
-    pub nodes: Vec<Vec<u8>>,
+    pub nodes: Vec<Bytes>,
     /// For the simulator, all that was in flight.
-    pub timeline: Option<Vec<u8>>,
+    pub timeline: Option<Bytes>,
     pub at_rest: bool,
     pub slot: u64,
     /// Updates completed, and those plus the averages under way.
@@ -40,6 +45,9 @@ pub(crate) struct Checkpoint {
     pub waits: WaitHistogram,
     /// The snapshots' figures as JSON, so that they can gain fields.
     pub history: String,
+    /// Whether it was read from a file of that version, whose nodes and timeline it still holds.
+    #[serde(skip)]
+    pub is_version_1: bool,
 }
 
 /// The checkpoint in `dir`. Each worker has its own, so that workers can share a folder.
@@ -75,7 +83,7 @@ pub(crate) fn locate(given: &Path) -> Result<PathBuf> {
 impl Checkpoint {
     /// Replaces the file atomically: on any failure the previous one stays.
     pub fn write(&self, path: &Path) -> Result<()> {
-        let state = postcard::to_stdvec(self).map_err(|cause| Error::writing(path, cause))?;
+        let state = stored::encode(self);
         crate::files::write_atomically(path, |out| {
             out.write_all(MAGIC)?;
             out.write_all(&VERSION.to_le_bytes())?;
@@ -107,9 +115,9 @@ impl Checkpoint {
         let (length, rest) = rest.split_first_chunk().ok_or_else(cut_short)?;
         let (checksum, state) = rest.split_first_chunk().ok_or_else(cut_short)?;
         let version = u32::from_le_bytes(*version);
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             return Err(format!(
-                "the checkpoint has format version {version}, and this meshgrad reads {VERSION}; it is damaged, or needs a newer meshgrad"
+                "the checkpoint has format version {version}, and this meshgrad reads up to {VERSION}; it is damaged, or needs a newer meshgrad"
             ));
         }
         let length = u64::from_le_bytes(*length);
@@ -122,7 +130,18 @@ impl Checkpoint {
         if crc32fast::hash(state) != u32::from_le_bytes(*checksum) {
             return Err("the checkpoint is damaged: its checksum does not match".into());
         }
-        postcard::from_bytes(state).map_err(damaged)
+        let read = if version == 1 { version1::checkpoint } else { stored::decode };
+        read(state).ok_or_else(|| damaged("its state cannot be read"))
+    }
+
+    /// One of [`Self::nodes`], in today's form.
+    pub fn node(&self, bytes: &[u8], codec: &Codec) -> Option<StoredNode> {
+        if self.is_version_1 { version1::node(bytes, codec) } else { stored::decode(bytes) }
+    }
+
+    /// [`Self::timeline`], in today's form.
+    pub fn timeline(&self, bytes: &[u8], codec: &Codec) -> Option<StoredTimeline> {
+        if self.is_version_1 { version1::timeline(bytes, codec) } else { stored::decode(bytes) }
     }
 }
 

@@ -1,0 +1,83 @@
+//! All that is still to happen in a simulator, as a checkpoint holds it.
+
+use std::cmp::Reverse;
+
+use serde::{Deserialize, Serialize};
+
+use super::agenda::{Agenda, Item};
+use super::shard::Timeline;
+use super::wheel::Wheel;
+use crate::node::stored::{StoredCrash, StoredEnvelope};
+use crate::node::{Codec, CrashPlan, Envelope};
+use crate::protocol::NodeId;
+use crate::random::Stream;
+use crate::stored::stored;
+
+stored! {
+    struct StoredTimeline {
+        slot: u64,
+        hops: u64,
+        /// Nodes still to wake in this slot, the last first.
+        due: Vec<NodeId>,
+        /// Later slots, each with its nodes in order.
+        wakes: Vec<(u64, Vec<NodeId>)>,
+        /// The ends of long countdowns, which come after the other wakes of their slots.
+        distant_wakes: Vec<(u64, NodeId)>,
+        /// By tick, and within a tick in order.
+        agenda: Vec<(u64, StoredItem)>,
+        fault_draws: Option<Stream>,
+        parked: Vec<NodeId>,
+        next_snapshot: Option<u64>,
+    }
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum StoredItem {
+    Envelope(Box<StoredEnvelope>),
+    Alarm(NodeId),
+    Crash(NodeId, StoredCrash),
+    Recover(NodeId),
+}
+
+impl Timeline {
+    pub(super) fn save(&self, codec: &Codec) -> StoredTimeline {
+        let item = |item: &Item| match item {
+            Item::Envelope(envelope) => StoredItem::Envelope(Box::new(envelope.save(codec))),
+            Item::Alarm(node) => StoredItem::Alarm(*node),
+            Item::Crash(node, plan) => StoredItem::Crash(*node, plan.save()),
+            Item::Recover(node) => StoredItem::Recover(*node),
+        };
+        StoredTimeline {
+            slot: self.slot,
+            hops: self.hops,
+            due: self.due.clone(),
+            wakes: self.wheel.near(self.slot).map(|(slot, nodes)| (slot, nodes.to_vec())).collect(),
+            distant_wakes: self.wheel.distant.iter().map(|wake| wake.0).collect(),
+            agenda: self.agenda.iter().map(|(tick, due)| (tick, item(due))).collect(),
+            fault_draws: Some(self.fault_draws.clone()),
+            parked: self.parked.clone(),
+            next_snapshot: self.next_snapshot,
+        }
+    }
+
+    pub fn load(stored: StoredTimeline, codec: &Codec) -> Option<Self> {
+        let StoredTimeline { slot, hops, due, parked, next_snapshot, .. } = stored;
+        let (mut wheel, mut agenda) = (Wheel::default(), Agenda::default());
+        for (later, nodes) in stored.wakes {
+            let slots = later.checked_sub(slot)?;
+            nodes.into_iter().for_each(|node| wheel.insert(node, slot, slots));
+        }
+        wheel.distant.extend(stored.distant_wakes.into_iter().map(Reverse));
+        for (tick, item) in stored.agenda {
+            let item = match item {
+                StoredItem::Envelope(envelope) => Item::Envelope(Envelope::load(*envelope, codec)?),
+                StoredItem::Alarm(node) => Item::Alarm(node),
+                StoredItem::Crash(node, plan) => Item::Crash(node, CrashPlan::load(plan)),
+                StoredItem::Recover(node) => Item::Recover(node),
+            };
+            agenda.insert(tick, item);
+        }
+        let fault_draws = stored.fault_draws?;
+        Some(Self { slot, hops, wheel, due, agenda, fault_draws, parked, next_snapshot })
+    }
+}
