@@ -70,26 +70,19 @@ impl<'de> Deserialize<'de> for Span {
     }
 }
 
-/// A word that may stand in place of a number.
-pub(crate) trait Keyword {
-    const WORD: &'static str;
+/// The words that may stand in place of a number.
+pub(crate) trait Keyword: Copy + PartialEq + 'static {
+    const WORDS: &'static [(&'static str, Self)];
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Auto;
 
 impl Keyword for Auto {
-    const WORD: &'static str = "auto";
+    const WORDS: &'static [(&'static str, Self)] = &[("auto", Self)];
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Unlimited;
-
-impl Keyword for Unlimited {
-    const WORD: &'static str = "unlimited";
-}
-
-/// A whole number, which may be written as `2e6`, or the keyword `K`.
+/// A whole number, which may be written as `2e6`, or one of the words `K`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum CountOr<K> {
     Count(u64),
@@ -115,12 +108,16 @@ impl<K: Keyword> Serialize for CountOr<K> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self {
             Self::Count(count) => serializer.serialize_u64(*count),
-            Self::Word(_) => serializer.serialize_str(K::WORD),
+            Self::Word(own) => {
+                let word =
+                    K::WORDS.iter().find(|word| word.1 == *own).expect("each value has a word");
+                serializer.serialize_str(word.0)
+            }
         }
     }
 }
 
-impl<'de, K: Keyword + Default> Deserialize<'de> for CountOr<K> {
+impl<'de, K: Keyword> Deserialize<'de> for CountOr<K> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         use toml::Value;
         match Value::deserialize(deserializer)? {
@@ -128,11 +125,16 @@ impl<'de, K: Keyword + Default> Deserialize<'de> for CountOr<K> {
             Value::Float(count) if (0.0..9e18).contains(&count) && count.fract() == 0.0 => {
                 Ok(Self::Count(count as u64))
             }
-            Value::String(word) if word.eq_ignore_ascii_case(K::WORD) => Ok(Self::default()),
-            other => Err(de::Error::custom(format_args!(
-                "expected a whole number or \"{}\", not {other}",
-                K::WORD
-            ))),
+            other => {
+                let is_given = |word: &&(&str, K)| {
+                    other.as_str().is_some_and(|text| text.eq_ignore_ascii_case(word.0))
+                };
+                K::WORDS.iter().find(is_given).map(|word| Self::Word(word.1)).ok_or_else(|| {
+                    let words: String =
+                        K::WORDS.iter().map(|word| format!(" or \"{}\"", word.0)).collect();
+                    de::Error::custom(format_args!("expected a whole number{words}, not {other}"))
+                })
+            }
         }
     }
 }

@@ -36,8 +36,6 @@ pub use topology::Topology;
 pub struct Builder {
     plan: Plan,
     inputs: Inputs,
-    /// Keys that were set by a call, which the defaults for streams must leave alone.
-    chosen: Vec<&'static str>,
 }
 
 impl Network {

@@ -31,19 +31,19 @@ impl Builder {
     /// The weight of the L1 penalty: `model.l1`.
     pub fn l1(mut self, weight: f64) -> Self {
         self.plan.config.model.l1 = weight;
-        self
+        self.chose("model.l1")
     }
 
     /// The weight of the L2 penalty: `model.l2`.
     pub fn l2(mut self, weight: f64) -> Self {
         self.plan.config.model.l2 = weight;
-        self
+        self.chose("model.l2")
     }
 
     /// How nodes share what they learn: `training.algorithm`.
     pub fn algorithm(mut self, algorithm: Algorithm) -> Self {
         self.plan.config.training.algorithm = algorithm;
-        self
+        self.chose("training.algorithm")
     }
 
     /// The count of gradient steps and averages that ends the run, or `None` for no limit:
@@ -121,14 +121,13 @@ impl Builder {
     }
 
     fn chose(mut self, key: &'static str) -> Self {
-        self.chosen.push(key);
+        self.plan.config.settle(key);
         self
     }
 
     /// Gives a network that is fed by streams the settings of a service, where none was chosen.
     pub(super) fn suit_a_service(&mut self, regression: bool) {
-        let Self { plan, chosen, .. } = self;
-        let config = &mut plan.config;
+        let config = &mut self.plan.config;
         let keys = [
             "model.kind",
             "training.schedule",
@@ -136,8 +135,7 @@ impl Builder {
             "wake.probability",
             "wake.slot",
         ];
-        let [kind, schedule, batch, wake, slot] =
-            keys.map(|key| !config.spells_out(key) && !chosen.contains(&key));
+        let [kind, schedule, batch, wake, slot] = keys.map(|key| !config.spells_out(key));
         config.training.updates.get_or_insert_default();
         if regression && kind {
             config.model.kind = ModelKind::Lasso;

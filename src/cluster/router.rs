@@ -36,8 +36,7 @@ impl Router {
             local.coordinator.remote.clone().expect("a worker's coordinator has a remote"),
         );
         let codec = |edges: &Vec<_>| Codec {
-            model: scenario.model.clone(),
-            compression: scenario.config.training.compression,
+            values: scenario.codec.clone(),
             cache: ParamsCache::new(edges.len(), scenario.codec.bytes, remote.shortest_timeout / 2),
         };
         Self {

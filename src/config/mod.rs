@@ -1,5 +1,6 @@
 //! Settings: read from TOML, overridden key by key, and checked once before a run starts.
 
+mod defaults;
 mod execution;
 mod membership;
 mod parse;
@@ -18,6 +19,7 @@ use crate::learning::ModelConfig;
 use crate::node::{self, ProtocolConfig, StreamConfig, TrainingConfig, WakeConfig};
 use crate::setting::{Check, CountOr};
 use crate::{Error, Result};
+pub(crate) use defaults::CHOSEN_KEYS;
 pub(crate) use execution::{CheckpointConfig, ClusterConfig, SnapshotsConfig};
 pub(crate) use membership::MembershipConfig;
 use parse::Origin;
@@ -109,10 +111,10 @@ impl Config {
         Ok(())
     }
 
-    /// Every setting as TOML, defaults included.
+    /// Every setting as TOML, defaults included, but for those that a run will choose from its data.
     pub fn to_toml(&self) -> String {
         // Only a path that is not Unicode or a number beyond 63 bits fails, and `check` refuses both.
-        toml::to_string(self).unwrap_or_default()
+        self.written().unwrap_or_default()
     }
 
     /// Overrides one dotted key. Paths are relative to the config file.
@@ -125,8 +127,8 @@ impl Config {
     /// The same settings, with those filled in whose default follows from other settings.
     pub(crate) fn normalized(&self) -> Self {
         let mut config = Self { topology: self.topology.resolved(), sweep: None, ..self.clone() };
-        config.training.updates =
-            Some(self.training.budget().map_or_else(CountOr::default, CountOr::Count));
+        let budget = self.training.budget().map_or_else(CountOr::default, CountOr::Count);
+        config.training.updates.get_or_insert(budget);
         config.data.kind = Some(self.data.kind());
         config
     }

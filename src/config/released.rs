@@ -1,7 +1,7 @@
 //! Settings as checkpoints, traces and sweeps store them. Those that version 0.1.0 stored must go
 //! on meaning what they meant then, whatever the defaults have become.
 
-use super::{Config, dotted, parse};
+use super::{Config, parse};
 use crate::Result;
 
 /// Opens the settings that any later version stores, since an absent key does not tell them apart.
@@ -28,15 +28,11 @@ impl Config {
     /// For going on with stored work: where a default has changed and these settings leave it
     /// alone, takes the value that the work began with.
     pub(crate) fn inherit(&mut self, stored: &Self) -> Result<()> {
-        let value = |config: &Self, key: &str| {
-            let values = dotted(toml::Table::try_from(config).unwrap_or_default());
-            values.into_iter().find(|entry| entry.0 == key).map(|entry| entry.1)
-        };
         for &(key, released) in RELEASED {
             let released = parse::loose_value(released);
-            let left_alone =
-                !self.spells_out(key) && value(self, key) == value(&Self::default(), key);
-            if left_alone && value(stored, key).as_ref() == Some(&released) {
+            // `auto` chooses the paper's rule for an MLP, and will do so again.
+            let chosen = key == "training.algorithm" && stored.chooses_from_data();
+            if !chosen && self.leaves_open(key) && stored.value(key).as_ref() == Some(&released) {
                 self.set_value(key, released)?;
             }
         }

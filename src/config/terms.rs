@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, is_within};
+use super::{CHOSEN_KEYS, Config, is_within};
 
 /// Settings that concern one process alone. Where files are is among them: what is in the files
 /// is compared by fingerprint.
@@ -25,7 +25,7 @@ const LOCAL: [&str; 13] = [
 ];
 
 /// Settings that a checkpoint's state was built from, so that a change would be ignored or unsafe.
-const BUILT_IN: [&str; 11] = [
+const BUILT_IN: &[&str] = &[
     "seed",
     "topology",
     "model.kind",
@@ -34,10 +34,17 @@ const BUILT_IN: [&str; 11] = [
     "training.algorithm",
     "training.compression",
     "training.weighting",
+    "training.precondition",
     "wake.probability",
     "protocol",
     "membership",
 ];
+
+/// Preconditioned parameters and remembered slopes also depend on these.
+const OBJECTIVE: [&str; 3] = ["model.l1", "model.l2", "model.class_weight"];
+
+/// Every run fills these in from its data.
+const STEP_SIZES: [&str; 3] = ["training.step_size", "training.decay_steps", "training.gain"];
 
 /// A longer value is kept as a hash.
 const LONGEST_VALUE: usize = 60;
@@ -59,8 +66,27 @@ impl Terms {
     /// What a run that resumes must have in common with its checkpoint.
     pub fn built_in(config: &Config) -> Self {
         let mut terms = Self::shared(config);
-        terms.0.retain(|key, _| BUILT_IN.iter().any(|fixed| is_within(key, fixed)));
+        let objective = if config.chooses_from_data() { &OBJECTIVE[..] } else { &[] };
         terms
+            .0
+            .retain(|key, _| BUILT_IN.iter().chain(objective).any(|fixed| is_within(key, fixed)));
+        terms
+    }
+
+    /// What processes can compare before they read their data. One that resumes has already made the
+    /// choices that the others will make from it.
+    pub fn before_data(config: &Config) -> Self {
+        let (mut terms, chooses) = (Self::shared(config), config.chooses_from_data());
+        let method = ["training.algorithm", "training.precondition"];
+        let chosen = |key: &str, value: &str| {
+            CHOSEN_KEYS.contains(&key)
+                || method.contains(&key)
+                || (key, value) == ("model.kind", "\"logistic\"")
+        };
+        terms.0.retain(|key, value| {
+            !(STEP_SIZES.contains(&key.as_str()) || chooses && chosen(key, value))
+        });
+        terms.with("the use of `auto` or `tracking`", chooses)
     }
 
     /// Adds something other than a setting.

@@ -13,7 +13,7 @@ impl Model {
     /// The mean of `first` and the `others`, summed in the order given.
     #[inline(always)]
     pub fn mean<'a>(&self, first: &Params, others: impl IntoIterator<Item = &'a Params>) -> Params {
-        Params::build(self.len(), |mean| {
+        Params::build(first.len(), |mean| {
             let mut group: [&[Line]; GROUP] = [&[]; GROUP];
             group[0] = first.as_chunks().0;
             let mut count = 1;

@@ -97,10 +97,7 @@ impl Model {
         self.visit_outputs(params, table, &mut rows.fuse(), &mut |row, outputs, spare| {
             let target = table.targets[row];
             tally.rows += 1.0;
-            tally.loss += match loss {
-                None => self.criterion.value(self.kernel, outputs, count, target, spare),
-                Some(loss) => f64::from(loss::call(loss, outputs, count, target, spare)),
-            };
+            tally.loss += self.row_loss(outputs, target, loss, spare);
             if self.task == Task::Regression {
                 let target = f64::from(target);
                 tally.squared_error += (f64::from(outputs[0][0]) - target).powi(2);
@@ -124,6 +121,22 @@ impl Model {
         self.visit_outputs(params, table, &mut (0..table.len()), &mut |row, lines, _| {
             visit(row, &lines.as_flattened()[..self.outputs()]);
         });
+    }
+
+    /// One row's loss, times its class's weight. `spare` is as long as `outputs`.
+    #[inline]
+    pub(super) fn row_loss(
+        &self,
+        outputs: &[Line],
+        target: f32,
+        own: Option<&dyn Loss>,
+        spare: &mut [Line],
+    ) -> f64 {
+        let loss = match own {
+            None => self.criterion.value(self.kernel, outputs, self.outputs(), target, spare),
+            Some(own) => f64::from(loss::call(own, outputs, self.outputs(), target, spare)),
+        };
+        loss * f64::from(self.class_weight(target))
     }
 
     /// Runs `rows` forward in blocks, and shows `visit` each one's outputs.

@@ -212,7 +212,7 @@ pub(crate) fn predicted_class(outputs: &[f32]) -> usize {
 
 /// The side of zero on which one of `count` outputs belongs.
 #[inline]
-fn sign(output: usize, count: usize, target: f32) -> f32 {
+pub(super) fn sign(output: usize, count: usize, target: f32) -> f32 {
     let class = if count == 1 { 1 } else { output };
     if target == class as f32 { 1.0 } else { -1.0 }
 }

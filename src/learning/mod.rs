@@ -4,14 +4,20 @@
 
 mod average;
 mod dense;
+mod eigen;
 mod evaluate;
 mod file;
 mod layer;
+mod lbfgs;
 mod loss;
+mod moments;
+mod optimality;
 mod params;
 mod pass;
+mod precondition;
 mod predictions;
 mod prune;
+mod saga;
 mod settings;
 mod simd;
 mod sparse;
@@ -29,14 +35,19 @@ pub mod workload;
 use std::sync::OnceLock;
 
 pub(crate) use average::{add_difference, axpy, distance, exact_mean};
+pub(crate) use eigen::{add_multiple, dot};
 pub(crate) use evaluate::Tally;
 use layer::Layer;
 use loss::Criterion;
 pub use loss::Loss;
 pub(crate) use loss::predicted_class;
+pub(crate) use moments::{Moments, WeightedRows};
+pub(crate) use optimality::{Slopes, Tangent};
 pub(crate) use params::{Params, hash_of};
+pub(crate) use precondition::Preconditioner;
 pub use predictions::Predictions;
 pub(crate) use prune::Survey;
+pub(crate) use saga::TrackedStep;
 pub(crate) use settings::ModelConfig;
 pub use settings::ModelKind;
 pub(crate) use simd::Kernel;
@@ -64,6 +75,11 @@ pub(crate) struct Model {
     kernel: Kernel,
     /// The nodes that average their steps, as far as that affects the step size.
     nodes: usize,
+    /// How much a row of each class counts; empty if all count once.
+    class_weights: Vec<f32>,
+    /// On preconditioned rows, what each weight of the first layer is to be multiplied by before it
+    /// is penalized. Otherwise empty.
+    input_scales: Vec<f32>,
     penalized: OnceLock<Params>,
     stored_order: OnceLock<Vec<u32>>,
 }
@@ -90,6 +106,8 @@ impl Model {
             layers: Layer::stack(&widths, sparse),
             kernel: config.kernel.unwrap_or_else(Kernel::best),
             nodes: step_size::REFERENCE_NODES,
+            class_weights: Vec::new(),
+            input_scales: Vec::new(),
             penalized: OnceLock::new(),
             stored_order: OnceLock::new(),
         })
@@ -124,12 +142,23 @@ impl Model {
         self.layers.last().expect("a model has a layer")
     }
 
-    /// One at each weight; zero at biases and padding.
+    pub fn with_class_weights(self, class_weights: Vec<f32>) -> Self {
+        Self { class_weights, ..self }
+    }
+
+    #[inline(always)]
+    pub fn class_weight(&self, target: f32) -> f32 {
+        self.class_weights.get(target as usize).copied().unwrap_or(1.0)
+    }
+
+    /// One at each weight, or the scale of its input; zero at biases and padding.
     fn penalized(&self) -> &[f32] {
         self.penalized.get_or_init(|| {
             let mut mask = Params::zeros(self.len());
             let values = mask.make_mut();
             self.layers.iter().flat_map(Layer::weights).for_each(|index| values[index] = 1.0);
+            let scaled = self.layers[0].weights().zip(self.input_scales.iter().cycle());
+            scaled.for_each(|(index, &scale)| values[index] = scale);
             mask
         })
     }

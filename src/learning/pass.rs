@@ -162,7 +162,8 @@ impl<'a> Pass<'a> {
     ) -> Result<(), Diverged> {
         let (model, count) = (self.model, self.model.outputs());
         for (position, target) in targets.enumerate() {
-            let (outputs, slopes) = self.row(position);
+            let ((outputs, slopes), scale) =
+                (self.row(position), scale * model.class_weight(target));
             let finite = match loss {
                 None => model.criterion.slopes(model.kernel, outputs, count, target, scale, slopes),
                 Some(loss) => user_slopes(loss, outputs, count, target, scale, slopes),

@@ -1,9 +1,11 @@
 //! The `[model]` table.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::setting::{require, require_positive};
 use crate::{Error, Result};
 
 /// Hidden layers of an MLP. Plain SGD without normalization cannot train more.
@@ -33,6 +35,45 @@ impl std::fmt::Display for ModelKind {
     }
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(
+    rename_all = "snake_case",
+    expecting = "expected \"balanced\", or a weight for each class, such as { yes = 10, no = 1 }"
+)]
+pub(crate) enum ClassWeight {
+    /// All classes count equally, and the mean row once.
+    Balanced,
+    /// By name. A class that is not named has weight 1.
+    #[serde(untagged)]
+    Each(BTreeMap<String, f64>),
+}
+
+impl ClassWeight {
+    /// The weight of each of `classes`, which have so many `rows`.
+    pub fn of(&self, classes: &[String], rows: &[f64]) -> Result<Vec<f32>> {
+        let (key, all) = ("model.class_weight", rows.iter().sum::<f64>());
+        let Self::Each(named) = self else {
+            require(
+                all > 0.0,
+                key,
+                "\"balanced\" but no rows are stored",
+                "a weight for each class",
+            )?;
+            let each = all / rows.iter().filter(|&&rows| rows > 0.0).count() as f64;
+            return Ok(rows.iter().map(|&rows| (each / rows.max(1.0)) as f32).collect());
+        };
+        for name in named.keys() {
+            let known =
+                format_args!("the data's classes: {}", classes[..classes.len().min(12)].join(", "));
+            require(classes.contains(name), key, format_args!("given for `{name}`"), known)?;
+        }
+        Ok(classes
+            .iter()
+            .map(|class| named.get(class).map_or(1.0, |&weight| weight as f32))
+            .collect())
+    }
+}
+
 /// What is trained: the objective is `mean loss + l2/2 * |w|^2 + l1 * |w|_1`, biases left out.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -52,6 +93,8 @@ pub struct ModelConfig {
     /// A result folder or a model file to continue from. All nodes then start equal.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub start_from: Option<PathBuf>,
+    /// How much a row of each class counts.
+    pub(crate) class_weight: Option<ClassWeight>,
     /// In place of the fastest kernels, to get the bits of another processor.
     #[serde(skip)]
     pub(crate) kernel: Option<super::Kernel>,
@@ -68,6 +111,7 @@ impl Default for ModelConfig {
             start_spread: 1.0,
             start_from: None,
             kernel: None,
+            class_weight: None,
         }
     }
 }
@@ -93,6 +137,13 @@ impl ModelConfig {
                  set `model.kind` to \"lasso\" or \"mlp\"",
                 self.kind
             )));
+        }
+        let weighted = self.class_weight.is_some() && self.is_regression();
+        require(!weighted, "model.class_weight", "set but the target is a number", "a classifier")?;
+        if let Some(ClassWeight::Each(named)) = &self.class_weight {
+            named
+                .values()
+                .try_for_each(|&weight| require_positive("model.class_weight", weight))?;
         }
         let usable =
             (1..=MAX_HIDDEN_LAYERS).contains(&self.hidden.len()) && !self.hidden.contains(&0);

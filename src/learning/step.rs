@@ -52,6 +52,12 @@ impl Weights {
         }
     }
 
+    /// The parameters, to be changed in place by a step that puts no penalty off.
+    pub fn make_mut(&mut self) -> &mut [f32] {
+        debug_assert!(self.settled().is_some(), "pending penalties would be lost");
+        self.params.make_mut()
+    }
+
     /// The parameters without a new reference to them, unless penalties are pending.
     #[inline]
     pub fn settled(&self) -> Option<&Params> {
@@ -88,7 +94,8 @@ impl Model {
         rows: &[u32],
         step: &Step,
     ) -> Result<(), Diverged> {
-        let plain = step.momentum == 0.0 && step.shift.is_none();
+        let uniform_penalty = self.input_scales.is_empty() || !self.is_penalized();
+        let plain = step.momentum == 0.0 && step.shift.is_none() && uniform_penalty;
         if let (Rows::Dense(matrix), [layer], &[row]) = (&table.rows, &self.layers[..], rows)
             && plain
             && step.loss.is_none()
@@ -117,10 +124,10 @@ impl Model {
         let (layer, batch) = (&self.layers[0], Batch { lines: row, stride: 0, rows: &[0] });
         let (mut outputs, mut slopes) = ([[0.0; LANES]; 2], [[0.0; LANES]; 1]);
         forward_on(simd, layer, params, &batch, &mut outputs);
-        let count = layer.outputs.min(LANES);
+        let (count, scale) = (layer.outputs.min(LANES), -size * self.class_weight(target));
         let finite = match self.criterion {
-            Criterion::Softmax => softmax_slopes(simd, &outputs, count, target, -size, &mut slopes),
-            other => other.slopes(self.kernel, &outputs, count, target, -size, &mut slopes),
+            Criterion::Softmax => softmax_slopes(simd, &outputs, count, target, scale, &mut slopes),
+            other => other.slopes(self.kernel, &outputs, count, target, scale, &mut slopes),
         };
         if !finite {
             return Err(Diverged);
@@ -258,7 +265,8 @@ impl Update<'_> {
         {
             for part in 0..S::PARTS {
                 let (weight, mark) = (simd.load(old, part), simd.load(marks, part));
-                let mut slope = simd.fma(weight, simd.mul_f32s(mark, l2), simd.load(line, part));
+                let decay = simd.mul_f32s(simd.mul_f32s(mark, l2), mark);
+                let mut slope = simd.fma(weight, decay, simd.load(line, part));
                 if let Some(velocity) = &mut velocity {
                     slope = simd.fma(simd.load(&velocity[index], part), momentum, slope);
                     let kept = shrink(simd, slope, simd.splat_f32s(NEGLIGIBLE));

@@ -21,10 +21,24 @@ const MAX_BATCH_GROWTH: f64 = 2.0;
 /// How far above the default a loss with a bounded slope still trains well.
 const HEADROOM: f64 = 8.0;
 
+/// The share of its bound that the curvature of a classifier's loss has on the mean row.
+const TYPICAL_SHARE: f64 = 0.2;
+
 impl Model {
     /// Says how many nodes average their steps, if not the paper's 30. Fewer get smaller steps.
     pub fn shared_by(self, nodes: usize) -> Self {
         Self { nodes: nodes.clamp(1, REFERENCE_NODES), ..self }
+    }
+
+    /// A bound on the built-in loss's second derivative by its outputs.
+    pub fn curvature(&self) -> f64 {
+        self.criterion.curvature()
+    }
+
+    /// What that derivative comes to on the mean row near an optimum, where most rows are well
+    /// classified.
+    pub fn typical_curvature(&self) -> f64 {
+        self.curvature() * if self.criterion == Criterion::Squared { 1.0 } else { TYPICAL_SHARE }
     }
 
     /// The first step size of a decaying schedule.

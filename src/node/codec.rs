@@ -1,21 +1,43 @@
-//! Parameters as they travel between nodes: as they are, or compressed.
+//! A node's value as it travels to others: as it is, or compressed.
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::learning::{Compression, Model, Params};
+use crate::learning::{Compression, Model, Params, all_finite};
 
 #[derive(Clone)]
 pub(crate) struct Codec {
     pub model: Arc<Model>,
     pub compression: Compression,
-    /// The size of one payload on the wire.
+    /// A value is the parameters, and then any other vectors of their length that nodes average.
+    pub vectors: usize,
+    /// Whether compressed values are differences from a reference, and end with its epoch.
+    relative: bool,
+    /// The size of one value on the wire.
     pub bytes: u64,
 }
 
 impl Codec {
-    pub fn new(model: Arc<Model>, compression: Compression) -> Self {
-        Self { bytes: model.encoded_len(compression) as u64, model, compression }
+    pub fn new(
+        model: Arc<Model>,
+        compression: Compression,
+        vectors: usize,
+        relative: bool,
+    ) -> Self {
+        let relative = relative && compression != Compression::None;
+        let bytes =
+            vectors * model.encoded_len(compression) + usize::from(relative) * size_of::<u64>();
+        Self { bytes: bytes as u64, model, compression, vectors, relative }
+    }
+
+    /// Floats in a value.
+    pub fn len(&self) -> usize {
+        self.vectors * self.model.len()
+    }
+
+    /// Whether a value from another process is of the right size, and finite.
+    pub fn admits(&self, value: &[f32]) -> bool {
+        value.len() == self.len() && all_finite(value)
     }
 
     #[inline(always)]
@@ -24,11 +46,15 @@ impl Codec {
     }
 
     #[inline(never)]
-    pub fn pack(&self, params: Params) -> Params {
+    pub fn pack(&self, value: Params, epoch: u64) -> Params {
         if self.is_exact() {
-            return params;
+            return value;
         }
-        Params::of_bytes(&self.model.encode(&params, self.compression))
+        let vectors = value.chunks_exact(self.model.len());
+        let mut parts: Vec<_> =
+            vectors.map(|vector| self.model.encode(vector, self.compression)).collect();
+        parts.extend(self.relative.then(|| epoch.to_le_bytes().into()));
+        Params::of_bytes(&parts.concat())
     }
 
     /// Only a diverged node sends bytes that do not decode. They become NaN, which ends the run.
@@ -36,8 +62,42 @@ impl Codec {
         if self.is_exact() {
             return Cow::Borrowed(packed);
         }
-        let poisoned = || Params::build(self.model.len(), |values| values.fill(f32::NAN));
-        let decoded = self.model.decode(packed.bytes(self.bytes as usize), self.compression);
-        Cow::Owned(decoded.unwrap_or_else(poisoned))
+        let poisoned = || Params::build(self.len(), |values| values.fill(f32::NAN));
+        Cow::Owned(self.decode(packed.bytes(self.bytes as usize)).unwrap_or_else(poisoned))
+    }
+
+    /// The epoch of the reference that a packed value is relative to, if it is to any.
+    pub fn epoch(&self, packed: &Params) -> Option<u64> {
+        let bytes = self.relative.then(|| packed.bytes(self.bytes as usize))?;
+        bytes.last_chunk().copied().map(u64::from_le_bytes)
+    }
+
+    /// Appends a packed value's [`Self::bytes`] for another process.
+    pub fn write(&self, packed: &Params, out: &mut Vec<u8>) {
+        if self.is_exact() {
+            packed
+                .chunks_exact(self.model.len())
+                .for_each(|vector| self.model.encode_exactly(vector, out));
+        } else {
+            out.extend(packed.bytes(self.bytes as usize));
+        }
+    }
+
+    /// The reverse of [`Self::write`]. `None` if a value is not finite.
+    pub fn read(&self, bytes: &[u8]) -> Option<Params> {
+        self.decode(bytes)
+            .map(|value| if self.is_exact() { value } else { Params::of_bytes(bytes) })
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Option<Params> {
+        let parts = bytes.chunks(self.model.encoded_len(self.compression)).take(self.vectors);
+        let mut vectors: Vec<_> =
+            parts.map(|part| self.model.decode(part, self.compression)).collect::<Option<_>>()?;
+        match vectors.len() {
+            1 => vectors.pop(),
+            _ => Some(Params::copy_of(
+                &vectors.iter().map(|vector| &vector[..]).collect::<Vec<_>>().concat(),
+            )),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Permits;
-use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, WaitHistogram};
+use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, Tuning, WaitHistogram};
 use crate::learning::Params;
 use crate::protocol::NodeId;
 
@@ -145,5 +145,8 @@ pub(crate) struct Report {
     /// Its place in the step schedule.
     pub age: f64,
     pub counts: Counts,
+    /// Its value: see [`Problem::plain`].
     pub params: Params,
+    pub slopes: Option<Params>,
+    pub tuning: Option<Arc<Tuning>>,
 }

@@ -52,12 +52,51 @@ pub(crate) struct Adjustment {
     pub age: Option<f64>,
     /// New parameters, for a node whose worker comes late to a run.
     pub start: Option<Params>,
+    /// With this, the adjustment is made only if the node has no later tuning.
+    pub tuning: Option<Arc<Tuning>>,
+    /// To be added to the tracker.
+    pub shift: Option<Params>,
 }
 
 impl Adjustment {
-    /// Whether one that was read from a file has the shape that `problem` needs.
+    /// Whether one from a file or another process has the shape that `problem` needs.
     pub fn fits(&self, problem: &Problem) -> bool {
-        self.start.as_ref().is_none_or(|start| start.len() == problem.model.len())
+        let reference = self.tuning.iter().flat_map(|tuning| &tuning.reference);
+        let factors =
+            self.tuning.iter().flat_map(|tuning| [tuning.step_scale, tuning.penalty_weight]);
+        self.start.iter().chain(reference).all(|value| problem.codec.admits(value))
+            && self
+                .shift
+                .iter()
+                .all(|shift| problem.properties.tracks && problem.model.admits(shift))
+            && factors.into_iter().all(|factor| factor.is_finite() && factor >= 0.0)
+    }
+}
+
+/// What convergence checks have set for all nodes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Tuning {
+    /// Grows by one with each new tuning.
+    pub epoch: u64,
+    /// A factor on the step size.
+    pub step_scale: f32,
+    /// How much the penalty counts against a tracker, which is 1 until nodes or rows come or go.
+    pub penalty_weight: f32,
+    /// Compression rounds the difference from this value, which shrinks as the run converges.
+    pub reference: Option<Params>,
+}
+
+impl Tuning {
+    pub fn first() -> &'static Self {
+        static FIRST: Tuning =
+            Tuning { epoch: 0, step_scale: 1.0, penalty_weight: 1.0, reference: None };
+        &FIRST
+    }
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self::first().clone()
     }
 }
 

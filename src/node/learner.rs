@@ -1,10 +1,12 @@
 //! A node's arithmetic. Its parameters change only by [`Learner::apply`], which knows nothing of
 //! locks or time, so a replay redoes a run by calling it in the order of a trace.
 
+use std::sync::Arc;
+
 use super::hooks::{Guard, UserCode};
 use super::optimizer::{Local, Optimizer};
 use super::source::Source;
-use super::{Adjustment, Aggregator, Batch, Payload, Problem, Sample, StepError};
+use super::{Adjustment, Aggregator, Batch, Payload, Problem, Sample, StepError, Tuning};
 use crate::learning::{Params, Weights, add_difference, axpy};
 use crate::protocol::NodeId;
 
@@ -48,6 +50,7 @@ pub(crate) struct Learner {
     interval: f32,
     /// What rounding took from the sums of averages that it led, to be put into the next one.
     pub(super) carry: Option<Params>,
+    pub(super) tuning: Option<Arc<Tuning>>,
     /// Whether a commit only replaces the parameters: nothing is compressed or learned from it.
     plain: bool,
     pub(super) optimizer: Box<dyn Optimizer>,
@@ -89,6 +92,7 @@ impl Learner {
             share: problem.share(source.rows()),
             interval: problem.interval(id),
             carry: None,
+            tuning: None,
             plain: problem.codec.is_exact() && optimizer.gain().is_none(),
             aggregator: strategy.aggregator(),
             guard: Guard::Unmade,
@@ -106,12 +110,26 @@ impl Learner {
         self.age
     }
 
+    #[inline(always)]
+    fn tuning(&self) -> &Tuning {
+        self.tuning.as_deref().unwrap_or(Tuning::first())
+    }
+
+    /// Takes the reference for compression off a value, or with a `sign` of 1, puts it back.
+    fn relative(&self, mut value: Params, sign: f32) -> Params {
+        self.tuning()
+            .reference
+            .iter()
+            .for_each(|reference| axpy(value.make_mut(), sign, reference));
+        value
+    }
+
     /// The parameters as they go to a neighbor.
     #[inline(always)]
     pub fn offer(&self, problem: &Problem) -> Payload {
         let params = match self.weights.settled() {
             Some(params) if problem.codec.is_exact() => params.clone(),
-            _ => problem.codec.pack(self.value(problem)),
+            _ => problem.codec.pack(self.relative(self.value(problem), -1.0), self.tuning().epoch),
         };
         Payload { params, weight: 0.0 }
     }
@@ -141,13 +159,24 @@ impl Learner {
         problem: &Problem,
         batch: &mut Batch,
     ) -> Result<(), StepError> {
-        let Self { id: node, weights, source, age, share, optimizer, guard, .. } = self;
+        let Self { id: node, weights, source, age, share, optimizer, guard, tuning, .. } = self;
+        let tuning = tuning.as_deref().unwrap_or(Tuning::first());
         let (node, age, share) = (*node, *age, *share);
         let interval = if problem.properties.lockstep { 1.0 } else { self.interval * stretch };
         let mut step = |code: &mut UserCode| {
             let (loss, sampler) = (code.loss.as_deref(), code.sampler.as_mut());
-            let mut local =
-                Local { node, problem, weights, source, loss, sampler, age, share, interval };
+            let mut local = Local {
+                node,
+                problem,
+                weights,
+                source,
+                loss,
+                sampler,
+                age,
+                share,
+                interval,
+                tuning,
+            };
             optimizer.step(&mut local, batch)
         };
         if problem.hooks.any() {
@@ -179,13 +208,17 @@ impl Learner {
         granted: &mut dyn Iterator<Item = &Payload>,
         problem: &Problem,
     ) -> Payload {
-        let (own, codec, mut members) = (self.value(problem), &problem.codec, 1.0);
+        let (own, codec) = (self.relative(self.value(problem), -1.0), &problem.codec);
+        let (epoch, mut members) = (self.tuning().epoch, 1.0);
+        // A member with another reference is left out, and ignores the commit in turn.
+        let granted =
+            granted.filter(|grant| codec.epoch(&grant.params).is_none_or(|of| of == epoch));
         let mut exact =
             self.aggregator.merge(&own, &mut granted.inspect(|_| members += 1.0), codec);
         if let Some(carry) = &self.carry {
             axpy(exact.make_mut(), 1.0 / members, carry);
         }
-        let params = codec.pack(exact.clone());
+        let params = codec.pack(exact.clone(), epoch);
         let mean = codec.unpack(&params).into_owned();
         if !codec.is_exact() {
             let pairs = exact.make_mut().iter_mut().zip(mean.iter());
@@ -195,7 +228,7 @@ impl Learner {
         let step = || problem.scheduled_step(self.age, || self.source.seen());
         let weight = self.optimizer.gain().map_or(0.0, |gain| (gain / step()) as f32);
         self.optimizer.averaged(weight, &own, &mean);
-        self.weights.set(mean);
+        self.weights.set(self.relative(mean, 1.0));
         Payload { params, weight: weight.into() }
     }
 
@@ -212,6 +245,9 @@ impl Learner {
     }
 
     fn add_difference(&mut self, granted: &Payload, mean: &Payload, problem: &Problem) {
+        if problem.codec.epoch(&granted.params) != problem.codec.epoch(&mean.params) {
+            return;
+        }
         let [granted, to] = [granted, mean].map(|payload| problem.codec.unpack(&payload.params));
         self.optimizer.averaged(mean.weight as f32, &granted, &to);
         let mut value = self.value(problem);
@@ -220,7 +256,14 @@ impl Learner {
     }
 
     #[cold]
-    fn adjust(&mut self, adjustment: &Adjustment, _: &Problem) {
+    fn adjust(&mut self, adjustment: &Adjustment, problem: &Problem) {
+        if adjustment.tuning.as_ref().is_some_and(|tuning| tuning.epoch <= self.tuning().epoch) {
+            return;
+        }
+        self.tuning = adjustment.tuning.clone().or(self.tuning.take());
+        if let Some(shift) = &adjustment.shift {
+            axpy(&mut self.weights.make_mut()[problem.model.len()..], 1.0, shift);
+        }
         self.age = self.age.max(adjustment.age.unwrap_or(0.0));
         if let Some(start) = &adjustment.start {
             self.weights.set(start.clone());

@@ -14,6 +14,7 @@ mod hooks;
 mod journal;
 mod learner;
 mod optimizer;
+mod preconditioned;
 mod problem;
 mod settings;
 mod source;
@@ -35,12 +36,15 @@ use context::Context;
 use countdown::Countdown;
 use driver::Driver;
 pub(crate) use effects::{Counts, Directory, Effects, Notice, Place, Report, Routes, Totals};
-pub(crate) use event::{Adjustment, CrashPlan, Envelope, Event, Moment, Packet, Payload, Stamped};
+pub(crate) use event::{
+    Adjustment, CrashPlan, Envelope, Event, Moment, Packet, Payload, Stamped, Tuning,
+};
 use hooks::Guard;
 pub(crate) use hooks::Hooks;
 pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
 pub(crate) use learner::{ARITHMETIC, Learner, Operation};
 pub(crate) use optimizer::StepError;
+pub(crate) use preconditioned::Preconditioned;
 pub(crate) use problem::Problem;
 pub(crate) use settings::{PerNode, ProtocolConfig, Settings, StreamConfig, WakeConfig};
 pub use source::Sampler;
@@ -48,7 +52,7 @@ pub(crate) use source::{Batch, Sample};
 pub use strategy::Algorithm;
 use strategy::Strategy;
 use timeouts::Timeouts;
-pub(crate) use training::TrainingConfig;
+pub(crate) use training::{Limit, Precondition, TrainingConfig};
 pub use training::{Schedule, Weighting};
 pub(crate) use waits::WaitHistogram;
 
@@ -187,6 +191,8 @@ impl Node {
             age: learner.age(),
             counts: *counts,
             params: learner.value(problem),
+            slopes: learner.optimizer.slopes(),
+            tuning: learner.tuning.clone(),
         }
     }
 }

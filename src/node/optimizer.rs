@@ -1,8 +1,8 @@
 //! How a node takes a gradient step, and what it carries from one to the next.
 
 use super::source::Source;
-use super::{Batch, OwnState, Problem, Sampler};
-use crate::learning::{Loss, Step, Weights};
+use super::{Batch, OwnState, Problem, Sampler, Tuning};
+use crate::learning::{Loss, Params, Step, Weights};
 use crate::protocol::NodeId;
 
 /// Why a gradient step was not taken.
@@ -26,6 +26,11 @@ pub(crate) trait Optimizer: Send {
     /// An average turned the value `granted` into `mean`. All its members get the same `weight`:
     /// the gain over the leader's step size.
     fn averaged(&mut self, _weight: f32, _granted: &[f32], _mean: &[f32]) {}
+
+    /// The slopes that it remembers for the node's rows, if it does.
+    fn slopes(&self) -> Option<Params> {
+        None
+    }
 
     fn save(&self, _state: &mut OwnState) {}
 
@@ -57,6 +62,7 @@ pub(crate) struct Local<'a> {
     pub share: f32,
     /// How many steps of the mean node this one stands for.
     pub interval: f32,
+    pub tuning: &'a Tuning,
 }
 
 impl Local<'_> {
@@ -64,7 +70,7 @@ impl Local<'_> {
     pub fn step_size(&self) -> f32 {
         let rate = if self.problem.settings.training.rate_correction { self.interval } else { 1.0 };
         let scheduled = self.problem.scheduled_step(self.age, || self.source.seen());
-        self.problem.weighted_step(scheduled, self.share * rate)
+        self.problem.weighted_step(scheduled, self.share * rate) * self.tuning.step_scale
     }
 
     /// Draws a batch, and steps against its gradient plus `shift`.
@@ -83,6 +89,9 @@ impl Local<'_> {
         }
         let momentum = self.problem.settings.training.momentum as f32;
         let step = Step { size: self.step_size(), momentum, shift, loss: self.loss };
-        self.problem.model.step(self.weights, table, rows, &step).map_err(|_| StepError::Diverged)
+        self.problem
+            .step_model()
+            .step(self.weights, table, rows, &step)
+            .map_err(|_| StepError::Diverged)
     }
 }

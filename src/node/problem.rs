@@ -1,10 +1,11 @@
 //! What all nodes share and none can change: the model's shape, the data and the settings.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::strategy::{Properties, Strategy};
-use super::{Codec, Hooks, Schedule, Settings, Weighting};
-use crate::input::data::{Dataset, Schema, Stats};
+use super::{Codec, Hooks, Preconditioned, Schedule, Settings, Weighting};
+use crate::input::data::{Dataset, Schema, Stats, Table};
 use crate::input::topology::Graph;
 use crate::learning::{Model, Params};
 use crate::protocol::NodeId;
@@ -21,12 +22,16 @@ pub(crate) struct Problem {
     pub hooks: Hooks,
     /// Where all nodes start, in place of random values.
     pub start: Option<Params>,
+    /// Present when nodes step on other rows than the data's own, and so in other coordinates.
+    pub preconditioned: Option<Preconditioned>,
     pub average_probability: f64,
     /// Nodes in the configured topology.
     pub nodes: usize,
     /// For a strategy with one node, how many nodes' data it holds.
     pub pooled_sites: Option<u32>,
     stable_step: f64,
+    /// The nodes that have rows.
+    holders: usize,
     decay_steps: f64,
     mean_rows: f64,
     mean_wake: f64,
@@ -40,6 +45,7 @@ impl Problem {
         mut data: Dataset,
         hooks: Hooks,
         start: Option<Params>,
+        mut preconditioned: Option<Preconditioned>,
     ) -> Self {
         let mut settings = settings.into_inner();
         let training = &mut settings.training;
@@ -55,17 +61,25 @@ impl Problem {
             false => (0.0, 1),
         };
         let model = Arc::new(model.shared_by(averaging_nodes));
+        preconditioned.iter_mut().for_each(|view| view.model = view.preconditioner.model(&model));
+        let stats = preconditioned.as_ref().map_or(data.stats, |view| view.stats);
         let decay_steps = *training.decay_steps.get_or_insert(model.default_decay_steps());
         let has_rows = data.train.len() > 0;
         if has_rows {
-            let default = model.default_step(&data.stats, training.batch_size, training.momentum);
+            let default = model.default_step(&stats, training.batch_size, training.momentum);
             training.step_size.get_or_insert(default);
         }
         strategy.tune(training, graph);
         Self {
-            codec: Codec::new(model.clone(), training.compression),
-            stable_step: if has_rows { model.stable_step(&data.stats) } else { f64::INFINITY },
+            codec: Codec::new(
+                model.clone(),
+                training.compression,
+                1 + usize::from(properties.tracks),
+                properties.tracks,
+            ),
+            stable_step: if has_rows { model.stable_step(&stats) } else { f64::INFINITY },
             mean_rows: data.train_rows().unwrap_or(0) as f64 / graph.nodes() as f64,
+            holders: data.node_rows.iter().filter(|&&rows| rows > 0).count(),
             mean_wake: settings.wake.mean(),
             nodes: graph.nodes(),
             schema: Arc::new(data.schema.clone()),
@@ -78,6 +92,7 @@ impl Problem {
             data,
             hooks,
             start,
+            preconditioned,
         }
     }
 
@@ -91,8 +106,54 @@ impl Problem {
         let paired = ((node | 1) as usize) < self.nodes;
         let averages = self.properties.lockstep || self.average_probability > 0.0;
         let offset = (paired && averages).then_some(node);
-        let random = || self.model.start(self.settings.seed, &self.data.stats, offset);
-        self.start.clone().unwrap_or_else(random)
+        let start = match (&self.start, &self.preconditioned) {
+            (Some(start), Some(view)) => view.preconditioner.unfold(&self.model, start),
+            (Some(start), None) => start.clone(),
+            (None, Some(view)) => view.model.start(self.settings.seed, &view.stats, offset),
+            (None, None) => self.model.start(self.settings.seed, &self.data.stats, offset),
+        };
+        match self.codec.len() - start.len() {
+            0 => start,
+            rest => Params::copy_of(&[&start[..], &vec![0.0; rest]].concat()),
+        }
+    }
+
+    /// The model that a node's value stands for, on the data's own rows.
+    pub fn plain(&self, value: &Params) -> Params {
+        match &self.preconditioned {
+            Some(view) => view.preconditioner.fold(&self.model, value),
+            None if value.len() > self.model.len() => Params::copy_of(&value[..self.model.len()]),
+            None => value.clone(),
+        }
+    }
+
+    /// The model and the rows as nodes step on them.
+    #[inline(always)]
+    pub fn step_model(&self) -> &Model {
+        self.preconditioned.as_ref().map_or(&self.model, |view| &view.model)
+    }
+
+    #[inline(always)]
+    pub fn rows(&self) -> &Table {
+        self.preconditioned.as_ref().map_or(&self.data.train, |view| &view.table)
+    }
+
+    /// A node's part of [`Self::rows`].
+    pub fn rows_of(&self, node: NodeId) -> Range<u32> {
+        let shards = self.preconditioned.as_ref().map_or(&self.data.shards, |view| &view.training);
+        shards.get(node as usize).cloned().unwrap_or_default()
+    }
+
+    /// How much one of a node's stored rows counts in the objective, all rows counting `nodes`.
+    #[inline]
+    pub fn row_weight(&self, node: NodeId) -> f64 {
+        match self.settings.training.weighting {
+            Weighting::Rows => self.mean_rows.recip(),
+            Weighting::Nodes => {
+                let rows = self.data.node_rows.get(node as usize).map_or(1, |&rows| rows.max(1));
+                self.nodes as f64 / self.holders as f64 / f64::from(rows)
+            }
+        }
     }
 
     /// The age of a node that has woken at its usual rate until `slot`, where slots tell.
@@ -134,6 +195,11 @@ impl Problem {
     /// as the schedule falls, so it does not move the optimum.
     #[inline]
     pub fn weighted_step(&self, scheduled: f64, weight: f32) -> f32 {
-        (scheduled * f64::from(weight)).min(self.stable_step.max(scheduled)) as f32
+        // Whitening leaves a rare row far larger than the step size was chosen for.
+        let cap = match self.preconditioned {
+            Some(_) => self.stable_step * self.settings.training.batch_size as f64,
+            None => self.stable_step.max(scheduled),
+        };
+        (scheduled * f64::from(weight)).min(cap) as f32
     }
 }

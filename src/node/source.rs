@@ -41,6 +41,12 @@ impl Sample {
         target: f32,
         problem: &Problem,
     ) -> Result<Self> {
+        if problem.preconditioned.is_some() {
+            return Err(crate::Error::config(
+                "this network solves for the rows that it started with, and takes no others; \
+                 set it up with `streaming`, or choose another `algorithm`",
+            ));
+        }
         let mut encoded = vec![0.0; problem.data.features];
         problem.schema.encode(features, &mut encoded)?;
         Ok(Self { features: encoded, target: problem.schema.encode_target(target)? })
@@ -126,8 +132,13 @@ impl Source {
             brought.into_iter().for_each(|sample| feed.keep(sample, 0));
             feed
         });
-        let stored = problem.data.shards.get(node as usize).cloned().unwrap_or_default();
+        let stored = problem.rows_of(node);
         Self { stored, draws: stream(problem.settings.seed, Purpose::Samples, node.into()), feed }
+    }
+
+    /// The random stream that its rows are drawn from.
+    pub fn draws(&mut self) -> &mut Stream {
+        &mut self.draws
     }
 
     pub fn connect(&mut self, queue: Receiver<Sample>) {
@@ -165,7 +176,7 @@ impl Source {
             let sampled = sampler.is_some();
             self.draw_from_host(sampler, problem, batch)?;
             if sampled || !batch.rows.is_empty() {
-                return Ok((batch.table.as_ref().unwrap_or(&problem.data.train), &batch.rows));
+                return Ok((batch.table.as_ref().unwrap_or(problem.rows()), &batch.rows));
             }
         }
         if let Some(fresh) = &problem.data.fresh {
@@ -181,12 +192,11 @@ impl Source {
                 .rows
                 .extend((0..batch.size).map(|_| self.draws.random_range(self.stored.clone())));
             // A copy of the stream tells which row the next step will begin with.
-            problem.model.prefetch(
-                &problem.data.train,
-                self.draws.clone().random_range(self.stored.clone()),
-            );
+            problem
+                .model
+                .prefetch(problem.rows(), self.draws.clone().random_range(self.stored.clone()));
         }
-        Ok((&problem.data.train, &batch.rows))
+        Ok((problem.rows(), &batch.rows))
     }
 
     fn draw_from_host(

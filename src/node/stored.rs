@@ -10,7 +10,7 @@ use super::source::Feed;
 use super::timeouts::Timer;
 use super::{
     Adjustment, Codec, Counts, CrashPlan, Envelope, Learner, Moment, Node, OwnState, Packet,
-    Payload, Problem, Sample, Stamped, Value,
+    Payload, Problem, Sample, Stamped, Tuning, Value,
 };
 use crate::learning::{Params, StoredWeights, Weights};
 use crate::protocol::stored::{StoredFrame, StoredMessage, StoredProtocol};
@@ -24,6 +24,7 @@ stored! {
         neighbors: Vec<NodeId>,
         weights: StoredWeights,
         carry: Option<Floats>,
+        tuning: Option<StoredTuning>,
         age: f64,
         /// What its strategy, optimizer and model keep, by name.
         own: BTreeMap<String, StoredValue>,
@@ -66,6 +67,15 @@ stored! {
     struct StoredAdjustment {
         age: Option<f64>,
         start: Option<Floats>,
+        tuning: Option<StoredTuning>,
+        shift: Option<Floats>,
+    }
+
+    struct StoredTuning {
+        epoch: u64,
+        step_scale: f32,
+        penalty_weight: f32,
+        reference: Option<Floats>,
     }
 
     struct StoredCrash {
@@ -115,15 +125,14 @@ impl Node {
             state.timeouts.timers.iter().map(|&Timer { peer, round_trip, tries, deadline }| {
                 StoredTimer { peer, round_trip, tries, deadline }
             });
-        let adjustments = state.adjustments.iter().flatten().map(|adjustment| StoredAdjustment {
-            age: adjustment.age,
-            start: adjustment.start.as_ref().map(|start| model.save(start)),
-        });
+        let adjustments =
+            state.adjustments.iter().flatten().map(|adjustment| adjustment.save(codec));
         StoredNode {
             id: learner.id,
             neighbors: state.neighbors.clone(),
             weights: learner.weights.save(model),
             carry: learner.carry.as_ref().map(|carry| model.save(carry)),
+            tuning: learner.tuning.as_ref().map(|tuning| tuning.save(codec)),
             age: learner.age,
             own: own.into_iter().map(|(name, value)| (name, value.save(codec))).collect(),
             draws: Some(learner.source.draws.clone()),
@@ -160,6 +169,7 @@ impl Node {
             problem.share(learner.source.rows() + feed.as_ref().map_or(0, |feed| feed.brought));
         learner.weights = Weights::load(stored.weights, model)?;
         learner.carry = maybe(stored.carry, |carry| model.load(&carry))?;
+        learner.tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, codec))?;
         (learner.source.draws, learner.source.feed) = (stored.draws?, feed.map(Box::new));
 
         let mut node = Self::new(stored.neighbors, learner, problem);
@@ -176,9 +186,8 @@ impl Node {
                 Timer { peer, round_trip, tries, deadline }
             });
         (state.timeouts.timers, state.timeouts.alarm) = (timers.collect(), stored.alarm);
-        for StoredAdjustment { age, start } in stored.adjustments {
-            let adjustment = Adjustment { age, start: maybe(start, |start| model.load(&start))? };
-            state.adjustments.get_or_insert_default().push(Arc::new(adjustment));
+        for adjustment in stored.adjustments {
+            state.adjustments.get_or_insert_default().push(Adjustment::load(adjustment, problem)?);
         }
         state.counts = Counts::load(&stored.counts);
         state.crash_plans = stored.crashes.into_iter().map(CrashPlan::load).collect();
@@ -187,6 +196,38 @@ impl Node {
         (state.down, state.parked) = (stored.down, stored.parked);
         state.waiting_since = stored.waiting_since;
         Some(node)
+    }
+}
+
+impl Adjustment {
+    pub fn save(&self, codec: &Codec) -> StoredAdjustment {
+        let [start, shift] =
+            [&self.start, &self.shift].map(|value| Some(codec.model.save(value.as_ref()?)));
+        let tuning = self.tuning.as_ref().map(|tuning| tuning.save(codec));
+        StoredAdjustment { age: self.age, start, tuning, shift }
+    }
+
+    pub fn load(stored: StoredAdjustment, problem: &Problem) -> Option<Arc<Self>> {
+        let [start, shift] = [stored.start, stored.shift]
+            .map(|value| maybe(value, |value| problem.model.load(&value)));
+        let tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, &problem.codec))?;
+        let adjustment = Self { age: stored.age, start: start?, tuning, shift: shift? };
+        adjustment.fits(problem).then(|| adjustment.into())
+    }
+}
+
+impl Tuning {
+    fn save(&self, codec: &Codec) -> StoredTuning {
+        let Self { epoch, step_scale, penalty_weight, .. } = *self;
+        let reference = self.reference.as_ref().map(|reference| codec.model.save(reference));
+        StoredTuning { epoch, step_scale, penalty_weight, reference }
+    }
+
+    fn load(stored: StoredTuning, codec: &Codec) -> Option<Arc<Self>> {
+        let StoredTuning { epoch, step_scale, penalty_weight, reference } = stored;
+        let reference =
+            maybe(reference, |value| codec.model.load(&value).filter(|value| codec.admits(value)))?;
+        Some(Arc::new(Self { epoch, step_scale, penalty_weight, reference }))
     }
 }
 

@@ -6,14 +6,42 @@ use super::Algorithm;
 use crate::Result;
 use crate::learning::Compression;
 use crate::setting::{
-    CountOr, Span, Unlimited, require, require_positive, require_probability, require_time,
+    CountOr, Keyword, Span, require, require_positive, require_probability, require_time,
 };
 
 /// The length of the paper's runs.
 const DEFAULT_UPDATES: u64 = 40_000;
 
+/// An objective summed from `f32` outputs is no more exact than this.
+const FINEST_TOLERANCE: f64 = 1e-8;
+
 /// Each thread keeps a batch of fresh rows in memory.
 const LARGEST_BATCH: usize = 65_536;
+
+/// What `training.updates` may be in place of a count.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Limit {
+    #[default]
+    Unlimited,
+    /// Until the run has converged.
+    Auto,
+}
+
+impl Keyword for Limit {
+    const WORDS: &'static [(&'static str, Self)] =
+        &[("unlimited", Self::Unlimited), ("auto", Self::Auto)];
+}
+
+/// Which statistics of the pooled rows are used to even out their directions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Precondition {
+    /// The mean and the covariance.
+    Full,
+    /// Each feature's mean and variance.
+    Diagonal,
+    None,
+}
 
 /// How the step size falls with a node's count of gradient steps, `k`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,7 +76,9 @@ pub enum Weighting {
 pub(crate) struct TrainingConfig {
     pub algorithm: Algorithm,
     /// Completed gradient steps plus completed averages, over all nodes.
-    pub updates: Option<CountOr<Unlimited>>,
+    pub updates: Option<CountOr<Limit>>,
+    /// How far above its optimum, relative to it, the objective of a converged run may be.
+    pub tolerance: f64,
     pub time_limit: Option<Span>,
     /// The run stops at the first snapshot that is at or below any of these.
     pub target_error: Option<f64>,
@@ -67,6 +97,8 @@ pub(crate) struct TrainingConfig {
     /// The strength of the drift correction; chosen from the graph when absent.
     pub gain: Option<f64>,
     pub compression: Compression,
+    /// Under `auto` and `tracking`, as much as the rows allow when absent. Otherwise none.
+    pub precondition: Option<Precondition>,
 }
 
 impl Default for TrainingConfig {
@@ -74,6 +106,7 @@ impl Default for TrainingConfig {
         Self {
             algorithm: Algorithm::default(),
             updates: None,
+            tolerance: 1e-3,
             time_limit: None,
             target_error: None,
             target_objective: None,
@@ -88,6 +121,7 @@ impl Default for TrainingConfig {
             rate_correction: true,
             gain: None,
             compression: Compression::None,
+            precondition: None,
         }
     }
 }
@@ -101,6 +135,10 @@ impl TrainingConfig {
         }
     }
 
+    pub fn until_converged(&self) -> bool {
+        self.updates == Some(CountOr::Word(Limit::Auto))
+    }
+
     pub fn has_target(&self) -> bool {
         self.target_error.or(self.target_objective).or(self.target_consensus).is_some()
     }
@@ -108,6 +146,12 @@ impl TrainingConfig {
     pub(super) fn check(&self) -> Result<()> {
         require_probability("training.average_probability", self.average_probability)?;
         require_time("training.time_limit", self.time_limit)?;
+        require(
+            (FINEST_TOLERANCE..=1.0).contains(&self.tolerance),
+            "training.tolerance",
+            self.tolerance,
+            format_args!("{FINEST_TOLERANCE:e} to 1"),
+        )?;
         let batch_fits = (1..=LARGEST_BATCH).contains(&self.batch_size);
         require(
             batch_fits,

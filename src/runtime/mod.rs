@@ -1,6 +1,8 @@
 //! A running network: node actors on their threads, the supervisor over them, and the handle to it.
 
+pub(crate) mod auto;
 pub(crate) mod checkpoint;
+pub(crate) mod convergence;
 mod handle;
 pub(crate) mod launch;
 mod membership;

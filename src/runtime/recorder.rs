@@ -1,8 +1,8 @@
 //! The thread that evaluates snapshots, keeps their history and writes checkpoints, so that
 //! neither training nor the supervisor waits for any of it.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
@@ -11,7 +11,8 @@ use super::Transport;
 use super::publisher::Publisher;
 use crate::Result;
 use crate::engine::{Command, Coordinator};
-use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot};
+use crate::runtime::convergence::{Monitor, Query, Sums, Verdict, check_interval};
+use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason};
 use crate::thread::thread_lost;
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That
@@ -23,15 +24,21 @@ type Job = Box<dyn FnOnce(&mut Evaluation) + Send>;
 pub(super) struct Recorder {
     jobs: Option<Sender<Job>>,
     thread: Option<JoinHandle<()>>,
+    /// Why a snapshot has ended the run, once one has.
+    pub halted: Arc<OnceLock<StopReason>>,
 }
 
 /// The recorder thread's state.
 pub(super) struct Evaluation {
     pub evaluator: Evaluator,
     pub history: Vec<Metrics>,
+    pub monitor: Monitor,
+    /// The update count of the last snapshot in the history.
+    last_recorded: Option<u64>,
     /// Snapshots recorded, and how many of them make one row of the history.
     recorded: u64,
     stride: u64,
+    halted: Arc<OnceLock<StopReason>>,
     publisher: Arc<Publisher>,
     coordinator: Arc<Coordinator>,
     transport: Option<Arc<dyn Transport>>,
@@ -41,14 +48,22 @@ impl Recorder {
     pub fn start(
         evaluator: Evaluator,
         history: Vec<Metrics>,
+        monitor: Monitor,
         publisher: Arc<Publisher>,
         coordinator: Arc<Coordinator>,
         transport: Option<Arc<dyn Transport>>,
     ) -> Result<Self> {
         let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
+        if let Some(last) = &monitor.last_adjustment {
+            coordinator.broadcast(|| Command::Adjust(last.clone()));
+        }
+        let halted = Arc::new(OnceLock::new());
         let mut evaluation = Evaluation {
+            halted: halted.clone(),
             evaluator,
             history,
+            monitor,
+            last_recorded: None,
             recorded: 0,
             stride: 1,
             publisher,
@@ -58,7 +73,7 @@ impl Recorder {
         let thread = crate::thread::spawn("record", move || {
             queue.into_iter().for_each(|job| job(&mut evaluation))
         })?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread) })
+        Ok(Self { jobs: Some(jobs), thread: Some(thread), halted })
     }
 
     /// Queues a job. If the thread is gone, the job's reply is dropped with it.
@@ -91,33 +106,79 @@ impl Evaluation {
     pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
         match &self.transport {
             Some(transport) => transport.snapshot(gathered, precision),
-            None => self.evaluator.snapshot(gathered, precision),
+            None => self.evaluator.snapshot(gathered, precision, &Verdict::default()),
         }
     }
 
-    /// Evaluates a snapshot made of `parts` that shards sent unasked, and stops the run if it
-    /// meets a target or is not finite. In that case the last evaluation gives the error.
+    /// Evaluates a snapshot made of `parts` that shards sent unasked. Stops the run if it has
+    /// converged, meets a target or is not finite. In that case the last evaluation gives the error.
     pub fn record(&mut self, gathered: &Gathered, parts: usize) {
-        let config = &self.evaluator.0.config;
-        let exact = config.training.has_target() || config.snapshots.every.count().is_some();
-        let snapshot =
-            self.snapshot(gathered, if exact { Precision::Full } else { Precision::Sampled });
-        if snapshot.as_ref().map_or(true, |snapshot| self.meets_target(&snapshot.metrics)) {
-            self.coordinator.halted.store(true, Ordering::Release);
+        if let Some(reason) = self.evaluate(gathered) {
+            self.halted.get_or_init(|| reason);
             self.coordinator.close();
-        }
-        if let Ok(snapshot) = snapshot {
-            log::debug!("{:?}", snapshot.metrics);
-            self.publisher.post_snapshot(&snapshot);
-            self.remember(snapshot.metrics);
         }
         self.coordinator.unevaluated.fetch_sub(parts, Ordering::AcqRel);
         self.coordinator.send(0, Command::Poll);
     }
 
+    fn evaluate(&mut self, gathered: &Gathered) -> Option<StopReason> {
+        let scenario = self.evaluator.0.clone();
+        let (training, every) =
+            (&scenario.config.training, scenario.config.snapshots.every.count());
+        // Shards send enough for convergence checks, which may be more than were asked for.
+        let own_updates = gathered.updates();
+        let wanted = |updates: u64| match (every, self.last_recorded) {
+            _ if check_interval(&scenario).is_none() || training.has_target() => true,
+            (_, None) => true,
+            (Some(every), Some(last)) => {
+                every > 0 && (updates + every / 8) / every > (last + every / 8) / every
+            }
+            (None, _) => self.monitor.is_due(&scenario, updates),
+        };
+        if self.transport.is_none()
+            && !wanted(own_updates)
+            && !self.monitor.is_due(&scenario, own_updates)
+        {
+            return None;
+        }
+        let exact = training.has_target() || every.is_some();
+        let Ok(mut snapshot) =
+            self.snapshot(gathered, if exact { Precision::Full } else { Precision::Sampled })
+        else {
+            return Some(StopReason::Target);
+        };
+        let updates = snapshot.metrics.updates;
+        let (wanted, mut reason) =
+            (wanted(updates), self.meets_target(&snapshot.metrics).then_some(StopReason::Target));
+        if self.monitor.is_due(&scenario, updates) {
+            let mut monitor = std::mem::take(&mut self.monitor);
+            let (gap, ending) =
+                monitor.check(&scenario, updates, &|query| self.ask(gathered, &query));
+            (self.monitor, snapshot.metrics.optimality_gap, reason) =
+                (monitor, gap, reason.or(ending));
+        }
+        if wanted {
+            log::debug!("{:?}", snapshot.metrics);
+            self.publisher.post_snapshot(&snapshot);
+            self.remember(snapshot.metrics);
+        }
+        reason
+    }
+
+    fn ask(&self, gathered: &Gathered, query: &Query) -> Sums {
+        let own = query.answer(&self.evaluator.0, &gathered.reports, &self.coordinator);
+        self.transport.iter().flat_map(|transport| transport.query(query)).fold(own, Sums::add)
+    }
+
     /// The last snapshot, and the history that ends with it.
     pub fn conclude(&mut self, gathered: &Gathered) -> Result<(Snapshot, Vec<Metrics>)> {
-        let last = self.snapshot(gathered, Precision::Final)?;
+        let judge = || {
+            self.monitor.clone().conclude(&self.evaluator.0, &|query| self.ask(gathered, &query))
+        };
+        let last = match &self.transport {
+            Some(transport) => transport.conclude(gathered, &judge),
+            None => self.evaluator.snapshot(gathered, Precision::Final, &judge()),
+        }?;
         self.publisher.post_snapshot(&last);
         self.history.retain(|row| row.updates < last.metrics.updates);
         self.history.push(last.metrics.clone());
@@ -141,6 +202,7 @@ impl Evaluation {
     }
 
     fn remember(&mut self, metrics: Metrics) {
+        self.last_recorded = Some(metrics.updates);
         if self.recorded.is_multiple_of(self.stride) {
             self.history.push(metrics);
         }

@@ -6,6 +6,7 @@ use super::supervisor::Resumed;
 use crate::config::{Config, Terms};
 use crate::engine::{Engine, InitialNodes, Timeline};
 use crate::node::{Directory, Node};
+use crate::runtime::convergence::Monitor;
 use crate::runtime::metrics::Metrics;
 use crate::runtime::scenario::Scenario;
 use crate::stored::maybe;
@@ -73,7 +74,12 @@ pub(super) fn restore(
         None => InitialNodes::Restored { nodes, slot: saved.slot },
     });
     let initial_nodes = initial_nodes.collect();
-    let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
+    let Checkpoint { completed, scheduled_through, seconds, waits, history, monitor, .. } = saved;
+    let monitor = Monitor::load(monitor, scenario).ok_or(FOREIGN)?;
     let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
-    Ok((initial_nodes, Resumed { completed, begun, scheduled_through, seconds, waits }, history))
+    Ok((
+        initial_nodes,
+        Resumed { completed, begun, scheduled_through, seconds, waits, monitor },
+        history,
+    ))
 }

@@ -1,13 +1,15 @@
 //! Turns a config into what a run starts from: its graph, and the problem that its nodes share.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use crate::config::Config;
 use crate::input::data::{self, Dataset, Want};
 use crate::input::topology::{self, Graph};
-use crate::learning::{Model, ModelKind};
+use crate::learning::ModelKind;
 use crate::node::{Hooks, PerNode, Problem};
 use crate::runtime::Transport;
+use crate::runtime::auto::Choices;
 use crate::runtime::start::Start;
 use crate::setting::Check;
 use crate::{Error, Result};
@@ -65,6 +67,9 @@ impl Scenario {
         transport: Option<&dyn Transport>,
         accept: fn(&Graph) -> Result<()>,
     ) -> Result<Arc<Self>> {
+        // A stream has a budget, if only an unlimited one, so other supplies are arrays.
+        let own_rows = (supply.is_some() || config.data.names_files()) && hooks.sampler.is_none();
+        let config = &config.with_auto(own_rows);
         config.check()?;
         let start = start.open(config.model.start_from.as_deref())?;
         let topology::Built { mut graph, mut notes, warnings } =
@@ -73,7 +78,13 @@ impl Scenario {
         config.check_nodes(graph.nodes())?;
 
         let hosted = transport.map(|transport| transport.meet(config, &graph)).transpose()?;
-        let agree = transport.map(|transport| |own| transport.agree(own));
+        let private_rows = Cell::new(false);
+        let agree = transport.map(|transport| {
+            |own| {
+                private_rows.set(true);
+                transport.agree(own)
+            }
+        });
         let want = Want {
             hosted: hosted.as_deref(),
             agree: agree.as_ref().map(|agree| agree as _),
@@ -96,10 +107,25 @@ impl Scenario {
             config.wake.probability = PerNode::All(config.wake.mean());
             (config.faults, config.membership) = Default::default();
         }
-        let model = Model::new(&config.model, data.features, data.task, data.is_sparse())?;
+        let private = transport.filter(|_| private_rows.get());
+        let pool = &|own| match private {
+            Some(transport) => transport.pool(own),
+            None => Ok(vec![own]),
+        };
+        let slow_links = transport.is_some() || config.faults.any();
+        let choices = Choices {
+            config: &mut config,
+            graph: &graph,
+            data: &data,
+            hooks: &hooks,
+            pool,
+            slow_links,
+        };
+        let (model, preconditioned) = choices.make()?;
         let start = start(&model, &mut data)?;
         let settings = config.node_settings().checked()?;
-        let problem = Arc::new(Problem::new(settings, model, &graph, data, hooks, start));
+        let problem =
+            Arc::new(Problem::new(settings, model, &graph, data, hooks, start, preconditioned));
         config.training = problem.settings.training.clone();
         Ok(Arc::new(Self { config, graph, problem, notes }))
     }
@@ -107,7 +133,7 @@ impl Scenario {
     /// Versions, and so traces, only make sense where updates take locks.
     pub fn require_traceable(&self) -> Result<()> {
         let refusal = "`training.algorithm` takes no locks, so its updates have no order to trace; \
-                       use neighborhood, corrected or pairwise";
+                       use neighborhood, corrected, pairwise or tracking";
         self.properties.serializable.then_some(()).ok_or_else(|| Error::config(refusal))
     }
 }

@@ -81,7 +81,7 @@ mod tests {
         let config = format!("topology = {{ {topology} }}\ndata = {{ {data} }}").parse().unwrap();
         let scenario = Scenario::connected(&config, None, Default::default()).unwrap();
         let graph = &scenario.graph;
-        let cost = Cost::of(&scenario, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
+        let cost = Cost::of(&scenario);
         let on =
             |threads| speed(graph, &scenario, cost, &(topology::place(graph, threads), threads));
         on(2) > WORTHWHILE * on(1)

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Incident;
+use super::auto::Statistics;
+use super::convergence::{Query, Sums, Verdict};
 use crate::engine::{Coordinator, Remote};
 use crate::input::data;
 use crate::input::topology::Graph;
@@ -60,6 +62,18 @@ pub(crate) trait Transport: Send + Sync {
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
     /// Trades summaries of private rows.
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
+    /// Trades their statistics in the same way, for runs that need any.
+    fn pool(&self, own: Statistics) -> Result<Vec<Statistics>> {
+        Ok(vec![own])
+    }
+    /// The other workers' answers to a question of a convergence check.
+    fn query(&self, _query: &Query) -> Vec<Sums> {
+        Vec::new()
+    }
+    /// The last snapshot, with the verdict of the one worker that takes it for all.
+    fn conclude(&self, own: &Gathered, _judge: &dyn Fn() -> Verdict) -> Result<Snapshot> {
+        self.snapshot(own, Precision::Final)
+    }
     /// Makes sure that all run the same thing.
     fn enter(&self, scenario: &Arc<Scenario>, resumed: bool) -> Result<Placement>;
     fn remote(&self, scenario: &Arc<Scenario>, shards: usize) -> Remote;

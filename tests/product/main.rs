@@ -6,6 +6,7 @@ mod checkpoints;
 #[cfg(feature = "nats")]
 mod cluster;
 mod command;
+mod convergence;
 mod embedding;
 mod experiments;
 mod faults;

@@ -18,6 +18,10 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
     let stopped = match summary.stopped_by {
         StopReason::TimeLimit => Some("at the time limit"),
         StopReason::Target => Some("at the target"),
+        StopReason::Converged if summary.converged.is_none() => {
+            Some("as held-out rows stopped improving")
+        }
+        StopReason::Stalled => Some("without converging"),
         StopReason::Requested => Some("on request"),
         _ => None,
     };
@@ -25,6 +29,16 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         Some(own) => format!("{error:.4} (the nodes' own models: {own:.4})"),
         None => format!("{error:.4}"),
     });
+    let objective =
+        metrics.objective.map(|objective| match (summary.converged, metrics.optimality_gap) {
+            (Some(true), Some(gap)) => format!(
+                "{} (converged: within {}% of the optimum)",
+                figure(objective, 6),
+                figure(100.0 * gap.max(1e-6), 2)
+            ),
+            (Some(false), _) => format!("{} (not converged)", figure(objective, 6)),
+            _ => figure(objective, 6),
+        });
     let faults =
         format!("{} crashes, {} grants taken back", count(metrics.crashes), count(metrics.lapses));
     let network = [(summary.nodes, "node"), (summary.edges, "edge"), (summary.threads, "thread")];
@@ -53,7 +67,7 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         ),
         ("Faults", (metrics.crashes + metrics.lapses > 0).then_some(faults)),
         ("Consensus", Some(figure(metrics.consensus_distance, 4))),
-        ("Objective", metrics.objective.map(|objective| figure(objective, 6))),
+        ("Objective", objective),
         ("Train error", metrics.train_error.map(|error| format!("{error:.4}"))),
         ("Test error", test_error),
         ("Test AUC", summary.test_auc.map(|auc| format!("{auc:.4}"))),

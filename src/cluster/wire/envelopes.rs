@@ -1,13 +1,10 @@
 //! Envelopes between nodes as little-endian bytes, each as long as `Packet::wire_len` says unless its
 //! parameters go as a hash.
 
-use std::sync::Arc;
-
 use bytes::{Buf, BufMut};
 
 use super::{ENVELOPES, ParamsCache};
-use crate::learning::{Compression, Model, Params};
-use crate::node::{Envelope, Packet, Payload, Stamped};
+use crate::node::{self, Envelope, Packet, Payload, Stamped};
 use crate::protocol::{Frame, Message};
 
 /// A tag with this bit starts a frame, and its other bits say what the frame has.
@@ -20,14 +17,13 @@ const ABBREVIATED: u8 = 0x40;
 
 /// For the envelopes to and from one other worker.
 pub(in crate::cluster) struct Codec {
-    pub model: Arc<Model>,
-    pub compression: Compression,
+    pub values: node::Codec,
     pub cache: ParamsCache,
 }
 
 impl Codec {
     pub fn encode(&mut self, envelopes: &[Envelope]) -> Vec<u8> {
-        let payload = self.model.encoded_len(self.compression) as u64;
+        let payload = self.values.bytes;
         let len: u64 = envelopes.iter().map(|envelope| envelope.packet.wire_len(payload)).sum();
         let mut out = Vec::with_capacity(1 + len as usize);
         out.put_u8(ENVELOPES);
@@ -110,10 +106,9 @@ impl Codec {
         numbers.iter().for_each(|&number| out.put_u64_le(number));
         if let Some(Payload { params: payload, weight }) = value {
             out.put_f32_le(*weight as f32);
-            match (hash, self.compression) {
-                (Some(hash), _) => out.put_u128_le(hash),
-                (None, Compression::None) => self.model.encode_exactly(payload, out),
-                (None, coded) => out.put_slice(payload.bytes(self.model.encoded_len(coded))),
+            match hash {
+                Some(hash) => out.put_u128_le(hash),
+                None => self.values.write(payload, out),
             }
         }
     }
@@ -146,10 +141,7 @@ impl Codec {
             let params = self.cache.recall(bytes.try_get_u128_le().ok()?).unwrap_or_default();
             return Some(Payload { params, weight });
         }
-        let coded = bytes.split_off(..self.model.encoded_len(self.compression))?;
-        let params = self.model.decode(coded, self.compression)?;
-        let payload =
-            if self.compression == Compression::None { params } else { Params::of_bytes(coded) };
+        let payload = self.values.read(bytes.split_off(..self.values.bytes as usize)?)?;
         self.cache.remember(&payload);
         Some(Payload { params: payload, weight })
     }

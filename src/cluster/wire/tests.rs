@@ -42,14 +42,17 @@ fn sample(compression: Compression) -> (Codec, Vec<Envelope>) {
     let envelopes =
         framed.chain([Packet::Bare(share)]).map(|packet| Envelope { from: 10, to: 11, packet });
     (
-        Codec { model: Arc::new(model), compression, cache: ParamsCache::default() },
+        Codec {
+            values: crate::node::Codec::new(Arc::new(model), compression, 1, false),
+            cache: ParamsCache::default(),
+        },
         envelopes.collect(),
     )
 }
 
 /// Envelopes in a form that can be compared.
 fn contents(envelopes: &[Envelope], codec: &Codec) -> Vec<crate::node::stored::StoredEnvelope> {
-    let codec = crate::node::Codec::new(codec.model.clone(), codec.compression);
+    let codec = codec.values.clone();
     envelopes.iter().map(|envelope| envelope.save(&codec)).collect()
 }
 
@@ -57,8 +60,7 @@ fn contents(envelopes: &[Envelope], codec: &Codec) -> Vec<crate::node::stored::S
 fn envelopes_come_back_as_sent_and_are_as_long_as_they_are_counted() {
     for compression in [Compression::None, Compression::F16, Compression::Int8] {
         let (mut codec, envelopes) = sample(compression);
-        let (bytes, payload) =
-            (codec.encode(&envelopes), codec.model.encoded_len(compression) as u64);
+        let (bytes, payload) = (codec.encode(&envelopes), codec.values.bytes);
         let counted: u64 = envelopes.iter().map(|envelope| envelope.packet.wire_len(payload)).sum();
         assert_eq!(bytes.len() as u64, 1 + counted);
         let decoded = codec.decode(&bytes[1..]).unwrap();

@@ -59,6 +59,11 @@ pub(crate) struct Stats {
 }
 
 impl Stats {
+    /// The standard deviation of the targets.
+    pub fn target_spread(&self) -> f64 {
+        (self.target_size.powi(2) - self.target_mean.powi(2)).max(0.0).sqrt()
+    }
+
     /// With no rows to measure, features are taken to have unit variance.
     pub fn of(table: &Table) -> Self {
         if table.len() == 0 {
@@ -204,6 +209,13 @@ impl Dataset {
             Some(name) if *name != node.to_string() => format!("site `{name}` (node {node})"),
             _ => format!("node {node}"),
         }
+    }
+
+    /// The work of a step on a mean row, over that on a dense one. A sparse value costs about as much
+    /// as eight dense ones.
+    pub fn density(&self) -> f64 {
+        let Rows::Sparse(rows) = &self.train.rows else { return 1.0 };
+        (8.0 * rows.values.len() as f64 / (self.train.len() * self.features).max(1) as f64).min(1.0)
     }
 
     pub fn is_sparse(&self) -> bool {

@@ -25,4 +25,5 @@ pub(crate) use graph::Graph;
 pub(crate) use layout::layout;
 pub(crate) use place::place;
 pub(crate) use settings::{Edge, GraphFormat, NodeName, TopologyConfig, TopologyKind};
+pub(crate) use spectrum::mixing_rate;
 pub(crate) use swaps::rewire;

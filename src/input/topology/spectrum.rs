@@ -60,6 +60,35 @@ pub(super) fn sigma2_within(graph: &Graph, regular: bool, steps: usize) -> Bound
     }
 }
 
+/// About how fast the slowest disagreement fades while each node leads one average of its
+/// neighborhood: by the factor `exp(-rate)`. It is quick to find, and errs on the high side.
+pub(crate) fn mixing_rate(graph: &Graph) -> f64 {
+    const SWEEPS: usize = 30;
+    // Quicker fading than this cannot be told from agreement in one sweep.
+    const FASTEST: f64 = 4.0;
+    let (mut wave, mut rate) = (slow_wave(graph), FASTEST);
+    let level = vec![(graph.nodes() as f64).sqrt().recip(); graph.nodes()];
+    for sweep in 0..=SWEEPS {
+        remove(&mut wave, &level);
+        let left = dot(&wave, &wave).sqrt();
+        if left < (-FASTEST).exp() {
+            return FASTEST;
+        }
+        normalize(&mut wave);
+        let mut loss = 0.0;
+        for node in 0..graph.nodes() {
+            let members = || graph.neighbors(node as u32).iter().map(|&n| n as usize).chain([node]);
+            let mean = members().map(|at| wave[at]).sum::<f64>() / members().count() as f64;
+            loss += members().map(|at| (wave[at] - mean).powi(2)).sum::<f64>();
+            if sweep < SWEEPS {
+                members().for_each(|at| wave[at] = mean);
+            }
+        }
+        rate = loss;
+    }
+    rate.min(FASTEST)
+}
+
 fn slow_wave(graph: &Graph) -> Vec<f64> {
     let search = Search::from(graph, Search::from(graph, 0).farthest());
     let length = search.hops[search.farthest() as usize].max(1);

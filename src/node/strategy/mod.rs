@@ -18,6 +18,9 @@ macro_rules! strategies {
         #[non_exhaustive]
         pub enum Algorithm {
             $($(#[doc = $doc])* $(#[cfg($only)])? $name,)*
+            /// `Tracking` for a linear model on stored rows, and otherwise `Neighborhood`, with the
+            /// penalty and the step size chosen from the data.
+            Auto,
         }
 
         impl Algorithm {
@@ -25,6 +28,8 @@ macro_rules! strategies {
             pub(super) fn strategy(self) -> Box<dyn Strategy> {
                 match self {
                     $($(#[cfg($only)])? Self::$name => Box::<$file::$name>::default(),)*
+                    // It is replaced before any node starts.
+                    Self::Auto => Self::Tracking.strategy(),
                 }
             }
         }
@@ -46,7 +51,9 @@ strategies! {
     centralized::Centralized,
     /// Nodes never communicate.
     local::Local,
-    #[cfg(test)] toy::Toy,
+    /// `Neighborhood` with a tracker of the whole gradient, which reaches the exact optimum.
+    tracking::Tracking,
+    #[doc = "For a test."] #[cfg(test)] toy::Toy,
 }
 
 impl Algorithm {
@@ -73,11 +80,18 @@ pub(crate) struct Properties {
     pub lockstep: bool,
     /// Whether one node holds the rows of all.
     pub pooled: bool,
+    /// Whether nodes average a tracker of the gradient along with their parameters.
+    pub tracks: bool,
 }
 
 impl Properties {
-    const LOCKING: Self =
-        Self { communicates: true, serializable: true, lockstep: false, pooled: false };
+    const LOCKING: Self = Self {
+        communicates: true,
+        serializable: true,
+        lockstep: false,
+        pooled: false,
+        tracks: false,
+    };
 }
 
 /// One node's part in an algorithm. The defaults are the paper's method.

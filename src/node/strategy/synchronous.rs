@@ -150,7 +150,7 @@ impl Aggregator for Metropolis {
             total += other.weight as f32;
         }
         // The others moved toward its value as they saw it, rounding included.
-        axpy(mixed.make_mut(), -total, &codec.unpack(&codec.pack(own.clone())));
+        axpy(mixed.make_mut(), -total, &codec.unpack(&codec.pack(own.clone(), 0)));
         mixed
     }
 }

@@ -11,6 +11,7 @@ use super::membership::StoredMembership;
 use crate::engine::stored::StoredTimeline;
 use crate::node::stored::StoredNode;
 use crate::node::{Codec, WaitHistogram};
+use crate::runtime::convergence::StoredMonitor;
 use crate::stored::{self, Bytes};
 use crate::{Error, Result};
 
@@ -45,6 +46,7 @@ pub(crate) struct Checkpoint {
     pub waits: WaitHistogram,
     /// The snapshots' figures as JSON, so that they can gain fields.
     pub history: String,
+    pub monitor: StoredMonitor,
     /// Whether it was read from a file of that version, whose nodes and timeline it still holds.
     #[serde(skip)]
     pub is_version_1: bool,

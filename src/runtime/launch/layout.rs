@@ -45,7 +45,7 @@ impl Layout {
                 .map_err(|error| plan.config.locate(error))?,
         };
 
-        let cost = Cost::of(scenario, 2.0 * graph.edge_count() as f64 / graph.nodes() as f64);
+        let cost = Cost::of(scenario);
         let placement = plan
             .transport
             .as_ref()

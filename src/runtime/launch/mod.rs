@@ -138,12 +138,14 @@ async fn supervise(
     let pool = shards::spawn(&run, nodes, &context.address())?;
     let coordinator = pool.coordinator.clone();
     if let Some((start, age)) = placement.and_then(|placement| placement.head_start) {
-        let adjustment = Arc::new(Adjustment { age: Some(age), start: Some(start) });
+        let adjustment =
+            Arc::new(Adjustment { age: Some(age), start: Some(start), ..Adjustment::default() });
         coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
     }
     let recorder = Recorder::start(
         Evaluator(scenario.clone()),
         history,
+        run.resumed.monitor.clone(),
         publisher.clone(),
         coordinator.clone(),
         transport,

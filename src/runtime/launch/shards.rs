@@ -7,6 +7,7 @@ use actix::Addr;
 use crate::Result;
 use crate::engine::{Coordinator, Engine, InitialNodes, ShardEvent, ShardSetup, SnapshotSchedule};
 use crate::runtime::LocalShards;
+use crate::runtime::convergence::check_interval;
 use crate::runtime::pool::ThreadPool;
 use crate::runtime::supervisor::{Run, Supervisor};
 use crate::setting::Check;
@@ -69,12 +70,19 @@ pub(super) fn for_transport(
 /// The updates between two snapshots, if there are any.
 fn snapshot_spacing(Run { scenario, cost, .. }: &Run) -> Option<u64> {
     let default = || cost.snapshot_spacing(scenario.config.training.budget());
-    Some(scenario.config.snapshots.every.count().unwrap_or_else(default)).filter(|&every| every > 0)
+    match (scenario.config.snapshots.every.count(), check_interval(scenario)) {
+        // Convergence is checked at snapshots, so there must be enough of them.
+        (Some(every @ 1..), Some(interval)) => Some(every / every.div_ceil(interval)),
+        (_, Some(interval)) => Some(interval),
+        (every, None) => Some(every.unwrap_or_else(default)).filter(|&every| every > 0),
+    }
 }
 
 fn unevaluated_snapshots(Run { scenario, .. }: &Run) -> usize {
-    let node_bytes = scenario.model.len() * size_of::<f32>() + size_of::<crate::node::Report>();
-    match (scenario.config.runtime.engine, scenario.config.training.has_target()) {
+    let node_bytes = scenario.codec.len() * size_of::<f32>() + size_of::<crate::node::Report>();
+    let may_end_the_run =
+        scenario.config.training.has_target() || check_interval(scenario).is_some();
+    match (scenario.config.runtime.engine, may_end_the_run) {
         (Engine::Simulator, true) => 0,
         (Engine::Actors, true) => 2,
         (_, false) => (UNEVALUATED_BYTES / (scenario.nodes * node_bytes)).max(2),

@@ -13,6 +13,7 @@ const MOST_CONFUSION_CLASSES: usize = 1000;
 /// What only a run's last snapshot has. The fields are those of the summary.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Assessment {
+    pub converged: Option<bool>,
     pub test_auc: Option<f64>,
     pub classes: Vec<ClassMetrics>,
     pub confusion: Option<Vec<Vec<u64>>>,
@@ -50,6 +51,7 @@ impl Assessment {
             matrix
         });
         Self {
+            converged: None,
             test_auc: counts.test.auc(),
             classes: classes.collect(),
             confusion,

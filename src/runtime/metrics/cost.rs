@@ -2,7 +2,6 @@
 //! They follow from the settings alone, so that a simulator run does not depend on the machine.
 
 use super::evaluate::{SAMPLED_NODE_ROWS, SAMPLED_NODES, SAMPLED_ROWS};
-use crate::input::data::Rows;
 use crate::runtime::scenario::Scenario;
 
 /// Snapshots may take this share of a run...
@@ -25,14 +24,10 @@ pub(crate) struct Cost {
 }
 
 impl Cost {
-    pub fn of(scenario: &Scenario, mean_degree: f64) -> Self {
+    pub fn of(scenario: &Scenario) -> Self {
         let (len, data) = (scenario.model.len() as f64, &scenario.data);
-        let density = match &data.train.rows {
-            Rows::Sparse(rows) => (8.0 * rows.values.len() as f64
-                / (data.train.len() * data.features).max(1) as f64)
-                .min(1.0),
-            Rows::Dense(_) => 1.0,
-        };
+        let (density, graph) = (data.density(), &scenario.graph);
+        let mean_degree = 2.0 * graph.edge_count() as f64 / graph.nodes() as f64;
         let row = 15.0 + density * len / 30.0;
         let draw = if data.fresh.is_some() { 6.0 * data.features as f64 } else { 0.0 };
         let misses =
@@ -41,7 +36,7 @@ impl Cost {
             + density * len / 12.0
             + (2.0 * row + draw) * scenario.config.training.batch_size as f64;
         let averaging = scenario.average_probability;
-        let means = averaging * (mean_degree + 2.0) * len / 24.0;
+        let means = averaging * (mean_degree + 2.0) * scenario.codec.len() as f64 / 24.0;
         let test = data.test.as_ref().map_or(0, |test| test.len());
         let evaluated = data.train.len().min(SAMPLED_ROWS)
             + test.min(SAMPLED_ROWS)
@@ -54,9 +49,13 @@ impl Cost {
         }
     }
 
+    pub fn update(&self) -> f64 {
+        self.arithmetic + self.messaging
+    }
+
     /// Updates between default snapshots.
     pub fn snapshot_spacing(&self, budget: Option<u64>) -> u64 {
-        let by_share = self.snapshot / SNAPSHOT_SHARE / (self.arithmetic + self.messaging);
+        let by_share = self.snapshot / SNAPSHOT_SHARE / self.update();
         let Some(budget) = budget else { return round_up(by_share as u64) };
         let by_allowance = budget as f64 * self.snapshot / SNAPSHOT_ALLOWANCE;
         round_up((by_share.min(by_allowance) as u64).max(budget / MOST_SNAPSHOTS))

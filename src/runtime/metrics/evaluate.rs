@@ -12,6 +12,7 @@ use crate::input::data::{Table, Task};
 use crate::learning::{self, Params, Survey, Tally, TrainedModel};
 use crate::node::{Counts, Problem, Report, WaitHistogram, Weighting};
 use crate::protocol::NodeId;
+use crate::runtime::convergence::Verdict;
 use crate::runtime::scenario::Scenario;
 use crate::{Error, ErrorKind, Result};
 
@@ -55,6 +56,12 @@ pub(crate) struct Center {
 }
 
 impl Gathered {
+    pub fn updates(&self) -> u64 {
+        let left = self.departed.iter().map(|left| &left.1);
+        let counts = self.reports.iter().map(|report| &report.counts).chain(left);
+        counts.map(|counts| counts.gradient_steps + counts.averages).sum()
+    }
+
     /// Joins the parts of a process's shards.
     pub fn of(parts: Vec<ShardReport>) -> Self {
         let reports = Vec::with_capacity(parts.iter().map(|part| part.reports.len()).sum());
@@ -92,12 +99,18 @@ pub(crate) struct Scores {
 pub(crate) struct Evaluator(pub Arc<Scenario>);
 
 impl Evaluator {
-    pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
-        let mut mean = self.center(&gathered.reports)?.params;
+    pub fn snapshot(
+        &self,
+        gathered: &Gathered,
+        precision: Precision,
+        verdict: &Verdict,
+    ) -> Result<Snapshot> {
+        let mean = self.center(&gathered.reports)?.params;
         let standing = self.standing(gathered, &mean, precision);
+        let mut mean = self.0.plain(verdict.best.as_ref().unwrap_or(&mean));
         self.finish(&mut mean, precision, &|_, _| Vec::new());
         let scores = self.scores(&mean, precision);
-        Ok(self.combine(mean, vec![standing], &[scores], gathered.seconds))
+        Ok(verdict.apply(self.combine(mean, vec![standing], &[scores], gathered.seconds)))
     }
 
     /// The mean of the nodes that are up.
@@ -137,7 +150,7 @@ impl Evaluator {
         let position = |id| gathered.reports.partition_point(|report| report.id < id);
         for report in &up {
             nodes[position(report.id)].distance =
-                Some(learning::distance(&report.params, mean).into());
+                Some(learning::distance(&report.params, &mean[..self.0.model.len()]).into());
         }
         if let Some(test) = data.test.as_ref().filter(|_| data.task != Task::Regression) {
             for (id, error) in self.node_errors(&up, test, precision) {
@@ -300,7 +313,10 @@ impl Evaluator {
             // Each node gets other rows, so that the sample's luck averages out.
             let (report, first) = (up[at * up.len() / nodes], at * rows);
             let rows = (first..first + rows).map(|row| row % test.len());
-            Some((report.id, model.evaluate(&report.params, test, rows, None).error()?))
+            Some((
+                report.id,
+                model.evaluate(&self.0.plain(&report.params), test, rows, None).error()?,
+            ))
         });
         errors.collect()
     }

@@ -161,6 +161,10 @@ pub enum StopReason {
     Target,
     /// It was told to stop, by a call or a signal.
     Requested,
+    /// Its objective came within `training.tolerance` of the optimum, or an MLP stopped improving.
+    Converged,
+    /// It was to go on until it converged, and was given up. A warning says why.
+    Stalled,
 }
 
 /// The result of a run in figures: `summary.json`, and what `run --json` prints.

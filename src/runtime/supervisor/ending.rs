@@ -70,7 +70,8 @@ impl Supervisor {
         let Run { scenario, membership, publisher, transport, .. } = &self.run;
         let graph = membership.graph();
         let incidents = publisher.incidents();
-        let Assessment { test_auc, classes, confusion, warnings } = (*last.assessment).clone();
+        let Assessment { converged, test_auc, classes, confusion, warnings } =
+            (*last.assessment).clone();
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let summary = Summary {
             nodes: membership.present().count(),
@@ -83,7 +84,7 @@ impl Supervisor {
             cluster: transport.as_ref().map(|transport| transport.summary()).transpose()?,
             threads: self.pool.coordinator.shards(),
             stopped_by,
-            converged: None,
+            converged,
             warnings: scenario
                 .data
                 .warnings

@@ -25,6 +25,7 @@ use crate::Result;
 use crate::engine::{Command, ShardEvent, ShardReport};
 use crate::node::{Directory, Entry, Event, WaitHistogram};
 use crate::protocol::NodeId;
+use crate::runtime::convergence::Monitor;
 use crate::runtime::metrics::{Cost, Evaluator, StopReason};
 use crate::runtime::scenario::Scenario;
 use crate::thread::thread_lost;
@@ -59,6 +60,7 @@ pub(super) struct Resumed {
     pub scheduled_through: u64,
     pub seconds: f64,
     pub waits: WaitHistogram,
+    pub monitor: Monitor,
 }
 
 pub(super) struct Supervisor {

@@ -1,7 +1,6 @@
 //! Training runs in phases. A phase ends when its permits run out or the supervisor closes them; the
 //! shards then drain and come to rest, where whatever needs a consistent network is done.
 
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use actix::{ActorContext, AsyncContext, Context, SpawnHandle};
@@ -87,8 +86,8 @@ impl Supervisor {
             self.recorder.call(|_| Ok(()))?;
         }
 
-        if self.pool.coordinator.halted.load(Ordering::Acquire) {
-            self.ending.get_or_insert(Ok(StopReason::Target));
+        if let Some(&reason) = self.recorder.halted.get() {
+            self.ending.get_or_insert(Ok(reason));
         } else if budget.is_some_and(|budget| completed >= budget) {
             self.ending.get_or_insert(Ok(StopReason::Updates));
         } else if time_limit.is_some_and(|limit| self.phases.seconds >= limit.0.as_secs_f64()) {

@@ -89,8 +89,9 @@ impl Supervisor {
                 let reports = self.gather(node)?.reports;
                 self.recorder.submit(move |evaluation| {
                     let center = evaluation.evaluator.center(&reports);
-                    let _ =
-                        reply.send(center.map(|center| evaluation.evaluator.export(center.params)));
+                    let _ = reply.send(center.map(|center| {
+                        evaluation.evaluator.export(evaluation.evaluator.0.plain(&center.params))
+                    }));
                 });
             }
             Request::Resume(reply) => {

@@ -56,6 +56,7 @@ impl Supervisor {
             .and_then(|path| Ok((path, self.capture()?)));
         match taken {
             Ok((path, mut checkpoint)) => self.recorder.submit(move |evaluation| {
+                checkpoint.monitor = evaluation.monitor.save(&evaluation.evaluator.0);
                 checkpoint.history = serde_json::to_string(&evaluation.history).unwrap_or_default();
                 done(checkpoint.write(&path));
             }),

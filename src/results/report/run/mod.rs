@@ -36,6 +36,8 @@ fn stop_cause(reason: StopReason) -> &'static str {
         StopReason::TimeLimit => "time limit",
         StopReason::Target => "target",
         StopReason::Requested => "request",
+        StopReason::Converged => "convergence",
+        StopReason::Stalled => "a lack of progress",
     }
 }
 

@@ -1,0 +1,135 @@
+//! The step of a linear model that remembers a slope for each row and output (SAGA), and follows a
+//! tracker of the whole network's gradient.
+
+use super::loss::{Criterion, sign};
+use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, shrink};
+use super::sparse::LazyPenalty;
+use super::{Diverged, Loss, Model};
+use crate::input::data::Table;
+
+/// One node's step on some of its rows.
+pub(crate) struct TrackedStep<'a> {
+    pub table: &'a Table,
+    /// Each at most once.
+    pub rows: &'a [u32],
+    /// The node's first row, and for each of its rows from there, the odds against being in a batch.
+    pub first: u32,
+    pub odds: &'a [f32],
+    /// How much a row counts in the mean of the nodes' trackers, and how much the penalty does.
+    pub row_weight: f32,
+    pub penalty_weight: f32,
+    pub size: f32,
+    pub loss: Option<&'a dyn Loss>,
+}
+
+impl Model {
+    /// Renews the batch's `remembered` slopes, adds the change to the `tracker`, and steps against
+    /// the tracker, the penalty, and the change in the rows that the batch stands for.
+    pub fn tracked_step(
+        &self,
+        step: &TrackedStep,
+        params: &mut [f32],
+        tracker: &mut [f32],
+        remembered: &mut [f32],
+    ) -> Result<(), Diverged> {
+        let TrackedStep { table, rows, first, odds, row_weight, size, loss, .. } = *step;
+        let (count, target) = (self.outputs(), |row: u32| table.targets[row as usize]);
+        let hinge = self.criterion == Criterion::Hinge && loss.is_none();
+        self.with_pass(table, rows, |pass| {
+            pass.forward(params, &LazyPenalty::NONE);
+            pass.backward(params, rows.iter().map(|&row| target(row)), 1.0, loss)?;
+            for (position, &row) in rows.iter().enumerate() {
+                let old = &mut remembered[(row - first) as usize * count..][..count];
+                let (outputs, slopes) = pass.row(position);
+                let slopes = &mut slopes.as_flattened_mut()[..count];
+                if hinge {
+                    self.hinge_multipliers(outputs.as_flattened(), target(row), old, slopes);
+                }
+                for (slope, old) in slopes.iter_mut().zip(old) {
+                    (*slope, *old) = (row_weight * (*slope - *old), *slope);
+                }
+            }
+            pass.descend(None, tracker, None, None);
+            for (position, &row) in rows.iter().enumerate() {
+                let factor = -size * odds[(row - first) as usize];
+                let slopes = &mut pass.row(position).1.as_flattened_mut()[..count];
+                slopes.iter_mut().for_each(|slope| *slope *= factor);
+            }
+            pass.descend(None, params, None, None);
+            Ok(())
+        })?;
+        let penalty = [self.config.l1, self.config.l2].map(|l| l as f32 * step.penalty_weight);
+        let (marks, tracker) = (self.penalized().as_chunks().0, tracker.as_chunks().0);
+        let params = params.as_chunks_mut().0;
+        dispatch!(self.kernel, |simd| follow(simd, params, tracker, marks, size, penalty));
+        Ok(())
+    }
+
+    /// The hinge has no slope to settle on at its corner. So the remembered slope is taken as the
+    /// row's dual variable, and moved by how far the row is from its margin. That solves the hinge
+    /// itself, not a smoothed one.
+    fn hinge_multipliers(&self, outputs: &[f32], target: f32, old: &[f32], new: &mut [f32]) {
+        let weight = self.class_weight(target);
+        let rate = weight * self.criterion.curvature() as f32;
+        for (output, (new, old)) in new.iter_mut().zip(old).enumerate() {
+            let side = sign(output, self.outputs(), target);
+            *new = -side * (rate * (1.0 - side * outputs[output]) - side * old).clamp(0.0, weight);
+        }
+    }
+
+    /// About the largest eigenvalue of the sum of `rows` times their transposes, each times its
+    /// class's weight, by a few turns of the power method.
+    pub fn largest_moment(&self, table: &Table, rows: std::ops::Range<u32>) -> f64 {
+        const TURNS: usize = 6;
+        let (bias, rows) = (self.features(), rows.start as usize..rows.end as usize);
+        let (mut direction, mut size) = (vec![0.0f32; bias + 1], 0.0);
+        for turn in 0..=TURNS {
+            let mut next = vec![0.0f32; bias + 1];
+            // A sum of the rows with mixed signs has a part in every direction that they have.
+            for row in rows.clone() {
+                let mut along = direction[bias];
+                match turn {
+                    0 => along = 1.0 + 3.0 * (row * row % 7) as f32 - 6.0,
+                    _ => along += table.dot(row, &direction),
+                }
+                along *= self.class_weight(table.targets[row]);
+                table.visit(row, |feature, value| next[feature] += along * value);
+                next[bias] += along;
+            }
+            size = next.iter().map(|&value| f64::from(value).powi(2)).sum::<f64>().sqrt();
+            direction = next.iter().map(|value| value / (size as f32).max(NEGLIGIBLE)).collect();
+        }
+        size
+    }
+}
+
+impl Table {
+    fn dot(&self, row: usize, with: &[f32]) -> f32 {
+        // Several sums, so that each addition need not wait for the last.
+        let mut sums = [0.0; 8];
+        self.visit(row, |feature, value| sums[feature % 8] += value * with[feature]);
+        sums.iter().sum()
+    }
+}
+
+/// A proximal step against the tracker and the penalties.
+#[inline(always)]
+fn follow<S: Isa>(
+    simd: S,
+    params: &mut [Line],
+    tracker: &[Line],
+    marks: &[Line],
+    size: f32,
+    [l1, l2]: [f32; 2],
+) {
+    let (step, l2) = (simd.splat_f32s(-size), simd.splat_f32s(l2));
+    let threshold = simd.splat_f32s((size * l1).max(NEGLIGIBLE));
+    for ((line, tracker), marks) in params.iter_mut().zip(tracker).zip(marks) {
+        for part in 0..S::PARTS {
+            let (weight, mark) = (simd.load(line, part), simd.load(marks, part));
+            let decay = simd.mul_f32s(simd.mul_f32s(mark, l2), mark);
+            let moved = simd.fma(simd.fma(weight, decay, simd.load(tracker, part)), step, weight);
+            simd.store(line, part, shrink(simd, moved, simd.mul_f32s(mark, threshold)));
+        }
+    }
+}

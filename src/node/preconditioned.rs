@@ -1,0 +1,80 @@
+//! The stored rows as nodes step on them when they are preconditioned.
+
+use std::ops::Range;
+
+use crate::input::data::{Dataset, Stats, Table, Task};
+use crate::learning::{Model, Preconditioner};
+
+/// An MLP holds out one training row in this many to tell when to stop, if there are enough rows for
+/// that to tell more than chance.
+const VALIDATION_STRIDE: u32 = 10;
+const FEWEST_ROWS_TO_HOLD_OUT: usize = 500;
+
+/// A step that takes a row twice as far as its own optimum leaves its error no larger.
+const REACH: f64 = 2.0;
+
+pub(crate) struct Preconditioned {
+    pub preconditioner: Preconditioner,
+    /// The run's objective, for parameters in these coordinates.
+    pub model: Model,
+    pub table: Table,
+    /// Each node's rows in `table`: those that it steps on, and those that a model is judged by.
+    pub training: Vec<Range<u32>>,
+    pub validation: Option<Vec<Range<u32>>>,
+    /// The same in every worker, but for the largest row.
+    pub stats: Stats,
+    /// A bound on the second derivative of the loss in use, and on that of the penalty.
+    pub curvature: f64,
+    penalty_curvature: f64,
+}
+
+impl Preconditioned {
+    pub fn new(
+        preconditioner: Preconditioner,
+        model: &Model,
+        data: &Dataset,
+        curvature: f64,
+    ) -> Self {
+        let holds_out = !model.is_linear() && data.train_rows() >= Some(FEWEST_ROWS_TO_HOLD_OUT);
+        let mut order = Vec::new();
+        let mut select = |held_out: bool| {
+            let chosen = |row: &u32| (holds_out && row % VALIDATION_STRIDE == 1) == held_out;
+            let ranges = data.shards.iter().map(|shard| {
+                let first = order.len() as u32;
+                order.extend(shard.clone().filter(chosen));
+                first..order.len() as u32
+            });
+            ranges.collect::<Vec<_>>()
+        };
+        let (training, validation) = (select(false), holds_out.then(|| select(true)));
+        let (table, model) =
+            (preconditioner.apply(&data.train, &order), preconditioner.model(model));
+        let center = f64::from(preconditioner.target_center());
+        let Stats { target_mean, target_size, .. } = data.stats;
+        let square = target_size.powi(2) - center * (2.0 * target_mean - center);
+        let stats = Stats {
+            mean_square_norm: preconditioner.mean_square_norm,
+            max_square_norm: Stats::of(&table).max_square_norm,
+            target_mean: target_mean - center,
+            target_size: if data.task == Task::Regression { square.max(0.0).sqrt() } else { 1.0 },
+        };
+        let penalty_curvature = model.penalty_weights().map(|(_, l2)| l2).fold(0.0, f64::max);
+        Self {
+            preconditioner,
+            model,
+            table,
+            training,
+            validation,
+            stats,
+            curvature,
+            penalty_curvature,
+        }
+    }
+
+    /// The step size that tracking bears. `noise` is the squared norm of a row times the rows that it
+    /// stands in for, and `moment` the largest eigenvalue of the rows' second moment, both as
+    /// weighted in the objective.
+    pub fn stable_step(&self, noise: f64, moment: f64) -> f64 {
+        (self.curvature * (noise / REACH + moment) + self.penalty_curvature).recip()
+    }
+}

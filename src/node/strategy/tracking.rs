@@ -1,0 +1,126 @@
+//! Gradient tracking with remembered slopes, under the paper's locks.
+//!
+//! Beside its parameters a node keeps a tracker, to which it adds every change in the slopes that
+//! it remembers for its rows. Averages mix the trackers too and keep their sum, so each comes to
+//! hold the gradient over all rows. At the optimum every step is zero, whatever the graph, the
+//! split and the wake rates, so the step size need not fall.
+
+use std::ops::Range;
+
+use rand::RngExt;
+use rand_distr::weighted::WeightedAliasIndex;
+
+use super::{NodeId, Optimizer, OwnState, Problem, Properties, Strategy};
+use crate::input::data::LANES;
+use crate::learning::{Params, TrackedStep};
+use crate::node::optimizer::{Local, StepError};
+use crate::node::{Batch, Value};
+
+#[derive(Default)]
+pub(super) struct Tracking;
+
+impl Strategy for Tracking {
+    fn properties(&self) -> Properties {
+        Properties { tracks: true, ..Properties::LOCKING }
+    }
+
+    fn optimizer(&self, node: NodeId, problem: &Problem) -> Box<dyn Optimizer> {
+        Box::new(Saga::new(node, problem))
+    }
+}
+
+struct Saga {
+    rows: Range<u32>,
+    /// A slope for each row and output.
+    slopes: Params,
+    /// Draws a batch's rows. Absent when every batch is all of them.
+    sampler: Option<WeightedAliasIndex<f32>>,
+    draws: usize,
+    /// For each row, the odds against its being in a batch.
+    odds: Vec<f32>,
+    /// The largest step size that this node's own rows are sure to bear.
+    largest_step: f64,
+    batch: Vec<u32>,
+}
+
+impl Saga {
+    fn new(node: NodeId, problem: &Problem) -> Self {
+        let view = problem.preconditioned.as_ref().expect("tracking has its rows preconditioned");
+        let (model, table, rows) = (&view.model, &view.table, problem.rows_of(node));
+        let size = |row: u32| {
+            let mut square_norm = 1.0;
+            table.visit(row as usize, |_, value| square_norm += f64::from(value * value));
+            square_norm * f64::from(model.class_weight(table.targets[row as usize]))
+        };
+        let sizes: Vec<_> = rows.clone().map(size).collect();
+        let total: f64 = sizes.iter().sum();
+        // Large rows are drawn more often and count for less, so that none can throw the model off.
+        let chances: Vec<_> =
+            sizes.iter().map(|size| 0.5 / rows.len() as f64 + 0.5 * size / total).collect();
+        // A node with more of the objective takes more rows at a time, and so no noisier steps.
+        let share = f64::from(problem.share(rows.len()));
+        let draws = (problem.settings.training.batch_size as f64 * share).round().max(1.0);
+        let sampler = (draws < rows.len() as f64)
+            .then(|| WeightedAliasIndex::new(chances.iter().map(|&chance| chance as f32).collect()))
+            .and_then(Result::ok);
+        let odds = |&chance: &f64| match sampler {
+            Some(_) => (-draws * (-chance).ln_1p()).exp_m1().recip() as f32,
+            None => 0.0,
+        };
+        let odds: Vec<_> = chances.iter().map(odds).collect();
+
+        let noise = sizes.iter().zip(&odds).map(|(size, &odds)| size * f64::from(odds));
+        let weight = problem.row_weight(node);
+        let largest_step = view.stable_step(
+            weight * noise.fold(0.0, f64::max),
+            weight * model.largest_moment(table, rows.clone()),
+        );
+        let slopes = Params::zeros((rows.len() * model.outputs()).next_multiple_of(LANES));
+        Self { rows, slopes, sampler, draws: draws as usize, odds, largest_step, batch: Vec::new() }
+    }
+}
+
+impl Optimizer for Saga {
+    fn step(&mut self, local: &mut Local, _: &mut Batch) -> Result<(), StepError> {
+        let (problem, first) = (local.problem, self.rows.start);
+        self.batch.clear();
+        match &self.sampler {
+            Some(sampler) => {
+                let draws = local.source.draws();
+                self.batch.extend((0..self.draws).map(|_| first + draws.sample(sampler) as u32));
+                self.batch.sort_unstable();
+                self.batch.dedup();
+            }
+            None => self.batch.extend(self.rows.clone()),
+        }
+        let size = problem.scheduled_step(local.age, || problem.data.stats).min(self.largest_step);
+        let step = TrackedStep {
+            table: problem.rows(),
+            rows: &self.batch,
+            first,
+            odds: &self.odds,
+            row_weight: problem.row_weight(local.node) as f32,
+            penalty_weight: local.tuning.penalty_weight,
+            size: size as f32 * local.tuning.step_scale,
+            loss: local.loss,
+        };
+        let (params, tracker) = local.weights.make_mut().split_at_mut(problem.model.len());
+        let stepped = problem.step_model().tracked_step(&step, params, tracker, self.slopes.make_mut());
+        stepped.map_err(|_| StepError::Diverged)
+    }
+
+    fn slopes(&self) -> Option<Params> {
+        Some(self.slopes.clone())
+    }
+
+    fn save(&self, state: &mut OwnState) {
+        let outputs = self.slopes.iter().rposition(|&slope| slope != 0.0).map_or(0, |last| last + 1);
+        state.insert("slopes".into(), Value::Floats(self.slopes[..outputs].into()));
+    }
+
+    fn load(&mut self, state: &mut OwnState) -> Option<()> {
+        let Value::Floats(slopes) = state.remove("slopes")? else { return None };
+        self.slopes.make_mut().get_mut(..slopes.len())?.copy_from_slice(&slopes);
+        Some(())
+    }
+}

@@ -1,0 +1,65 @@
+//! What convergence checks have found, as a checkpoint holds it.
+
+use super::{Findings, Monitor, Tuner};
+use crate::node::stored::StoredAdjustment;
+use crate::node::{Adjustment, Problem};
+use crate::stored::{Floats, maybe, stored};
+
+stored! {
+    struct StoredMonitor {
+        checked: u64,
+        due: u64,
+        last_adjustment: Option<StoredAdjustment>,
+        epoch: u64,
+        waits: u32,
+        objectives: Option<(f64, f64)>,
+        rises: u32,
+        falls: u32,
+        pending: Option<f32>,
+        weight: f64,
+        best: Option<(f64, Floats)>,
+        lower_bound: Option<f64>,
+        headway: Option<(u64, f64, f64)>,
+        search_below: Option<f64>,
+    }
+}
+
+impl Monitor {
+    pub fn save(&self, problem: &Problem) -> StoredMonitor {
+        let Tuner { epoch, waits, objectives, rises, falls, pending } = self.tuner;
+        let Findings { weight, ref best, lower_bound, headway, search_below, .. } = self.findings;
+        StoredMonitor {
+            checked: self.checked,
+            due: self.due,
+            last_adjustment: self.last_adjustment.as_ref().map(|last| last.save(&problem.codec)),
+            best: best.as_ref().map(|(objective, params)| (*objective, problem.model.save(params))),
+            epoch,
+            waits,
+            objectives,
+            rises,
+            falls,
+            pending,
+            weight,
+            lower_bound,
+            headway,
+            search_below,
+        }
+    }
+
+    /// A resumed run may have another tolerance, so whether it is to end is found anew.
+    pub fn load(stored: StoredMonitor, problem: &Problem) -> Option<Self> {
+        let StoredMonitor { checked, due, epoch, waits, objectives, rises, falls, pending, .. } =
+            stored;
+        let StoredMonitor { weight, lower_bound, headway, search_below, .. } = stored;
+        let best = maybe(stored.best, |(objective, params)| {
+            Some((objective, problem.model.load(&params)?))
+        })?;
+        Some(Self {
+            checked,
+            due,
+            tuner: Tuner { epoch, waits, objectives, rises, falls, pending },
+            last_adjustment: maybe(stored.last_adjustment, |last| Adjustment::load(last, problem))?,
+            findings: Findings { weight, best, lower_bound, headway, search_below, ending: None },
+        })
+    }
+}
