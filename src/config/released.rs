@@ -8,7 +8,7 @@ use crate::Result;
 const MARK: &str = "# Settings of revision 2\n";
 
 /// Each key whose default differs from what 0.1.0 did, with the value that does as it did.
-const RELEASED: &[(&str, &str)] = &[("training.algorithm", "neighborhood"), ("data.dates", "text")];
+const RELEASED: &[(&str, &str)] = &[("training.algorithm", "neighborhood"), ("data.rules", "1")];
 
 impl Config {
     pub(crate) fn to_stored(&self) -> String {

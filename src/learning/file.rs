@@ -13,8 +13,9 @@ use crate::input::data::Schema;
 use crate::learning::ModelKind;
 use crate::{Error, ErrorKind, Result};
 
-/// Raise it when an older reader would misread the file.
-const FORMAT_VERSION: &str = "1";
+/// Add one when an older reader would misread the file. A model is written in the first that can
+/// hold it; the second has the table encodings that version 0.1.0 lacks.
+const FORMAT_VERSIONS: [&str; 2] = ["1", "2"];
 
 /// One layer in the usual shape: `weight` is outputs by inputs.
 pub(super) struct Affine {
@@ -54,7 +55,7 @@ impl Stored {
         let metadata = json!({
             "checksum": checksum(&preprocessing, &data),
             "classes": json!(self.schema.classes()).to_string(),
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSIONS[usize::from(self.schema.is_beyond_first_rules())],
             "kind": self.kind,
             "preprocessing": preprocessing,
         });
@@ -71,10 +72,11 @@ impl Stored {
             value.ok_or_else(|| damaged(format_args!("its metadata has no `{key}`")))
         };
         let version = entry("format_version")?;
-        if version != FORMAT_VERSION {
+        if !FORMAT_VERSIONS.contains(&version.as_str()) {
             return Err(Error::input(format_args!(
-                "the model has format version {version}, but this meshgrad reads version \
-                 {FORMAT_VERSION}; upgrade meshgrad"
+                "the model has format version {version}, but this meshgrad reads versions \
+                 {}; upgrade meshgrad",
+                FORMAT_VERSIONS.join(" and ")
             )));
         }
         let (preprocessing, data) =

@@ -3,11 +3,20 @@
 use std::collections::{BTreeSet, HashMap};
 
 use super::limits::check_size;
+use super::missing;
 use super::names::loose_name;
-use super::raw::{Cells, Features, Matrix, Raw, Remarks};
+use super::numbers::Numbers;
+use super::raw::{Cells, Features, Matrix, Raw, Remarks, Values};
 use super::schema::{Column, Layout};
-use super::{Rows, Schema, SparseRows, Table, padded_width, some_of};
+use super::time::TimeFeatures;
+use super::{DenseRows, Rows, Schema, SparseRows, Table, padded_width, some_of};
 use crate::{Error, Result};
+
+/// A large table is encoded, and its memory given back, in this many pieces.
+const PIECES: usize = 32;
+/// Rows are encoded in blocks of about this many features, which stay in the cache while each column
+/// is written to them.
+const BLOCK_FEATURES: usize = 1 << 15;
 
 /// A table being filled with prepared rows.
 pub(super) struct Encoder<'a> {
@@ -20,21 +29,34 @@ pub(super) struct Encoder<'a> {
 
 /// A table's column, bound to the features that it fills.
 enum Bound<'a> {
+    /// Without `numbers`, every cell is missing.
     Number {
-        values: &'a [f64],
+        numbers: Option<&'a Numbers>,
         fill: f64,
     },
-    /// Each row's level, unless the model never saw it.
+    /// `levels` has the level of each code, unless the model never saw it.
     Text {
-        levels: Vec<Option<u32>>,
+        codes: &'a [Option<u32>],
+        levels: &'a [Option<u32>],
+        fill: u32,
     },
+    Time {
+        seconds: Option<&'a [f64]>,
+        features: &'a TimeFeatures,
+    },
+}
+
+/// Where one of a model's columns is among a file's, and the level of each of its names.
+struct Source {
+    column: usize,
+    levels: Vec<Option<u32>>,
 }
 
 impl<'a> Encoder<'a> {
     /// Makes room for exactly `rows` rows.
     pub fn new(schema: &'a Schema, rows: usize, sparse: bool) -> Result<Self> {
         let features = schema.features;
-        let mut table = if sparse {
+        let table = if sparse {
             Table { rows: Rows::Sparse(SparseRows::empty(features)), targets: Vec::new() }
         } else {
             check_size(
@@ -42,9 +64,11 @@ impl<'a> Encoder<'a> {
                 padded_width(features),
                 "use `data.storage = \"sparse\"`, `data.resize` or fewer rows",
             )?;
-            Table::zeros(rows, features)
+            Table {
+                rows: Rows::Dense(DenseRows::unwritten(rows, features)),
+                targets: Vec::with_capacity(rows),
+            }
         };
-        table.targets.clear();
         let center = (0..features).map(|feature| schema.scaling.center(feature)).collect();
         let factor = (0..features).map(|feature| schema.scaling.factor(feature)).collect();
         Ok(Self { schema, table, center, factor })
@@ -64,28 +88,110 @@ impl<'a> Encoder<'a> {
             (Features::Floats(matrix), _) => self.append_matrix(matrix, rows)?,
             (Features::Sparse(sparse), _) => self.append_sparse(sparse, rows, remarks),
             (Features::Table { columns, .. }, Layout::Table { columns: wanted, .. }) => {
-                let bound = bind(wanted, columns, rows, remarks)?;
-                self.append_rows(rows, |row, cells| {
-                    let mut feature = 0;
-                    for (column, bound) in wanted.iter().zip(&bound) {
-                        cells.extend(match bound {
-                            Bound::Number { values, fill } if values[row].is_nan() => {
-                                Some((feature, *fill))
-                            }
-                            Bound::Number { values, .. } => Some((feature, values[row])),
-                            Bound::Text { levels } => {
-                                levels[row].map(|level| (feature + level as usize, 1.0))
-                            }
-                        });
-                        feature += column.width();
-                    }
-                });
+                let sources = find_sources(wanted, columns, rows, remarks)?;
+                let bound = bind(wanted, columns, &sources);
+                if let Rows::Dense(_) = self.table.rows {
+                    // Reading in the file's order is far kinder to the cache when a table is held
+                    // column by column.
+                    let mut places: Vec<_> = rows.iter().copied().zip(first as u32..).collect();
+                    places.sort_unstable();
+                    self.write_dense(wanted, &bound, &places);
+                } else {
+                    self.append_rows(rows, |row, cells| {
+                        let mut feature = 0;
+                        for (column, bound) in wanted.iter().zip(&bound) {
+                            bound.push(row, feature, cells);
+                            feature += column.width();
+                        }
+                    });
+                }
             }
             (Features::Table { .. }, _) => {
                 unreachable!("a table is read as a matrix for a model without columns")
             }
         }
         self.table.targets.extend(rows.iter().map(|&row| targets[row as usize].unwrap_or(0.0)));
+        self.check_from(first)
+    }
+
+    /// Like `append`, but gives back a table's memory while its rows are written, so that a large one
+    /// is never held twice.
+    pub fn consume(
+        &mut self,
+        mut raw: Raw,
+        rows: Vec<u32>,
+        targets: Vec<Option<f32>>,
+        remarks: &mut Remarks,
+    ) -> Result<()> {
+        let (
+            Features::Table { columns, .. },
+            Layout::Table { columns: wanted, .. },
+            Rows::Dense(_),
+        ) = (&mut raw.features, &self.schema.layout, &self.table.rows)
+        else {
+            return self.append(&raw, &rows, &targets, remarks);
+        };
+        let first = self.table.len();
+        self.table.targets.extend(rows.iter().map(|&row| targets[row as usize].unwrap_or(0.0)));
+        drop((targets, raw.targets, raw.sites));
+        let sources = find_sources(wanted, columns, &rows, remarks)?;
+        // Rows are written in the file's order, which takes up memory no faster than it is given
+        // back, and are then moved to their places.
+        let mut destinations: Vec<_> = (0..rows.len() as u32).collect();
+        destinations.sort_unstable_by_key(|&place| rows[place as usize]);
+        let length = rows.len().div_ceil(PIECES).max(1);
+        for (index, piece) in destinations.chunks(length).enumerate().rev() {
+            let start = (first + index * length) as u32;
+            let places: Vec<_> =
+                piece.iter().map(|&place| rows[place as usize]).zip(start..).collect();
+            self.write_dense(wanted, &bind(wanted, columns, &sources), &places);
+            columns.iter_mut().for_each(|(_, values)| values.release(places[0].0 as usize));
+        }
+        if let Rows::Dense(dense) = &mut self.table.rows {
+            dense.permute(first, destinations);
+        }
+        self.check_from(first)
+    }
+
+    /// Writes each of a table's rows in `places` to the place that it comes with.
+    fn write_dense(&mut self, wanted: &[Column], bound: &[Bound], places: &[(u32, u32)]) {
+        let Rows::Dense(dense) = &mut self.table.rows else { unreachable!("the rows are dense") };
+        let scale = |feature: usize, value: f64| {
+            ((value - self.center[feature]) * self.factor[feature]) as f32
+        };
+        let features = self.schema.features;
+        let blank: Vec<_> = (0..features).map(|feature| scale(feature, 0.0)).collect();
+        let (mut block, mut cells) = (Vec::new(), Vec::new());
+        for places in places.chunks((BLOCK_FEATURES / features).max(super::LANES)) {
+            block.clear();
+            places.iter().for_each(|_| block.extend_from_slice(&blank));
+            let mut first = 0;
+            for (column, bound) in wanted.iter().zip(bound) {
+                let rows = block
+                    .chunks_exact_mut(features)
+                    .zip(places.iter().map(|place| place.0 as usize));
+                if let Bound::Number { numbers: Some(numbers), fill } = bound {
+                    for (out, value) in rows.map(|(out, row)| (out, numbers.get(row))) {
+                        out[first] = scale(first, if value.is_nan() { *fill } else { value });
+                    }
+                } else {
+                    for (out, row) in rows {
+                        bound.push(row, first, &mut cells);
+                        cells
+                            .drain(..)
+                            .for_each(|(feature, value)| out[feature] = scale(feature, value));
+                    }
+                }
+                first += column.width();
+            }
+            for (values, &(_, place)) in block.chunks_exact(features).zip(places) {
+                dense.row_mut(place as usize).copy_from_slice(values);
+            }
+        }
+    }
+
+    /// Refuses the rows from `first` on if they are not finite.
+    fn check_from(&self, first: usize) -> Result<()> {
         let width = padded_width(self.schema.features);
         let values = match &self.table.rows {
             Rows::Dense(dense) => &dense.flat()[first * width..self.table.len() * width],
@@ -99,7 +205,10 @@ impl<'a> Encoder<'a> {
         Ok(())
     }
 
-    pub fn finish(self) -> Table {
+    pub fn finish(mut self) -> Table {
+        if let Rows::Dense(dense) = &mut self.table.rows {
+            dense.set_bias();
+        }
         self.table
     }
 
@@ -166,12 +275,9 @@ impl<'a> Encoder<'a> {
         let scale = |feature: usize, value: f64| {
             ((value - self.center[feature]) * self.factor[feature]) as f32
         };
-        let mut places: Vec<_> = rows.iter().zip(self.table.len()..).collect();
+        let places = rows.iter().zip(self.table.len()..);
         let mut blank = Vec::new();
         if let Rows::Dense(_) = self.table.rows {
-            // Reading in the file's order is far kinder to the cache when a table is held column by
-            // column.
-            places.sort_unstable();
             blank.extend((0..self.schema.features).map(|feature| scale(feature, 0.0)));
         }
         let mut cells = Vec::new();
@@ -197,41 +303,88 @@ impl<'a> Encoder<'a> {
     }
 }
 
-fn bind<'a>(
+impl Bound<'_> {
+    /// Appends the features of one cell that need not be zero, numbered from `first`.
+    fn push(&self, row: usize, first: usize, cells: &mut Vec<(usize, f64)>) {
+        match *self {
+            Self::Number { numbers, fill } => {
+                let value = numbers.map(|numbers| numbers.get(row)).filter(|value| !value.is_nan());
+                cells.push((first, value.unwrap_or(fill)));
+            }
+            Self::Text { codes, levels, fill } => {
+                let level = codes
+                    .get(row)
+                    .copied()
+                    .flatten()
+                    .map_or(Some(fill), |code| levels[code as usize]);
+                cells.extend(level.map(|level| (first + level as usize, 1.0)));
+            }
+            Self::Time { seconds, features } => {
+                features.encode(seconds.map_or(f64::NAN, |seconds| seconds[row]), first, cells);
+            }
+        }
+    }
+}
+
+fn find_sources(
     wanted: &[Column],
-    columns: &'a [(String, Cells)],
+    columns: &[(String, Values)],
     rows: &[u32],
     remarks: &mut Remarks,
-) -> Result<Vec<Bound<'a>>> {
-    let by_name: HashMap<_, _> =
-        columns.iter().map(|(name, cells)| (loose_name(name), cells)).collect();
-    let bind_one = |column: &Column| match (column, by_name.get(&loose_name(column.name()))) {
-        (&Column::Number { fill, .. }, Some(Cells::Numbers(values))) => {
-            Ok(Bound::Number { values, fill })
-        }
-        (Column::Text { name, levels, fill }, Some(cells)) => {
-            let coded = cells.coded();
-            let positions = coded.positions_in(levels);
-            let codes =
-                rows.iter().filter_map(|&row| coded.codes[row as usize]).map(|code| code as usize);
-            let unknown: BTreeSet<_> = codes.filter(|&code| positions[code].is_none()).collect();
-            if !unknown.is_empty() {
-                let unknown = some_of(unknown.iter().map(|&code| &coded.names[code]));
-                remarks.warn(format!(
-                    "column `{name}` has values without a feature, which are all zeros: {unknown}"
-                ));
+) -> Result<Vec<Source>> {
+    let by_name: HashMap<_, usize> =
+        columns.iter().map(|(name, _)| loose_name(name)).zip(0..).collect();
+    let find = |model: &Column| {
+        let &column = by_name
+            .get(&loose_name(model.name()))
+            .ok_or_else(|| Error::input(format_args!("column `{}` is missing", model.name())))?;
+        let (Column::Text { name, levels, fill }, Values::Names { coded, doubtful }) =
+            (model, &columns[column].1)
+        else {
+            return Ok(Source { column, levels: Vec::new() });
+        };
+        let mut positions = coded.positions_in(levels);
+        for (name, position) in coded.names.iter().zip(&mut positions) {
+            if *doubtful && missing::may_be_code(name) && !levels.contains(name) {
+                *position = Some(*fill as u32);
             }
-            let level = |code: &Option<u32>| {
-                code.map_or(Some(*fill as u32), |code| positions[code as usize])
-            };
-            Ok(Bound::Text { levels: coded.codes.iter().map(level).collect() })
         }
-        _ => Err(Error::input(format_args!(
-            "column `{}` is missing, or holds text in place of numbers",
-            column.name()
-        ))),
+        let codes =
+            rows.iter().filter_map(|&row| coded.codes[row as usize]).map(|code| code as usize);
+        let unknown: BTreeSet<_> = codes.filter(|&code| positions[code].is_none()).collect();
+        if !unknown.is_empty() {
+            let unknown = some_of(unknown.iter().map(|&code| &coded.names[code]));
+            remarks.warn(format!(
+                "column `{name}` has values without a feature, which are all zeros: {unknown}"
+            ));
+        }
+        Ok(Source { column, levels: positions })
     };
-    wanted.iter().map(bind_one).collect()
+    wanted.iter().map(find).collect()
+}
+
+/// A file's column is of another kind than the model's only if it has no value at all.
+fn bind<'a>(
+    wanted: &'a [Column],
+    columns: &'a [(String, Values)],
+    sources: &'a [Source],
+) -> Vec<Bound<'a>> {
+    let bind_one =
+        |(model, source): (&'a Column, &'a Source)| match (model, &columns[source.column].1) {
+            (&Column::Number { fill, .. }, values) => {
+                Bound::Number { numbers: values.numbers(), fill }
+            }
+            (&Column::Text { fill, .. }, values) => {
+                let codes =
+                    if let Values::Names { coded, .. } = values { &coded.codes[..] } else { &[] };
+                Bound::Text { codes, levels: &source.levels, fill: fill as u32 }
+            }
+            (Column::Time { features, .. }, Values::Times(times)) => {
+                Bound::Time { seconds: Some(times.seconds(features.order)), features }
+            }
+            (Column::Time { features, .. }, _) => Bound::Time { seconds: None, features },
+        };
+    wanted.iter().zip(sources).map(bind_one).collect()
 }
 
 /// Each row's class index or regression target, unless it is missing or of a class that the schema

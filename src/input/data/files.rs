@@ -6,7 +6,7 @@ use super::encode::{self, Encoder};
 use super::prepare::{Part, ReadTest, prepare};
 use super::raw::{Features, Remarks};
 use super::read::{Request, read};
-use super::schema::Layout;
+use super::schema::{Column, Layout};
 use super::users::Users;
 use super::{Dataset, Schema, Table, Want, fit};
 use crate::input::data::{DataConfig, NODE_PLACEHOLDER, Partition};
@@ -134,7 +134,9 @@ impl Schema {
                 (Features::Sparse(rows), _) if self.scaling.center == [0.0] => {
                     rows.values.len() / raw.rows.max(1)
                 }
-                (Features::Table { .. }, Layout::Table { columns, .. }) => columns.len(),
+                (Features::Table { .. }, Layout::Table { columns, .. }) => {
+                    columns.iter().map(Column::nonzeros).sum()
+                }
                 _ => self.features,
             };
             let mut encoder =

@@ -1,13 +1,14 @@
 //! From a summary of the training rows to the schema: classes, levels, imputation, scaling and
 //! storage.
 
-use std::collections::BTreeMap;
-
+use super::levels;
 use super::limits::{MAX_CLASSES, check_features};
-use super::names::{respelling, sort_names};
+use super::missing;
+use super::moments::Moments;
+use super::names::sort_names;
 use super::raw::Remarks;
 use super::schema::{Column, Layout, Scaling};
-use super::summary::{ColumnProfile, Form, Moments, Profile};
+use super::summary::{ColumnProfile, Form, Profile};
 use super::{Schema, Stats, some_of};
 use crate::input::data::{DataConfig, Scale, Storage};
 use crate::{Error, Result};
@@ -40,7 +41,8 @@ pub(super) struct Fitted {
 /// A feature before scaling.
 struct Feature {
     moments: Moments,
-    one_hot: bool,
+    /// One-hot, or a wave: it has a scale of its own, which `standard` keeps.
+    bounded: bool,
 }
 
 pub(super) fn fit(
@@ -49,11 +51,11 @@ pub(super) fn fit(
     regression: bool,
     remarks: &mut Remarks,
 ) -> Result<Fitted> {
-    let classes = if regression { Vec::new() } else { classes(profile, remarks)? };
+    let classes = if regression { Vec::new() } else { classes(profile, config, remarks)? };
     let numeric = |moments: &[Moments]| {
-        moments.iter().map(|&moments| Feature { moments, one_hot: false }).collect()
+        moments.iter().map(|&moments| Feature { moments, bounded: false }).collect()
     };
-    let (layout, features): (_, Vec<Feature>) = match &profile.form {
+    let (layout, mut features): (_, Vec<Feature>) = match &profile.form {
         Form::Matrix { shape, .. } => {
             let layout = shape
                 .map_or(Layout::Numbers, |shape| Layout::Image { shape, resize: config.resize });
@@ -70,7 +72,7 @@ pub(super) fn fit(
         Form::Table { columns, reading } => {
             let mut features = Vec::new();
             let columns = (columns.iter().zip(&profile.moments)).filter_map(|(column, moments)| {
-                fit_column(column, moments, profile.rows, &mut features, remarks)
+                fit_column(column, moments, profile.rows, config, &mut features, remarks)
             });
             (Layout::Table { columns: columns.collect(), reading: reading.clone() }, features)
         }
@@ -83,6 +85,12 @@ pub(super) fn fit(
         ));
     }
 
+    for Feature { moments, .. } in &mut features {
+        // Scaled to variance 1, the noise of rounding would make any later change look enormous.
+        if moments.differ_by_rounding() && !config.has_first_rules() {
+            moments.scatter = 0.0;
+        }
+    }
     let scale = config.scale.unwrap_or_else(|| default_scale(&profile.form, &features));
     let sparse = match config.storage {
         Some(storage) => storage == Storage::Sparse,
@@ -120,8 +128,13 @@ pub(super) fn fit(
     })
 }
 
-fn classes(profile: &Profile, remarks: &mut Remarks) -> Result<Vec<String>> {
-    let mut classes: Vec<_> = profile.labels.keys().cloned().collect();
+fn classes(profile: &Profile, config: &DataConfig, remarks: &mut Remarks) -> Result<Vec<String>> {
+    let mut labels = profile.labels.clone();
+    if !config.has_first_rules() {
+        levels::merge_forms(&mut labels);
+        levels::merge_dotted(&mut labels, remarks);
+    }
+    let mut classes: Vec<_> = labels.keys().cloned().collect();
     sort_names(&mut classes);
     let (count, list) = (classes.len(), some_of(&classes));
     if count < 2 {
@@ -149,16 +162,8 @@ fn classes(profile: &Profile, remarks: &mut Remarks) -> Result<Vec<String>> {
             "the target's {count} values ({list}) are each a class; check `model.kind`"
         ));
     }
-    warn_of_respellings("the target", &profile.labels, remarks);
+    levels::warn_of_respellings("the target", &labels, remarks);
     Ok(classes)
-}
-
-fn warn_of_respellings(holder: &str, counts: &BTreeMap<String, u64>, remarks: &mut Remarks) {
-    if let Some((first, second)) = respelling(counts) {
-        remarks.warn(format!(
-            "{holder} holds both `{first}` and `{second}`, which count as different values"
-        ));
-    }
 }
 
 /// Appends the column's features, or leaves it out with a warning.
@@ -166,6 +171,7 @@ fn fit_column(
     column: &ColumnProfile,
     moments: &Moments,
     rows: u64,
+    config: &DataConfig,
     features: &mut Vec<Feature>,
     remarks: &mut Remarks,
 ) -> Option<Column> {
@@ -177,16 +183,36 @@ fn fit_column(
         ));
         return None;
     }
-    if !column.is_text() {
-        if moments.count == 0 {
-            remarks
-                .warn(format!("column `{name}` has no value in any training row, and is left out"));
-            return None;
-        }
-        features.push(Feature { moments: *moments, one_hot: false });
-        return Some(Column::Number { name, fill: moments.mean });
+    if let Some((time, trend)) = column.times.as_ref().and_then(|times| times.fit(&name, remarks)) {
+        remarks
+            .note(format!("column `{name}` holds dates or times, and becomes {}", time.describe()));
+        features.push(Feature { moments: trend, bounded: false });
+        features.extend(time.cycle_moments(rows).map(|moments| Feature { moments, bounded: true }));
+        return Some(Column::Time { name, features: time });
     }
-    let mut by_count: Vec<_> = column.levels.iter().collect();
+    if moments.count > 0 {
+        // Any levels are from a file that has none of the column's numbers.
+        for word in column.levels.keys().filter(|level| missing::is_word(level)) {
+            remarks.warn(format!(
+                "column `{name}` holds numbers, so `{word}` in it is taken as missing"
+            ));
+        }
+        features.push(Feature { moments: *moments, bounded: false });
+        let missing = column.words.iter().cloned().collect();
+        return Some(Column::Number { name, fill: moments.mean, missing });
+    }
+    let (holder, mut counts) = (format!("column `{name}`"), column.levels.clone());
+    if !config.has_first_rules() {
+        levels::merge_forms(&mut counts);
+    }
+    if column.doubtful {
+        levels::settle_marks(&holder, &mut counts, remarks);
+    }
+    if counts.is_empty() {
+        remarks.warn(format!("{holder} has no value in any training row, and is left out"));
+        return None;
+    }
+    let mut by_count: Vec<_> = counts.iter().collect();
     by_count.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
     let mut levels: Vec<_> =
         by_count.iter().take(MAX_LEVELS).map(|&(level, _)| level.clone()).collect();
@@ -206,21 +232,11 @@ fn fit_column(
     } else {
         remarks.note(format!("column `{name}` is one-hot encoded: {}", some_of(&levels)));
     }
-    warn_of_respellings(&format!("column `{name}`"), &column.levels, remarks);
-    let missing = rows.saturating_sub(column.levels.values().sum());
+    levels::warn_of_respellings(&holder, &counts, remarks);
+    let missing = rows.saturating_sub(counts.values().sum());
     features.extend(levels.iter().enumerate().map(|(index, level)| {
-        let ones = (column.levels[level] + if index == fill { missing } else { 0 }) as f64;
-        let mean = ones / rows as f64;
-        Feature {
-            moments: Moments {
-                count: rows,
-                mean,
-                scatter: ones * (1.0 - mean),
-                min: 0.0,
-                max: 1.0,
-            },
-            one_hot: true,
-        }
+        let ones = (counts[level] + if index == fill { missing } else { 0 }) as f64;
+        Feature { moments: Moments::of_indicator(ones, rows), bounded: true }
     }));
     Some(Column::Text { name, levels, fill })
 }
@@ -240,7 +256,7 @@ fn default_scale(form: &Form, features: &[Feature]) -> Scale {
 /// After scaling, which fills a matrix's zeros if it centers them.
 fn nonzeros_per_row(profile: &Profile, layout: &Layout, scale: Scale) -> usize {
     match (layout, &profile.form) {
-        (Layout::Table { columns, .. }, _) => columns.len(),
+        (Layout::Table { columns, .. }, _) => columns.iter().map(Column::nonzeros).sum(),
         (_, Form::Matrix { .. }) if scale == Scale::Standard => profile.moments.len(),
         _ => (profile.nonzeros / profile.rows) as usize,
     }
@@ -265,8 +281,8 @@ fn scaling(kind: Scale, centered: bool, features: &[Feature], rows: u64) -> Scal
         }
         Scale::ColumnMax => (vec![0.0], each(&|feature| inverse(feature.moments.peak()))),
         Scale::Standard if centered => (
-            each(&|feature| if feature.one_hot { 0.0 } else { feature.moments.mean }),
-            each(&|feature| if feature.one_hot { 1.0 } else { inverse(variance(feature).sqrt()) }),
+            each(&|feature| if feature.bounded { 0.0 } else { feature.moments.mean }),
+            each(&|feature| if feature.bounded { 1.0 } else { inverse(variance(feature).sqrt()) }),
         ),
         Scale::Standard => (
             vec![0.0],

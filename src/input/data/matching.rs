@@ -19,6 +19,8 @@ pub(crate) struct FeatureSource {
 #[derive(Clone, Copy)]
 enum Found {
     At(usize),
+    /// The raw value at an index, times a factor, plus an offset.
+    Rescaled(usize, f64, f64),
     Constant(f64),
 }
 
@@ -62,13 +64,18 @@ impl Schema {
         let source = |(feature, found)| {
             let (center, factor) =
                 (earlier.scaling.center(feature), earlier.scaling.factor(feature));
+            let at = |index: usize, stretch: f64, shift: f64| {
+                // A factor of zero marks a feature that always equals its center.
+                let now = self.scaling.factor(index);
+                (
+                    (now != 0.0).then(|| (index, stretch * factor / now)),
+                    stretch * self.scaling.center(index) + shift,
+                )
+            };
             let (term, value) = match found {
                 Found::Constant(value) => (None, value),
-                Found::At(index) => {
-                    // A factor of zero marks a feature that always equals its center.
-                    let now = self.scaling.factor(index);
-                    ((now != 0.0).then(|| (index, factor / now)), self.scaling.center(index))
-                }
+                Found::At(index) => at(index, 1.0, 0.0),
+                Found::Rescaled(index, stretch, shift) => at(index, stretch, shift),
             };
             FeatureSource { term, offset: (value - center) * factor }
         };
@@ -125,6 +132,19 @@ fn by_name(
                 found.extend(positions(old, levels).into_iter().map(|level| {
                     level.map_or(Found::Constant(0.0), |level| Found::At(first + level as usize))
                 }));
+            }
+            (Column::Time { features: old, .. }, Some(&(first, Column::Time { features, .. }))) => {
+                let (stretch, shift) = old.trend_from(features);
+                found.push(Found::Rescaled(first, stretch, shift));
+                let now: Vec<_> = features.suffixes().collect();
+                found.extend(old.suffixes().zip(old.means()).skip(1).map(|(suffix, mean)| {
+                    let index = now.iter().position(|other| *other == suffix);
+                    index.map_or(Found::Constant(mean), |index| Found::At(first + index))
+                }));
+            }
+            (Column::Time { features, .. }, None) => {
+                unused.push(old.name());
+                found.extend(features.means().map(Found::Constant));
             }
             (_, Some(_)) => {
                 return Err(Error::input(format_args!(

@@ -5,9 +5,13 @@ mod dataset;
 mod encode;
 mod files;
 mod fit;
+mod levels;
 pub(crate) mod limits;
 mod matching;
+mod missing;
+mod moments;
 mod names;
+mod numbers;
 mod numeric;
 mod outliers;
 mod owners;
@@ -24,6 +28,7 @@ mod synthetic;
 mod table;
 #[cfg(test)]
 pub(super) mod tests;
+mod time;
 mod users;
 
 pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};

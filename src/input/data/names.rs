@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
 
+use crate::input::source::{composed, differ_in_case};
+
 /// Every pair of names is compared, so typos are looked for only among this many names of up to
 /// this many bytes.
 const MAX_COMPARED: usize = 100;
@@ -15,10 +17,11 @@ pub(super) fn number_name(value: f64) -> String {
     (value + 0.0).to_string()
 }
 
-/// A name with what people vary freely taken out: letter case, word separators and the spelling of
+/// A name with what people vary freely taken out: Unicode form, letter case, word separators and the spelling of
 /// a number.
 pub(super) fn loose_name(name: &str) -> String {
     name.parse().map(number_name).unwrap_or_else(|_| {
+        let name = composed(name);
         let words = name
             .split(|mark: char| mark.is_whitespace() || mark == '_')
             .filter(|word| !word.is_empty());
@@ -45,18 +48,18 @@ pub(super) fn plain_mark(mark: char) -> char {
 }
 
 /// Two of the counted values that are probably one value written in two ways.
-pub(super) fn respelling(counts: &BTreeMap<String, u64>) -> Option<(&String, &String)> {
+pub(super) fn respelling(counts: &BTreeMap<String, u64>) -> Option<(&str, &str)> {
+    let names = || counts.keys().map(String::as_str);
     let mut seen = HashMap::new();
-    counts.keys().find_map(|name| Some((seen.insert(loose_name(name), name)?, name))).or_else(
-        || {
-            let compared =
-                || counts.iter().filter(|(name, _)| name.len() <= MAX_COMPARED).take(MAX_COMPARED);
-            let mut pairs = compared().flat_map(|one| compared().map(move |other| (one, other)));
-            let alike = pairs
-                .find(|&((common, many), (rare, few))| many > few && is_typo(common, rare, *few));
-            alike.map(|((common, _), (rare, _))| (common, rare))
-        },
-    )
+    let same_words = || names().find_map(|name| Some((seen.insert(loose_name(name), name)?, name)));
+    differ_in_case(names()).or_else(same_words).or_else(|| {
+        let compared =
+            || counts.iter().filter(|(name, _)| name.len() <= MAX_COMPARED).take(MAX_COMPARED);
+        let mut pairs = compared().flat_map(|one| compared().map(move |other| (one, other)));
+        let alike =
+            pairs.find(|&((common, many), (rare, few))| many > few && is_typo(common, rare, *few));
+        alike.map(|((common, _), (rare, _))| (&**common, &**rare))
+    })
 }
 
 /// Punctuation, width and accents may differ in any number of rows, but a letter only in one:

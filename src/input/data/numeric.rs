@@ -50,15 +50,19 @@ impl Numeric<'_> {
         mut visit: impl FnMut(usize, usize, f64),
     ) {
         let raw = self.0;
-        let mut down = |column: usize, cells: &Cells| {
-            let Cells::Numbers(values) = cells else { return };
+        if let Some(Cells::Numbers(values)) = &raw.targets {
             let present = rows.clone().filter(|&row| !values[row].is_nan());
-            present.for_each(|row| visit(row, column, values[row]));
-        };
-        raw.targets.iter().for_each(|targets| down(self.columns() - 1, targets));
+            present.for_each(|row| visit(row, self.columns() - 1, values[row]));
+        }
         match &raw.features {
             Features::Table { columns, .. } => {
-                columns.iter().enumerate().for_each(|(column, (_, cells))| down(column, cells));
+                for (column, (_, values)) in columns.iter().enumerate() {
+                    let Some(numbers) = values.numbers() else { continue };
+                    let cells = rows.clone().map(|row| (row, numbers.get(row)));
+                    cells
+                        .filter(|cell| !cell.1.is_nan())
+                        .for_each(|(row, value)| visit(row, column, value));
+                }
             }
             Features::Floats(matrix) if raw.shape.is_none() => {
                 for row in rows {

@@ -94,7 +94,7 @@ pub(super) fn warn(files: &[(&str, &Raw)], remarks: &mut Remarks) {
         let Cell { value, file, row, .. } = column.farthest[0];
         let (origin, raw) = files[file as usize];
         let place = match &raw.lines {
-            Some(lines) => format!("line {}", lines[row as usize]),
+            Some(lines) => lines.place(row as usize),
             None => format!("row {}", row + 1),
         };
         let fellows = match count - 1 {

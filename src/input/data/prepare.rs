@@ -127,21 +127,28 @@ pub(super) fn prepare(
     let mut test_nodes: Vec<_> = test.iter().flat_map(owners_of).collect();
     let graph_names = || (0..).zip(want.names.unwrap_or_default().iter().cloned()).collect();
     let sites = sites.map(|sites| sites.names_by_node()).or_else(|| (!pooled).then(graph_names));
-    let train = encode_all(&schema, sparse, &train, &mut remarks)?;
-    let test = encode_all(&schema, sparse, &test, &mut remarks)?;
+    let test = encode_all(&schema, sparse, test, &mut remarks)?;
     let files = parts.iter().flat_map(|Part { origin, raw, test, .. }| {
         [Some(raw), test.as_ref()].into_iter().flatten().map(move |raw| (&**origin, raw))
     });
     let files = files.chain(separate.iter().map(|(origin, raw)| (&**origin, raw)));
     outliers::warn(&files.collect::<Vec<_>>(), &mut remarks);
-    drop((parts, separate));
+    let train: Vec<_> = train.into_iter().map(|own| (own.rows, own.targets)).collect();
+    drop(separate);
+    let mut encoder = Encoder::new(&schema, here.iter().map(|&rows| rows as usize).sum(), sparse)?;
+    for (part, (rows, targets)) in
+        parts.into_iter().zip(train).filter(|(_, (rows, _))| !rows.is_empty())
+    {
+        remarks.about(&part.origin, |remarks| encoder.consume(part.raw, rows, targets, remarks))?;
+    }
+    let train = encoder.finish();
 
     if sites.is_none() {
         test_nodes = owners::by_target(&train.targets, &here, &test.targets, want.seed);
     }
     let mut order: Vec<_> = (0..test.len()).collect();
     order.shuffle(&mut stream(want.seed, Purpose::Split, u64::MAX));
-    let mut dataset = Dataset::new(schema, train, here, Some(test.select(&order)));
+    let mut dataset = Dataset::new(schema, train, here, Some(test.reordered(&order)));
     if test_nodes.iter().any(Option::is_some) {
         dataset.test_nodes = order.iter().map(|&row| test_nodes[row]).collect();
     }
@@ -242,7 +249,7 @@ fn whole_test<'a>(
 fn encode_all(
     schema: &Schema,
     sparse: bool,
-    selections: &[Selection],
+    selections: Vec<Selection>,
     remarks: &mut Remarks,
 ) -> Result<Table> {
     let mut encoder = Encoder::new(

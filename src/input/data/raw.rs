@@ -1,11 +1,15 @@
 //! Rows as a reader found them, before anything is fitted to them.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::SparseRows;
+use super::missing;
 use super::names::{loose_name, number_name};
+use super::numbers::{self, Numbers};
 use super::schema::{Reading, Shape};
+use super::time::Times;
+use crate::input::source::composed;
 use crate::{Error, Result};
 
 /// One file's rows, in the file's order and units.
@@ -21,7 +25,7 @@ pub(super) struct Raw {
     /// Each row's file, when rows are image files.
     pub files: Option<Vec<String>>,
     /// Each row's line in the file, when it is a table.
-    pub lines: Option<Vec<usize>>,
+    pub lines: Option<Lines>,
 }
 
 #[derive(Debug)]
@@ -32,7 +36,7 @@ pub(super) enum Features {
     /// Columns are the indices as written; whether they start at 0 or 1 is settled with the schema.
     Sparse(SparseRows),
     Table {
-        columns: Vec<(String, Cells)>,
+        columns: Vec<(String, Values)>,
         reading: Reading,
     },
 }
@@ -50,6 +54,34 @@ pub(super) enum Cells {
     /// NaN marks a missing value.
     Numbers(Vec<f64>),
     Names(Coded),
+}
+
+/// One of a table's columns of features.
+#[derive(Clone, Debug)]
+pub(super) enum Values {
+    /// With the words, beyond the usual ones, that stood for a missing number.
+    Numbers {
+        numbers: Numbers,
+        words: BTreeSet<String>,
+    },
+    /// If `doubtful`, the name `NA` may yet turn out to mean "missing".
+    Names {
+        coded: Coded,
+        doubtful: bool,
+    },
+    Times(Times),
+    /// Codes that hardly ever repeat, which are not kept.
+    Identifiers,
+}
+
+/// Where each row is in its file.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Lines {
+    /// The format has no lines, so its rows are counted instead.
+    counted: bool,
+    rows: usize,
+    /// The first row of each run of rows that follow line by line, and its line.
+    runs: Vec<(usize, usize)>,
 }
 
 /// Text values, each stored once.
@@ -97,6 +129,74 @@ impl Features {
     }
 }
 
+impl Values {
+    pub fn numbers(&self) -> Option<&Numbers> {
+        let Self::Numbers { numbers, .. } = self else { return None };
+        Some(numbers)
+    }
+
+    pub fn count_missing(&self) -> usize {
+        match self {
+            Self::Numbers { numbers, .. } => numbers.iter().filter(|value| value.is_nan()).count(),
+            Self::Names { coded, doubtful } => {
+                let marks =
+                    if *doubtful { coded.missing_marks() } else { vec![false; coded.names.len()] };
+                coded
+                    .codes
+                    .iter()
+                    .filter(|code| code.is_none_or(|code| marks[code as usize]))
+                    .count()
+            }
+            Self::Times(times) => times.seconds(None).iter().filter(|value| value.is_nan()).count(),
+            Self::Identifiers => 0,
+        }
+    }
+
+    /// Gives back the memory of all rows from `rows` on.
+    pub fn release(&mut self, rows: usize) {
+        match self {
+            Self::Numbers { numbers, .. } => numbers.release(rows),
+            Self::Names { coded, .. } => numbers::release(&mut coded.codes, rows),
+            Self::Times(times) => {
+                times.readings.iter_mut().for_each(|(_, seconds)| numbers::release(seconds, rows))
+            }
+            Self::Identifiers => {}
+        }
+    }
+}
+
+impl Lines {
+    /// For a format without lines.
+    pub fn counting(rows: usize) -> Self {
+        Self { counted: true, rows, runs: vec![(0, 1)] }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows
+    }
+
+    pub fn push(&mut self, line: usize) {
+        if self.runs.last().is_none_or(|&(row, start)| start + (self.rows - row) != line) {
+            self.runs.push((self.rows, line));
+        }
+        self.rows += 1;
+    }
+
+    /// Such as `line 7`.
+    pub fn place(&self, row: usize) -> String {
+        let (first, line) = self.runs[self.runs.partition_point(|&(first, _)| first <= row) - 1];
+        format!("{} {}", if self.counted { "row" } else { "line" }, line + (row - first))
+    }
+}
+
+impl FromIterator<usize> for Lines {
+    fn from_iter<I: IntoIterator<Item = usize>>(numbers: I) -> Self {
+        let mut lines = Self::default();
+        numbers.into_iter().for_each(|line| lines.push(line));
+        lines
+    }
+}
+
 impl<T> Matrix<T> {
     pub fn row(&self, row: usize) -> &[T] {
         &self.values[row * self.width..][..self.width]
@@ -123,9 +223,7 @@ impl Cells {
     pub fn coded(&self) -> Cow<'_, Coded> {
         match self {
             Self::Names(coded) => Cow::Borrowed(coded),
-            Self::Numbers(values) => Cow::Owned(
-                values.iter().map(|&value| (!value.is_nan()).then(|| number_name(value))).collect(),
-            ),
+            Self::Numbers(values) => Cow::Owned(Coded::of_numbers(values.iter().copied())),
         }
     }
 }
@@ -146,21 +244,62 @@ impl<S: AsRef<str>> FromIterator<Option<S>> for Coded {
 }
 
 impl Coded {
-    /// Where each of `self.names` is among `known`: as written, or else in another letter case or
-    /// spelling of a number.
-    pub fn positions_in(&self, known: &[String]) -> Vec<Option<u32>> {
-        let exact: HashMap<&str, u32> = known.iter().map(String::as_str).zip(0..).collect();
-        let mut loose = HashMap::new();
-        for (name, position) in known.iter().zip(0..) {
-            loose
-                .entry(loose_name(name))
-                .and_modify(|ambiguous| *ambiguous = None)
-                .or_insert(Some(position));
-        }
-        let find = |name: &String| {
-            exact.get(name.as_str()).copied().or_else(|| *loose.get(&loose_name(name))?)
+    /// Each number's name is its shortest spelling; NaN is missing.
+    pub fn of_numbers(values: impl Iterator<Item = f64>) -> Self {
+        let (mut names, mut known) = (Vec::new(), HashMap::new());
+        let mut code = |value: f64| {
+            *known.entry((value + 0.0).to_bits()).or_insert_with(|| {
+                names.push(number_name(value));
+                names.len() as u32 - 1
+            })
         };
-        self.names.iter().map(find).collect()
+        let codes = values.map(|value| (!value.is_nan()).then(|| code(value))).collect();
+        Self { names, codes }
+    }
+
+    /// For each name, whether it is a mark such as `NA` that the other names show to be no code.
+    pub fn missing_marks(&self) -> Vec<bool> {
+        let names = || self.names.iter().map(String::as_str);
+        names()
+            .map(|name| missing::may_be_code(name) && !missing::is_code_among(name, names()))
+            .collect()
+    }
+
+    /// Makes the cells missing whose name is marked in `gone`.
+    pub fn remove(&mut self, gone: &[bool]) {
+        if gone.contains(&true) {
+            let name =
+                |code: u32| Some(&self.names[code as usize]).filter(|_| !gone[code as usize]);
+            *self = self.codes.iter().map(|&code| name(code?)).collect();
+        }
+    }
+
+    /// Where each of `self.names` is among `known`: as written, or else in another Unicode form,
+    /// letter case or spelling of a number, or with or without a dot at its end.
+    pub fn positions_in(&self, known: &[String]) -> Vec<Option<u32>> {
+        let spellings: [fn(&str) -> Cow<'_, str>; 4] = [
+            |name| name.into(),
+            composed,
+            |name| loose_name(name).into(),
+            |name| loose_name(name.strip_suffix('.').unwrap_or(name)).into(),
+        ];
+        let mut positions = vec![None; self.names.len()];
+        for spell in spellings {
+            if !positions.contains(&None) {
+                break;
+            }
+            let mut spelled = HashMap::new();
+            for (name, position) in known.iter().zip(0..) {
+                spelled
+                    .entry(spell(name))
+                    .and_modify(|ambiguous| *ambiguous = None)
+                    .or_insert(Some(position));
+            }
+            for (name, position) in self.names.iter().zip(&mut positions) {
+                *position = position.or_else(|| *spelled.get(&spell(name))?);
+            }
+        }
+        positions
     }
 }
 

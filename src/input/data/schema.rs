@@ -1,11 +1,15 @@
 //! What was learned about the training data, and is needed to prepare any other row in the same
 //! way.
 
+use std::collections::HashSet;
+
 use ndarray::ArrayView1;
 use serde::{Deserialize, Serialize};
 
 use super::Task;
 use super::limits::MAX_FEATURES;
+use super::missing::Missing;
+use super::time::TimeFeatures;
 use crate::input::data::Scale;
 use crate::{Error, Result};
 
@@ -47,9 +51,17 @@ pub(super) struct Shape {
 #[serde(rename_all = "snake_case")]
 pub(super) enum Column {
     /// One feature; `fill` replaces a missing cell.
-    Number { name: String, fill: f64 },
+    Number {
+        name: String,
+        fill: f64,
+        /// The words, beyond the usual ones, that stand for a missing number.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        missing: Vec<String>,
+    },
     /// One 0/1 feature a level; the level at index `fill` replaces a missing cell.
     Text { name: String, levels: Vec<String>, fill: usize },
+    /// A trend and cycles.
+    Time { name: String, features: TimeFeatures },
 }
 
 /// How the training table was read, so that another one can be read alike.
@@ -101,7 +113,7 @@ impl Shape {
 
 impl Column {
     pub fn name(&self) -> &str {
-        let (Self::Number { name, .. } | Self::Text { name, .. }) = self;
+        let (Self::Number { name, .. } | Self::Text { name, .. } | Self::Time { name, .. }) = self;
         name
     }
 
@@ -110,7 +122,17 @@ impl Column {
         match self {
             Self::Number { .. } => 1,
             Self::Text { levels, .. } => levels.len(),
+            Self::Time { features, .. } => features.width(),
         }
+    }
+
+    /// The most features of one row that are not zero.
+    pub fn nonzeros(&self) -> usize {
+        if matches!(self, Self::Text { .. }) { 1 } else { self.width() }
+    }
+
+    fn levels(&self) -> &[String] {
+        if let Self::Text { levels, .. } = self { levels } else { &[] }
     }
 }
 
@@ -145,8 +167,42 @@ impl Schema {
             Column::Text { name, levels, .. } => {
                 levels.iter().map(|level| format!("{name}={level}")).collect()
             }
+            Column::Time { name, features } => {
+                features.suffixes().map(|suffix| format!("{name}{suffix}")).collect()
+            }
         });
         Some(names.collect())
+    }
+
+    /// The names of the columns, classes and levels that a table for this schema may hold.
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        let (names, columns) = match &self.layout {
+            Layout::Table { columns, reading } => (&reading.names[..], &columns[..]),
+            _ => Default::default(),
+        };
+        names
+            .iter()
+            .chain(&self.classes)
+            .chain(columns.iter().flat_map(Column::levels))
+            .map(String::as_str)
+    }
+
+    /// Whether version 0.1.0 would misread a table for this schema: it knows no dates, takes `NA` for
+    /// missing, and does not tell `1.1` from `1.10`.
+    pub fn is_beyond_first_rules(&self) -> bool {
+        let Layout::Table { columns, reading } = &self.layout else { return false };
+        let is_beyond = |names: &[String]| {
+            let mut seen = HashSet::new();
+            let numbers: Option<Vec<f64>> = names.iter().map(|name| name.parse().ok()).collect();
+            names.iter().any(|name| Missing(reading.missing.as_deref()).in_text(name))
+                || numbers.iter().flatten().any(|number| !seen.insert(number.to_bits()))
+        };
+        is_beyond(&self.classes)
+            || columns.iter().any(|column| match column {
+                Column::Number { missing, .. } => !missing.is_empty(),
+                Column::Text { levels, .. } => is_beyond(levels),
+                Column::Time { .. } => true,
+            })
     }
 
     /// Refuses a schema whose parts do not fit together. Call it on one that was read from a file.
@@ -167,9 +223,10 @@ impl Schema {
                 let filled = |column: &Column| match column {
                     Column::Text { levels, fill, .. } => *fill < levels.len(),
                     Column::Number { .. } => true,
+                    Column::Time { features, .. } => features.is_sound(),
                 };
-                columns.iter().map(Column::width).sum::<usize>() == self.features
-                    && columns.iter().all(filled)
+                columns.iter().all(filled)
+                    && columns.iter().map(Column::width).sum::<usize>() == self.features
             }
         };
         if (1..=MAX_FEATURES).contains(&self.features)

@@ -5,10 +5,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde::{Deserialize, Serialize};
 
+use super::missing;
+use super::moments::{Moments, Sums};
 use super::names::loose_name;
-use super::raw::{Cells, Coded, Features, Matrix, Raw};
+use super::raw::{Cells, Coded, Features, Matrix, Raw, Values};
 use super::schema::{Reading, Shape};
 use super::site_scales::SiteScales;
+use super::time::TimeProfile;
 use super::{SparseRows, some_of};
 use crate::{Error, Result};
 
@@ -51,95 +54,31 @@ pub(super) enum Form {
     Table { columns: Vec<ColumnProfile>, reading: Reading },
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct ColumnProfile {
     pub name: String,
     /// Rows with each text value; empty for a numeric column.
     pub levels: BTreeMap<String, u64>,
+    /// Whether the level `NA` may mean "missing".
+    pub doubtful: bool,
     pub identifier: bool,
-}
-
-/// Of the values that are present.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Moments {
-    pub count: u64,
-    pub mean: f64,
-    /// The sum of squared distances from the mean.
-    pub scatter: f64,
-    pub min: f64,
-    pub max: f64,
-}
-
-/// Sums for `Moments`, taken around a value of the column so that a large mean costs no precision.
-#[derive(Clone, Copy)]
-struct Sums {
-    pivot: f64,
-    sum: f64,
-    squares: f64,
-    min: f64,
-    max: f64,
-}
-
-impl Sums {
-    fn around(pivot: f64) -> Self {
-        Self { pivot, sum: 0.0, squares: 0.0, min: pivot, max: pivot }
-    }
-
-    #[inline]
-    fn add(&mut self, value: f64) {
-        let distance = value - self.pivot;
-        self.sum += distance;
-        self.squares += distance * distance;
-        self.min = if value < self.min { value } else { self.min };
-        self.max = if value > self.max { value } else { self.max };
-    }
-
-    fn moments(&self, count: usize) -> Moments {
-        let shift = self.sum / count.max(1) as f64;
-        let scatter = (self.squares - self.sum * shift).max(0.0);
-        Moments {
-            count: count as u64,
-            mean: self.pivot + shift,
-            scatter,
-            min: self.min,
-            max: self.max,
-        }
-    }
-}
-
-impl Moments {
-    fn zeros(count: u64) -> Self {
-        Self { count, ..Self::default() }
-    }
-
-    pub fn peak(&self) -> f64 {
-        self.max.max(-self.min)
-    }
-
-    /// Chan, Golub and LeVeque's pairwise update.
-    fn merge(&mut self, other: &Self) {
-        if self.count == 0 {
-            *self = *other;
-        } else if other.count > 0 {
-            let gap = other.mean - self.mean;
-            let share = other.count as f64 / (self.count + other.count) as f64;
-            self.scatter += other.scatter + gap * gap * share * self.count as f64;
-            self.mean += gap * share;
-            self.count += other.count;
-            (self.min, self.max) = (self.min.min(other.min), self.max.max(other.max));
-        }
-    }
+    /// The words, beyond the usual ones, that stood for a missing number.
+    pub words: BTreeSet<String>,
+    pub times: Option<TimeProfile>,
 }
 
 impl ColumnProfile {
-    pub fn is_text(&self) -> bool {
-        self.identifier || !self.levels.is_empty()
+    /// Whether it has text, apart from what a file says that has none of the column's numbers.
+    fn has_names(&self) -> bool {
+        self.levels.keys().any(|level| !missing::may_be_code(level) && !missing::is_word(level))
     }
 
     /// Whether at least `enough` cells were seen, and nine in ten differ from all before them.
     pub fn rarely_repeats(&self, enough: u64) -> bool {
-        let cells: u64 = self.levels.values().sum();
-        cells >= enough && self.levels.len() as u64 * 10 >= cells * 9
+        let sure =
+            self.levels.iter().filter(|(level, _)| !(self.doubtful && missing::may_be_code(level)));
+        let cells: u64 = sure.clone().map(|(_, count)| count).sum();
+        cells >= enough && sure.count() as u64 * 10 >= cells * 9
     }
 }
 
@@ -230,26 +169,26 @@ impl Profile {
     fn add_column(
         &mut self,
         name: &str,
-        cells: &Cells,
+        values: &Values,
         rows: impl Iterator<Item = usize> + Clone,
     ) -> ColumnProfile {
-        let mut column =
-            ColumnProfile { name: name.to_owned(), levels: BTreeMap::new(), identifier: false };
-        match cells {
-            Cells::Numbers(values) => {
-                let present = rows.map(|row| values[row]).filter(|value| !value.is_nan());
-                let mut sums = Sums::around(present.clone().next().unwrap_or(0.0));
-                let count = present.map(|value| sums.add(value)).count();
-                self.moments.push(sums.moments(count));
+        let mut column = ColumnProfile { name: name.to_owned(), ..ColumnProfile::default() };
+        let mut moments = Moments::default();
+        match values {
+            Values::Numbers { numbers, words } => {
+                moments = Moments::of(rows.map(|row| numbers.get(row)));
+                column.words.clone_from(words);
             }
-            Cells::Names(coded) => {
-                column.levels = count_names(coded, rows);
+            Values::Names { coded, doubtful } => {
+                (column.levels, column.doubtful) = (count_names(coded, rows), *doubtful);
                 if column.rarely_repeats(CONCLUSIVE_CELLS) {
                     (column.identifier, column.levels) = (true, BTreeMap::new());
                 }
-                self.moments.push(Moments::default());
             }
+            Values::Times(times) => column.times = Some(TimeProfile::of(times, rows)),
+            Values::Identifiers => column.identifier = true,
         }
+        self.moments.push(moments);
         column
     }
 
@@ -336,9 +275,25 @@ fn merge_columns(
             theirs.remove(&loose_name(&name)).ok_or(format!("it has no column `{name}`"))?;
         column.identifier |= other.identifier;
         add_counts(&mut column.levels, other.levels);
-        if column.is_text() && moments.count + other_moments.count > 0 {
+        column.doubtful |= other.doubtful;
+        column.words.extend(other.words);
+        match (&mut column.times, other.times) {
+            (Some(ours), Some(theirs)) if ours.clock != theirs.clock => {
+                return Err(format!("`{name}` holds dates in one and times of day in the other"));
+            }
+            (Some(ours), Some(theirs)) => ours.merge(theirs),
+            (ours, theirs) => *ours = ours.take().or(theirs),
+        }
+        let kinds = [
+            ("dates", column.times.is_some()),
+            ("text", column.has_names()),
+            ("numbers", moments.count + other_moments.count > 0),
+        ];
+        let mut kinds = kinds.iter().filter(|kind| kind.1 && !column.identifier);
+        if let (Some((one, _)), Some((other, _))) = (kinds.next(), kinds.next()) {
             return Err(format!(
-                "`{name}` holds text in one and numbers in the other; list it in `data.categorical`"
+                "`{name}` holds {one} in one and {other} in the other; list it in `data.categorical`, \
+                 or text that means \"missing\" in `data.missing`"
             ));
         }
         ordered.push(*other_moments);

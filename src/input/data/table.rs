@@ -68,6 +68,15 @@ impl Table {
         Self { rows, targets: order.iter().map(|&row| self.targets[row]).collect() }
     }
 
+    /// The same as `select` with an order of all the rows, but without a copy of dense ones.
+    pub(super) fn reordered(mut self, order: &[usize]) -> Self {
+        let Rows::Dense(rows) = &mut self.rows else { return self.select(order) };
+        let mut destinations = vec![0; order.len()];
+        order.iter().zip(0..).for_each(|(&row, place)| destinations[row] = place);
+        rows.permute(0, destinations);
+        Self { rows: self.rows, targets: order.iter().map(|&row| self.targets[row]).collect() }
+    }
+
     pub fn features(&self) -> usize {
         match &self.rows {
             Rows::Dense(rows) => rows.features,
@@ -91,12 +100,40 @@ pub(crate) struct DenseRows {
 
 impl DenseRows {
     pub fn zeros(rows: usize, features: usize) -> Self {
+        let mut rows = Self::unwritten(rows, features);
+        rows.set_bias();
+        rows
+    }
+
+    /// Zeros without their bias input, which take up no memory until they are written.
+    pub(super) fn unwritten(rows: usize, features: usize) -> Self {
         let width = padded_width(features);
         let values = Array1::<f32>::zeros(rows * width + LANES);
         let skip = values.as_ptr().align_offset(LANES * size_of::<f32>()) % LANES;
-        let mut values = values.slice_move(s![skip..skip + rows * width]);
-        values.iter_mut().skip(features).step_by(width).for_each(|bias| *bias = 1.0);
-        Self { values, features }
+        Self { values: values.slice_move(s![skip..skip + rows * width]), features }
+    }
+
+    pub(super) fn set_bias(&mut self) {
+        let (features, width) = (self.features, padded_width(self.features));
+        self.flat_mut().chunks_exact_mut(width).for_each(|row| row[features] = 1.0);
+    }
+
+    /// Moves the rows from `first` on, each to its destination, counted from there too.
+    pub(super) fn permute(&mut self, first: usize, mut destinations: Vec<u32>) {
+        let width = padded_width(self.features);
+        let values = &mut self.flat_mut()[first * width..];
+        for start in 0..destinations.len() {
+            while destinations[start] as usize != start {
+                let next = destinations[start] as usize;
+                let (before, after) = values.split_at_mut(next * width);
+                before[start * width..][..width].swap_with_slice(&mut after[..width]);
+                destinations.swap(start, next);
+            }
+        }
+    }
+
+    fn flat_mut(&mut self) -> &mut [f32] {
+        self.values.as_slice_mut().expect("rows are contiguous")
     }
 
     pub fn features(&self) -> usize {

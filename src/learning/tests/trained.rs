@@ -127,8 +127,8 @@ fn damage_is_refused_or_harmless() {
         }
     }
     let (mut newer, key) = (whole.clone(), br#""format_version":""#);
-    newer[whole.windows(key.len()).position(|window| window == key).unwrap() + key.len()] = b'2';
-    assert!(load(&newer).unwrap_err().to_string().contains("format version 2"));
+    newer[whole.windows(key.len()).position(|window| window == key).unwrap() + key.len()] = b'3';
+    assert!(load(&newer).unwrap_err().to_string().contains("format version 3"));
 }
 
 /// Gives `listed` the schema of the `training` file, and saves, loads and applies it to the `unseen` one.

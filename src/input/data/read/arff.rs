@@ -120,7 +120,7 @@ pub(super) fn read(text: &str, context: &mut Context) -> Result<Content> {
     }
     let columns = attributes.into_iter().map(|attribute| attribute.column).collect();
     let mut sheet = Sheet::of_columns(columns, context.remarks)?;
-    sheet.lines = numbers;
+    sheet.lines = numbers.into_iter().collect();
     Ok(Content::Table(sheet))
 }
 

@@ -3,11 +3,13 @@
 use std::collections::{HashMap, HashSet};
 
 use super::Request;
-use super::number::{Missing, excerpt};
+use super::number::excerpt;
+use super::sentinel;
 use super::sheet::{Sheet, SheetColumn};
 use super::typing::{Expect, Typist};
 use crate::input::data::names::loose_name;
-use crate::input::data::raw::{Cells, Features, Matrix, Raw, Remarks};
+use crate::input::data::numbers::Numbers;
+use crate::input::data::raw::{Cells, Features, Matrix, Raw, Remarks, Values};
 use crate::input::data::schema::{Column, Layout, Reading};
 use crate::input::data::{ColumnRef, Partition, Schema, some_of};
 use crate::{Error, Result};
@@ -18,6 +20,20 @@ const TARGET_NAMES: [&str; 5] = ["target", "label", "labels", "class", "y"];
 const ID_ROWS: usize = 10;
 /// How alike two names must be, from 0 to 1, for one to be suggested for the other.
 const LIKENESS: f64 = 0.8;
+
+impl Request<'_> {
+    fn expected_target(&self) -> Expect<'_> {
+        match self.schema.map(Schema::classes) {
+            Some([]) => Expect::Numbers(&[]),
+            classes => Expect::Names(classes.unwrap_or_default()),
+        }
+    }
+
+    /// Whether the rows are read to predict for, rather than to train or test on.
+    pub(super) fn wants_every_row(&self) -> bool {
+        self.schema.is_some() && self.config.test_path.is_none()
+    }
+}
 
 impl Sheet {
     /// The rows to train on, or else those for the request's schema. `labelled` says that the targets
@@ -134,17 +150,20 @@ pub(super) fn for_training(
         None => usual_target(&sheet, &ignored, remarks),
     };
 
-    let typist = Typist::new(&sheet, Missing(config.missing.as_deref()), config.decimal, None);
+    let typist = Typist::new(&sheet, config, None);
     if typist.decimal == Some(',') {
         remarks.note("the decimal mark is a comma");
     }
-    let expect = |index| if categorical.contains(&index) { Expect::Names } else { Expect::Either };
+    let expect =
+        |index| if categorical.contains(&index) { Expect::Names(&[]) } else { Expect::Either };
     let targets = target
         .map(|index| typist.cells(&sheet.columns[index], expect(index), remarks))
         .transpose()?;
     let sites = site.filter(|_| config.partition() == Partition::Column).map(|index| {
-        let sites =
-            typist.cells(&sheet.columns[index], Expect::Names, remarks)?.coded().into_owned();
+        let sites = typist
+            .cells(&sheet.columns[index], Expect::Names(&["NA".into()]), remarks)?
+            .coded()
+            .into_owned();
         match sites.codes.iter().position(Option::is_none) {
             Some(row) => Err(Error::input("the row names no node; fill the cell in")
                 .at(typist.place(&sheet.columns[index], row))),
@@ -163,15 +182,13 @@ pub(super) fn for_training(
 
     let first = sheet.columns.iter().position(|column| !column.is_blank());
     let mut columns = Vec::new();
-    for (index, column) in sheet.columns.into_iter().enumerate() {
+    for (index, mut column) in sheet.columns.into_iter().enumerate() {
         if ignored.contains(&index) || Some(index) == target || (sheet.header && column.is_blank())
         {
             continue;
         }
-        let mut cells = typist.cells(&column, expect(index), remarks)?;
-        if categorical.contains(&index) {
-            cells = Cells::Names(cells.coded().into_owned());
-        } else if sheet.header && Some(index) == first && is_row_index(&column, &cells) {
+        let cells = typist.feature(&mut column, expect(index), remarks)?;
+        if sheet.header && Some(index) == first && is_row_index(&column, &cells) {
             remarks
                 .warn("the unnamed first column looks like an ID or row number, and is left out");
             continue;
@@ -184,42 +201,60 @@ pub(super) fn for_training(
         columns.push((column.name, cells));
     }
     note_missing(&columns, remarks);
+    warn_of_sentinels(&columns, reading.target.as_deref().zip(targets.as_ref()), remarks);
     let raw = Raw::new(sheet.lines.len(), Features::Table { columns, reading }, targets);
     Ok(Raw { sites, lines: Some(sheet.lines), ..raw })
 }
 
-/// Whole numbers that all differ, if the cells are that.
-fn distinct_integers(cells: &Cells) -> Option<&[f64]> {
-    let Cells::Numbers(values) = cells else { return None };
-    let mut seen = HashSet::new();
-    values
-        .iter()
-        .all(|value| value.fract() == 0.0 && seen.insert(value.to_bits()))
-        .then_some(values)
+fn are_whole(numbers: &Numbers) -> bool {
+    numbers.iter().all(|value| value.fract() == 0.0)
 }
 
 /// The index that pandas and R write before the columns.
-fn is_row_index(column: &SheetColumn, cells: &Cells) -> bool {
-    matches!(column.heading.as_str(), "" | "Unnamed: 0") && distinct_integers(cells).is_some()
+fn is_row_index(column: &SheetColumn, cells: &Values) -> bool {
+    let all_differ = |numbers: &Numbers| {
+        let mut sorted: Vec<_> = numbers.iter().collect();
+        sorted.sort_unstable_by(f64::total_cmp);
+        sorted.is_sorted_by(|a, b| a < b)
+    };
+    matches!(column.heading.as_str(), "" | "Unnamed: 0")
+        && cells.numbers().is_some_and(|numbers| are_whole(numbers) && all_differ(numbers))
 }
 
-fn looks_like_id(column: &SheetColumn, cells: &Cells) -> bool {
+fn looks_like_id(column: &SheetColumn, cells: &Values) -> bool {
     let name = loose_name(&column.heading);
     let last_word = name.rsplit([' ', '.', '-']).find(|word| !word.is_empty()).unwrap_or_default();
     let named = ["id", "uid"].contains(&last_word)
         || column.heading.ends_with("Id")
         || column.heading.ends_with("ID");
-    let counts = |values: &[f64]| {
-        values.len() >= ID_ROWS && (values.is_sorted() || values.iter().rev().is_sorted())
+    let counts = |numbers: &Numbers| {
+        numbers.len() >= ID_ROWS
+            && (numbers.iter().is_sorted_by(|a, b| a < b)
+                || numbers.iter().is_sorted_by(|a, b| a > b))
+            && are_whole(numbers)
     };
-    (named && matches!(cells, Cells::Numbers(_))) || distinct_integers(cells).is_some_and(counts)
+    cells.numbers().is_some_and(|numbers| named || counts(numbers))
 }
 
-fn note_missing(columns: &[(String, Cells)], remarks: &mut Remarks) {
-    let count = |cells: &Cells| (0..cells.len()).filter(|&row| cells.is_missing(row)).count();
+fn warn_of_sentinels(
+    columns: &[(String, Values)],
+    target: Option<(&str, &Cells)>,
+    remarks: &mut Remarks,
+) {
+    let in_features = columns
+        .iter()
+        .filter_map(|(name, values)| Some((&**name, sentinel::find(values.numbers()?.iter())?)));
+    let in_target = target.and_then(|(name, cells)| match cells {
+        Cells::Numbers(values) => Some((name, sentinel::find(values.iter().copied())?)),
+        Cells::Names(_) => None,
+    });
+    sentinel::warn(in_features.chain(in_target), remarks);
+}
+
+fn note_missing(columns: &[(String, Values)], remarks: &mut Remarks) {
     let counts: Vec<_> = columns
         .iter()
-        .map(|(name, cells)| (name, count(cells)))
+        .map(|(name, cells)| (name, cells.count_missing()))
         .filter(|&(_, count)| count > 0)
         .collect();
     if !counts.is_empty() {
@@ -242,8 +277,9 @@ pub(super) fn like_training(
 ) -> Result<Raw> {
     // An empty last column may be a value that every row lacks.
     sheet.trim(reading.names.len());
+    let own: Vec<_> = sheet.columns.iter().map(|column| column.name.clone()).collect();
     let names: Vec<&str> = if sheet.header && reading.header {
-        sheet.columns.iter().map(|column| column.name.as_str()).collect()
+        own.iter().map(String::as_str).collect()
     } else {
         let all = || reading.names.iter().map(String::as_str);
         let untargeted = all().filter(|&name| Some(name) != reading.target.as_deref()).collect();
@@ -259,8 +295,7 @@ pub(super) fn like_training(
             ))
         })?
     };
-    let by_name: HashMap<_, _> =
-        names.iter().map(|name| loose_name(name)).zip(&sheet.columns).collect();
+    let by_name: HashMap<_, usize> = names.iter().map(|name| loose_name(name)).zip(0..).collect();
     let column_of = |name: &str| by_name.get(&loose_name(name)).copied();
     let absent: Vec<_> =
         wanted.iter().map(Column::name).filter(|name| column_of(name).is_none()).collect();
@@ -271,30 +306,27 @@ pub(super) fn like_training(
         )));
     }
 
-    let typist = Typist::new(
-        &sheet,
-        Missing(reading.missing.as_deref()),
-        request.config.decimal,
-        reading.decimal,
-    );
-    let mut columns = Vec::new();
-    for (model, column) in wanted.iter().filter_map(|model| Some((model, column_of(model.name())?)))
-    {
-        let expect =
-            if matches!(model, Column::Number { .. }) { Expect::Numbers } else { Expect::Names };
-        columns.push((model.name().to_owned(), typist.cells(column, expect, remarks)?));
-    }
-    note_missing(&columns, remarks);
+    let typist = Typist::new(&sheet, request.config, Some(reading));
     let target = reading.target.as_deref().and_then(column_of);
     let targets = target
-        .map(|column| typist.cells(column, request.expected_target(), remarks))
+        .map(|index| typist.cells(&sheet.columns[index], request.expected_target(), remarks))
         .transpose()?;
     let site = request.config.column.as_ref().and_then(|site| name_in_training(site, reading));
-    let sites = site.and_then(column_of).map(|column| typist.cells(column, Expect::Names, remarks));
+    let sites = site
+        .and_then(column_of)
+        .map(|index| typist.cells(&sheet.columns[index], Expect::Names(&["NA".into()]), remarks));
     let sites = sites.transpose()?.map(|cells| cells.coded().into_owned());
+    let mut columns = Vec::new();
+    for (model, index) in wanted.iter().filter_map(|model| Some((model, column_of(model.name())?)))
+    {
+        let values = typist.feature_like(&mut sheet.columns[index], model, remarks)?;
+        columns.push((model.name().to_owned(), values));
+    }
+    note_missing(&columns, remarks);
+    warn_of_sentinels(&columns, reading.target.as_deref().zip(targets.as_ref()), remarks);
     let features = Features::Table { columns, reading: reading.clone() };
     let raw = Raw::new(sheet.lines.len(), features, targets);
-    Ok(Raw { sites, lines: Some(sheet.lines.clone()), ..raw })
+    Ok(Raw { sites, lines: Some(sheet.lines), ..raw })
 }
 
 /// The name that a column had in the training table.
@@ -322,7 +354,8 @@ pub(super) fn as_matrix(
             "there are {found} columns, but the model takes {width} features"
         )));
     }
-    let typist = Typist::new(&sheet, Missing(None), request.config.decimal, None);
+    let plain = Reading::default();
+    let typist = Typist::new(&sheet, request.config, Some(&plain));
     let target = if found > width { usual_target(&sheet, &HashSet::new(), remarks) } else { None };
     let target = target.map(|index| sheet.columns.remove(index));
     let targets = target
@@ -330,7 +363,7 @@ pub(super) fn as_matrix(
         .transpose()?;
     let mut values = vec![0.0; rows * width];
     for (feature, column) in sheet.columns.iter().enumerate() {
-        let Cells::Numbers(numbers) = typist.cells(column, Expect::Numbers, remarks)? else {
+        let Cells::Numbers(numbers) = typist.cells(column, Expect::Numbers(&[]), remarks)? else {
             unreachable!()
         };
         if let Some(row) = numbers.iter().position(|number| number.is_nan()) {
@@ -358,11 +391,6 @@ pub(super) fn targets(mut sheet: Sheet, request: &Request, remarks: &mut Remarks
     };
     let column =
         &sheet.columns[index.ok_or_else(|| Error::input("there are no targets in the file"))?];
-    let typist = Typist::new(
-        &sheet,
-        Missing(request.config.missing.as_deref()),
-        request.config.decimal,
-        None,
-    );
-    typist.cells(column, Expect::Either, remarks)
+    let expect = request.schema.map_or(Expect::Either, |_| request.expected_target());
+    Typist::new(&sheet, request.config, None).cells(column, expect, remarks)
 }

@@ -7,9 +7,13 @@ mod archive;
 mod arff;
 #[cfg(feature = "parquet")]
 mod arrow;
+mod body;
 #[cfg(feature = "parquet")]
 mod columnar;
 mod columns;
+mod date;
+mod dates;
+mod delimited;
 mod detect;
 pub(super) mod idx;
 #[cfg(feature = "images")]
@@ -17,6 +21,7 @@ mod images;
 mod json;
 mod labels;
 mod libsvm;
+mod mixed;
 mod npz;
 mod number;
 mod outline;
@@ -24,8 +29,11 @@ mod outline;
 mod parquet;
 mod records;
 mod resize;
+mod sentinel;
+mod separator;
 mod sheet;
 mod split;
+mod store;
 mod tensor;
 mod typed;
 mod typing;
@@ -36,7 +44,6 @@ use std::path::Path;
 
 use self::labels::Labels;
 use self::sheet::Sheet;
-use self::typing::Expect;
 use super::Schema;
 use super::limits::Allowance;
 use super::raw::{Coded, Features, Raw, Remarks};
@@ -77,14 +84,6 @@ enum Content {
 }
 
 impl Request<'_> {
-    fn expected_target(&self) -> Expect {
-        if self.schema.is_some_and(|schema| schema.classes().is_empty()) {
-            Expect::Numbers
-        } else {
-            Expect::Names
-        }
-    }
-
     fn reading(&self) -> Option<&Reading> {
         let Layout::Table { reading, .. } = &self.schema?.layout else { return None };
         Some(reading)

@@ -3,45 +3,81 @@
 use crate::input::data::names::plain_mark;
 use crate::{Error, Result};
 
-/// What stands for a missing value in any column, in any letter case.
-const MISSING: [&str; 12] =
-    ["na", "n/a", "n.a.", "nan", "-nan", "null", "?", "#n/a", "#na", "<na>", "\\n", "#null!"];
-/// These can be real categories, so they mean "missing" only among numbers.
-const MISSING_NUMBER: [&str; 8] =
-    ["none", "nil", "missing", "-", "--", "\u{2013}", "\u{2014}", "."];
 const CURRENCIES: [char; 8] = ['$', '€', '£', '¥', '₹', '₩', '₽', '¢'];
 /// Marks that group thousands in some country, besides the point and the comma.
 const GROUPING: [char; 6] = [' ', '\u{a0}', '\u{202f}', '\u{2009}', '\'', '\u{2019}'];
 /// This many cells of a column are plenty to show its decimal mark.
 const WITNESSES: usize = 1000;
 
-/// The cell values that mean "missing": the user's list, or else the usual ones.
-#[derive(Clone, Copy)]
-pub(super) struct Missing<'a>(pub Option<&'a [String]>);
+/// A whole number of this many digits is exact in an `f64`.
+const EXACT_DIGITS: usize = 15;
+const POWERS_OF_TEN: [f64; EXACT_DIGITS + 1] =
+    [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
 
-impl Missing<'_> {
-    pub fn in_text(self, cell: &str) -> bool {
-        cell.is_empty()
-            || match self.0 {
-                Some(marks) => marks.iter().any(|mark| mark.eq_ignore_ascii_case(cell)),
-                None => {
-                    !cell.as_bytes()[0].is_ascii_digit()
-                        && MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(cell))
-                }
-            }
+/// The fast way for the likes of `-12.5`, with the bits that `parse` gives: one division of two
+/// exact numbers is rounded correctly.
+#[inline]
+pub(super) fn parse_plain(cell: &str, decimal: Option<char>) -> Option<f64> {
+    let negative = cell.starts_with('-');
+    let body = &cell.as_bytes()[usize::from(negative)..];
+    if body.len() > EXACT_DIGITS {
+        let value = cell.parse::<f64>().ok().filter(|_| decimal == Some('.'));
+        return value.filter(|&value| (value as f32).is_finite());
     }
+    let (mut digits, mut mark) = (0_i64, None);
+    for (place, &byte) in body.iter().enumerate() {
+        if byte.is_ascii_digit() {
+            digits = digits * 10 + i64::from(byte - b'0');
+        } else if Some(byte as char) == decimal && mark.is_none() {
+            mark = Some(place);
+        } else {
+            return None;
+        }
+    }
+    let value = match mark {
+        _ if body.len() == usize::from(mark.is_some()) => return None,
+        Some(place) => digits as f64 / POWERS_OF_TEN[body.len() - 1 - place],
+        None => digits as f64,
+    };
+    Some(f64::from_bits(value.to_bits() | u64::from(negative) << 63))
+}
 
-    pub fn in_numbers(self, cell: &str) -> bool {
-        self.in_text(cell)
-            || (self.0.is_none()
-                && MISSING_NUMBER.iter().any(|mark| mark.eq_ignore_ascii_case(cell)))
-    }
+fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Such as `007`.
+pub(super) fn has_leading_zero(cell: &str) -> bool {
+    cell.strip_prefix('0').is_some_and(is_digits)
+}
+
+/// Such as `1.10`, but not `1.0`.
+pub(super) fn has_trailing_zero(cell: &str) -> bool {
+    cell.split_once('.').is_some_and(|(whole, fraction)| {
+        is_digits(whole) && fraction.ends_with('0') && is_digits(fraction.trim_end_matches('0'))
+    })
+}
+
+/// Such as the version or section `3.10`.
+pub(super) fn is_tenth_section(cell: &str) -> bool {
+    cell.strip_suffix(".10").or(cell.strip_suffix(".20")).is_some_and(is_digits)
+}
+
+/// More digits than a number can keep apart.
+pub(super) fn is_long_code(cell: &str) -> bool {
+    cell.len() > EXACT_DIGITS && is_digits(cell)
 }
 
 /// A cell's value with the given decimal mark. It may be infinite, but never NaN.
 pub(super) fn parse(cell: &str, decimal: char) -> Option<f64> {
     match cell.parse::<f64>() {
         Ok(value) if decimal == '.' || !cell.contains('.') => (!value.is_nan()).then_some(value),
+        _ if cell
+            .bytes()
+            .any(|byte| byte.is_ascii_alphabetic() && !matches!(byte, b'e' | b'E')) =>
+        {
+            None
+        }
         _ if cell.chars().any(char::is_numeric) => parse_dressed(cell, decimal),
         _ => None,
     }
@@ -103,24 +139,24 @@ fn ungroup(whole: &str, other_mark: char) -> Option<String> {
 pub(super) struct Evidence {
     points: usize,
     commas: usize,
-    /// The first row with a cell, such as `1,234`, that has a different value with each mark.
+    /// The first cell, such as `1,234`, that has a different value with each mark.
     pub ambiguous: Option<usize>,
 }
 
 impl Evidence {
-    pub fn of<'a>(cells: impl Iterator<Item = &'a str>) -> Self {
-        let mut evidence = Self::default();
-        for (row, cell) in cells
-            .enumerate()
-            .filter(|(_, cell)| cell.bytes().any(|byte| matches!(byte, b'.' | b',')))
-        {
+    /// Each of `cells` comes with its count of rows.
+    pub fn of<'a>(cells: impl Iterator<Item = (&'a str, u32)>) -> Self {
+        let (mut evidence, mut texts) = (Self::default(), 0);
+        let marked = |cell: &str| cell.bytes().any(|byte| matches!(byte, b'.' | b','));
+        for (index, (cell, rows)) in cells.enumerate().filter(|(_, (cell, _))| marked(cell)) {
+            let rows = (rows as usize).min(WITNESSES - evidence.points - evidence.commas);
             match (parse(cell, '.'), parse(cell, ',')) {
-                (Some(_), None) => evidence.points += 1,
-                (None, Some(_)) => evidence.commas += 1,
-                (Some(_), Some(_)) => evidence.ambiguous = evidence.ambiguous.or(Some(row)),
-                (None, None) => {}
+                (Some(_), None) => evidence.points += rows,
+                (None, Some(_)) => evidence.commas += rows,
+                (Some(_), Some(_)) => evidence.ambiguous = evidence.ambiguous.or(Some(index)),
+                (None, None) => texts += 1,
             }
-            if evidence.points + evidence.commas == WITNESSES {
+            if evidence.points + evidence.commas == WITNESSES || texts == WITNESSES {
                 break;
             }
         }
@@ -203,6 +239,14 @@ mod tests {
 
     proptest! {
         #![proptest_config(seeded(500))]
+        #[test]
+        fn the_fast_way_gives_the_same_bits(cell in "-?[0-9]{0,10}[.,]?[0-9]{0,10}", comma: bool) {
+            let mark = if comma { ',' } else { '.' };
+            if let Some(value) = parse_plain(&cell, Some(mark)) {
+                prop_assert_eq!(parse(&cell, mark).map(f64::to_bits), Some(value.to_bits()));
+            }
+        }
+
         #[test]
         fn any_number_is_read_back_with_either_mark(value in prop::num::f64::NORMAL) {
             for text in [format!("{value}"), format!("{value:E}")] {

@@ -1,39 +1,47 @@
-//! Works out from a table's first rows what separates its cells, where it starts and whether it has
-//! a header.
+//! Works out from a table's first rows where it starts and whether it has a header.
 
-use std::collections::{BTreeMap, HashSet};
+use std::borrow::Cow;
+use std::collections::HashSet;
 
-use super::number::{Missing, parse_either};
-use super::records::{BLANKS, Record, Records, WHOLE_LINE};
+use super::date;
+use super::number::{excerpt, parse_either};
+use super::records::Record;
+use super::separator::{MIN_SAMPLE_ROWS, Sample, choose_separator};
+use crate::input::data::missing::{self, Missing};
 use crate::input::data::names::loose_name;
 use crate::input::data::raw::Remarks;
+use crate::input::data::schema::Reading;
 use crate::{Error, Result};
 
-/// In order of preference: a comma is the likeliest of them to be part of a value.
-const SEPARATORS: [u8; 4] = [b'\t', b';', b'|', b','];
-/// The rows that are looked at: far more than any title block has.
-const SAMPLE_ROWS: usize = 500;
-/// Wide tables are judged from fewer rows, of about this many cells in all, but at least
-/// `MIN_SAMPLE_ROWS`.
-const SAMPLE_CELLS: usize = 50_000;
-const MIN_SAMPLE_ROWS: usize = 20;
-/// Numbers in a thousand cells that show a split on blanks to be right.
-const MOSTLY_NUMBERS: usize = 700;
 /// A run of column names such as 2019, 2020, 2021 starts in this range.
 const YEARS: std::ops::Range<f64> = 1900.0..2100.0;
+/// It takes this many rows to show that the first is unlike the rest, which one in so many may be
+/// like.
+const TELLING_ROWS: usize = 10;
 
 /// What is known about a table before it is read.
 #[derive(Clone, Copy)]
 pub(super) struct Hints<'a> {
     pub separator: Option<char>,
-    /// A separator to consider besides the usual ones.
-    pub likely_separator: Option<char>,
+    /// How the training table was read, if this is another.
+    pub reading: Option<&'a Reading>,
     pub header: Option<bool>,
     /// Names that the header would hold.
     pub names: &'a [String],
-    /// Whether a table without numbers may be taken to have a header that holds none of `names`.
-    pub guess_text_header: bool,
+    /// Only a training table without numbers is taken to have a header that holds none of `names`.
+    pub training: bool,
+    /// Each row is to get a prediction.
+    pub every_row: bool,
+    pub first_rules: bool,
+    /// The text is only the table's first lines.
+    pub cut: bool,
     pub missing: Missing<'a>,
+}
+
+impl Hints<'_> {
+    fn is_missing(&self, cell: &str) -> bool {
+        self.missing.in_numbers(cell) || (missing::is_word(cell) && !self.first_rules)
+    }
 }
 
 /// The shape of a table.
@@ -44,89 +52,13 @@ pub(super) struct Outline {
     /// A row may stop after this many cells, since the columns after them are empty.
     pub least_width: usize,
     pub header: Option<Vec<String>>,
-    /// The line of the first data row.
+    /// The header holds an expected name.
+    pub named: bool,
+    /// The rows start at this line, or at the next that is not blank.
     pub first_line: usize,
-}
-
-/// The first rows, as one separator splits them.
-struct Sample<'a> {
-    separator: u8,
-    rows: Vec<Record<'a>>,
-    /// The most common width, and how many rows have it.
-    width: usize,
-    agreeing: usize,
-    failure: Option<Error>,
-}
-
-impl<'a> Sample<'a> {
-    fn new(text: &'a str, line: usize, separator: u8) -> Self {
-        let mut sample = Self { separator, rows: Vec::new(), width: 1, agreeing: 0, failure: None };
-        let (mut widths, mut seen, mut cells) = (BTreeMap::<usize, (usize, usize)>::new(), 0, 0);
-        for record in Records::new(text, separator, line) {
-            let Ok(record) = record.map_err(|error| sample.failure = Some(error)) else { break };
-            if !record.has_comment_mark() && record.cells.len() > 1 {
-                let (count, last_line) = widths.entry(record.cells.len()).or_default();
-                (*count, *last_line) = (*count + 1, record.line);
-            }
-            seen += usize::from(!record.has_comment_mark());
-            cells += record.cells.len();
-            sample.rows.push(record);
-            if seen == SAMPLE_ROWS
-                || (cells >= SAMPLE_CELLS && sample.rows.len() >= MIN_SAMPLE_ROWS)
-            {
-                break;
-            }
-        }
-        if let Some((&width, &(agreeing, _))) = widths.iter().max_by_key(|&(_, votes)| votes) {
-            (sample.width, sample.agreeing) = (width, agreeing);
-        }
-        sample
-    }
-
-    fn regular(&self) -> impl Iterator<Item = &Record<'a>> {
-        self.rows.iter().filter(|row| row.cells.len() == self.width)
-    }
-
-    /// Whether the separator splits most rows, from the first regular one on.
-    fn is_plausible(&self) -> bool {
-        let body = self
-            .rows
-            .iter()
-            .filter(|row| !row.has_comment_mark())
-            .skip_while(|row| row.cells.len() != self.width);
-        self.agreeing > 0
-            && body.clone().filter(|row| row.cells.len() > 1).count() * 2 > body.count()
-    }
-
-    /// Numbers in a thousand cells.
-    fn numbers(&self) -> usize {
-        let cells = || self.regular().flat_map(Record::filled);
-        1000 * cells().filter(|cell| parse_either(cell).is_some()).count() / cells().count().max(1)
-    }
-}
-
-fn choose_separator<'a>(text: &'a str, line: usize, hints: &Hints) -> Sample<'a> {
-    if let Some(separator) = hints.separator {
-        return Sample::new(text, line, separator as u8);
-    }
-    let likely = hints.likely_separator.filter(char::is_ascii).map(|mark| mark as u8);
-    let samples =
-        likely.into_iter().chain(SEPARATORS).map(|separator| Sample::new(text, line, separator));
-    let rank = |sample: &Sample| (sample.agreeing, sample.numbers());
-    let marked = samples.filter(Sample::is_plausible).rev().max_by_key(rank);
-    // Blanks also occur inside values, so they must do clearly better than a mark.
-    let blanks =
-        Some(Sample::new(text, line, BLANKS)).filter(Sample::is_plausible).filter(|blanks| {
-            match &marked {
-                Some(marked) => {
-                    let least = if blanks.agreeing > marked.agreeing { 0 } else { MOSTLY_NUMBERS };
-                    blanks.agreeing >= marked.agreeing
-                        && blanks.numbers() > marked.numbers().max(least)
-                }
-                None => true,
-            }
-        });
-    blanks.or(marked).unwrap_or_else(|| Sample::new(text, line, WHOLE_LINE))
+    /// The line of the first row, if that has a number wherever the others do.
+    pub first_numbers: Option<usize>,
+    pub starts_with_numbers: bool,
 }
 
 /// Judges rows against the rest of the sample.
@@ -145,7 +77,7 @@ impl<'a> Judge<'a> {
             sample.regular().map(move |row| &*row.cells[column]).filter(|cell| !cell.is_empty())
         };
         let is_numeric = |column| {
-            let present = || cells(column).filter(|cell| !hints.missing.in_numbers(cell));
+            let present = || cells(column).filter(|cell| !hints.is_missing(cell));
             let numbers = present().filter(|cell| parse_either(cell).is_some()).count();
             numbers > 0 && numbers * 2 >= present().count()
         };
@@ -169,7 +101,7 @@ impl<'a> Judge<'a> {
             .cells
             .iter()
             .zip(&self.numeric)
-            .filter(|&(cell, &numeric)| numeric && !self.hints.missing.in_numbers(cell));
+            .filter(|&(cell, &numeric)| numeric && !self.hints.is_missing(cell));
         let numbers = cells.clone().filter(|(cell, _)| parse_either(cell).is_some()).count();
         (numbers, cells.count() - numbers)
     }
@@ -204,7 +136,16 @@ impl<'a> Judge<'a> {
                     && !self.recurs(index, column)
             })
         };
-        (0..rows.len().min(last + 1)).find(|&index| self.is_full(&rows[index]) && holds_name(index))
+        // Names that are numbers show nothing alone, so the row must hold little else.
+        let repeats_names = |index: usize| {
+            let cells: HashSet<_> = rows[index].filled().map(loose_name).collect();
+            self.hints.reading.is_some_and(|reading| reading.header)
+                && cells.len() == rows[index].filled().count()
+                && cells.intersection(&names).count() * 2 > names.len().max(cells.len()).max(2)
+        };
+        (0..rows.len().min(last + 1)).find(|&index| {
+            self.is_full(&rows[index]) && (holds_name(index) || repeats_names(index))
+        })
     }
 
     /// Whether the row's numbers count up by one as column names do: years, or the 0, 1, 2 that
@@ -229,24 +170,118 @@ impl<'a> Judge<'a> {
             && (YEARS.contains(&values[0]) || (values[0] == 0.0 && unlike_data))
     }
 
+    /// A text in row `index` that is new to a column whose other values all recur, or are numbers.
+    fn lone_text(&self, index: usize) -> Option<&str> {
+        let (row, later) = (&self.sample.rows[index], &self.sample.rows[index + 1..]);
+        let is_lone = |&column: &usize| {
+            let cell = &row.cells[column];
+            let values: HashSet<_> = later.iter().filter_map(|row| row.cells.get(column)).collect();
+            parse_either(cell).is_none()
+                && !self.hints.is_missing(cell)
+                && !values.contains(cell)
+                && (self.numeric[column] || values.len() * TELLING_ROWS <= later.len())
+        };
+        (0..row.reach()).find(is_lone).map(|column| &*row.cells[column])
+    }
+
+    /// Whether the row's numbers are unlike the others in the ways of wavelengths, doses or ages that
+    /// name columns. No one sign is enough.
+    fn is_axis(&self, index: usize) -> bool {
+        let rows = &self.sample.rows[index..];
+        let number = |row: &Record, column: usize| parse_either(row.cells.get(column)?);
+        let columns: Vec<_> = (0..self.sample.width)
+            .filter(|&column| self.numeric[column] && number(&rows[0], column).is_some())
+            .collect();
+        if self.hints.first_rules || rows.len() <= TELLING_ROWS || columns.len() < 2 {
+            return false;
+        }
+        let numbers = |row| columns.iter().filter_map(|&column| number(row, column)).collect();
+        let numbers: Vec<Vec<f64>> =
+            rows.iter().map(numbers).filter(|row: &Vec<_>| row.len() == columns.len()).collect();
+        let (first, later) = (&numbers[0], &numbers[1..]);
+        let only_first = |test: &dyn Fn(&[f64]) -> bool| {
+            test(first) && later.iter().filter(|row| test(row)).count() * 2 < later.len()
+        };
+        let ordered =
+            |row: &[f64]| row.is_sorted_by(|a, b| a < b) || row.is_sorted_by(|a, b| a > b);
+        let even = |row: &[f64]| {
+            let step = row[1] - row[0];
+            row.len() > 2
+                && step != 0.0
+                && row.windows(2).all(|pair| ((pair[1] - pair[0]) / step - 1.0).abs() < 0.01)
+        };
+        let is_outside = |column: usize| {
+            let (low, high) = later.iter().fold((f64::MAX, f64::MIN), |(low, high), row| {
+                (low.min(row[column]), high.max(row[column]))
+            });
+            !(low - (high - low)..=high + (high - low)).contains(&first[column])
+        };
+        let whole = |row: &[f64]| row.iter().all(|value| value.fract() == 0.0);
+        let outside =
+            (0..columns.len()).filter(|&column| is_outside(column)).count() * 2 > columns.len();
+        let long = columns.len() > 4;
+        let signs = [
+            outside,
+            self.lone_text(index).is_some(),
+            only_first(&even) && (long || only_first(&whole)),
+            long && only_first(&ordered),
+        ];
+        !later.is_empty() && ordered(first) && signs.iter().filter(|&&sign| sign).count() >= 2
+    }
+
     fn is_header(&self, index: usize, remarks: &mut Remarks) -> bool {
         let row = &self.sample.rows[index];
         let (numbers, texts) = self.tally(row);
         let (is_header, doubt) = if !self.numeric.contains(&true) {
+            let is_date = |row: &Record, column| {
+                row.cells.get(column).is_some_and(|cell: &Cow<str>| date::parse(cell).is_some())
+            };
+            let dated = self
+                .sample
+                .rows
+                .get(index + 1)
+                .and_then(|next| (0..row.reach()).find(|&column| is_date(next, column)));
+            if let Some(column) = dated.filter(|&column| {
+                !self.hints.first_rules && !self.hints.is_missing(&row.cells[column])
+            }) {
+                return !is_date(row, column);
+            }
             let fresh = (0..row.reach()).filter(|&column| !self.recurs(index, column)).count();
-            (self.hints.guess_text_header && fresh == row.reach(), "no column holds numbers")
+            (self.hints.training && fresh == row.reach(), "no column holds numbers")
         } else if texts > 0 && numbers == 0 {
             return true;
         } else {
-            (texts > numbers || self.counts_columns(index), "it holds numbers")
+            (
+                texts > numbers || self.counts_columns(index) || self.is_axis(index),
+                "it holds numbers",
+            )
         };
         if is_header {
             remarks.warn(format!(
                 "line {} is taken for the header, though {doubt}; set `data.header` to be sure",
                 row.line
             ));
+        } else if let Some(text) = self.lone_text(index).filter(|_| self.hints.training) {
+            remarks.warn(format!(
+                "line {} is taken for data, though {} occurs in no row near it; set `data.header` to be sure",
+                row.line,
+                excerpt(text)
+            ));
         }
         is_header
+    }
+
+    /// Whether a table of text has one cell fewer in this row, and no value of it in a later one.
+    fn is_short_header(&self, index: usize) -> bool {
+        let (row, later) = (&self.sample.rows[index], &self.sample.rows[index + 1..]);
+        !self.numeric.contains(&true)
+            && row.cells.len() + 1 == self.reach
+            && later.iter().map(|later| &later.cells[0]).collect::<HashSet<_>>().len()
+                == later.len()
+            && (1..self.reach).any(|column| self.recurs(index + 1, column))
+            && !later
+                .iter()
+                .any(|later| later.cells[1..].iter().any(|cell| row.cells.contains(cell)))
     }
 
     /// The names in a row that is too short or long for the table, yet looks like its header.
@@ -263,7 +298,7 @@ impl<'a> Judge<'a> {
         let body = || self.sample.rows.iter().filter(|later| later.line >= first.line);
         let row_names = body().map(|later| &later.cells[0]).collect::<HashSet<_>>().len()
             == body().count()
-            && (!self.numeric[0] || first.cells[0] == "1");
+            && (!self.numeric[0] || body().all(|later| later.cells[0].parse::<u64>().is_ok()));
         match row.cells[0].as_ref() {
             // NumPy writes its header as a comment.
             "#" | "%" if cells == width + 1 => Ok(Some(names.skip(1).collect())),
@@ -309,7 +344,9 @@ pub(super) fn outline(
     let (mut header, mut first, mut titles) = (None, start, start);
     let misfit = match start.checked_sub(1) {
         Some(above)
-            if named.is_none() && hints.header != Some(false) && judge.is_data(&rows[start]) =>
+            if named.is_none()
+                && hints.header != Some(false)
+                && (judge.is_data(&rows[start]) || judge.is_short_header(above)) =>
         {
             judge.misfit_header(&rows[above], &rows[start])?
         }
@@ -335,8 +372,11 @@ pub(super) fn outline(
             (0..rows[index].reach())
                 .any(|column| !rows[index].cells[column].is_empty() && judge.recurs(index, column))
         };
+        let could_be_row =
+            |row: &Record| hints.every_row && judge.fits(row) && judge.tally(row).1 == 0;
         let stray = |&index: &usize| {
-            !rows[index].has_comment_mark() && (judge.is_data(&rows[index]) || familiar(index))
+            !rows[index].has_comment_mark()
+                && (judge.is_data(&rows[index]) || familiar(index) || could_be_row(&rows[index]))
         };
         first = (0..start).find(stray).unwrap_or(start);
         titles = first;
@@ -347,12 +387,21 @@ pub(super) fn outline(
             rows[titles].line
         ));
     }
-    let first_line = rows.get(first).map_or(usize::MAX, |row| row.line);
+    let first_line = match first.checked_sub(1) {
+        Some(above) if header.is_some() => rows[above].line + 1,
+        Some(_) => rows[first].line,
+        None => line,
+    };
+    let first_numbers =
+        rows.get(first).filter(|row| judge.is_full(row) && matches!(judge.tally(row), (1.., 0)));
     Ok(Outline {
         separator: sample.separator,
         width: sample.width,
         least_width: judge.reach,
         header,
+        named: named.is_some(),
         first_line,
+        first_numbers: first_numbers.map(|row| row.line),
+        starts_with_numbers: judge.numeric[0],
     })
 }

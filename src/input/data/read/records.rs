@@ -6,12 +6,13 @@
 
 use std::borrow::Cow;
 
+use crate::input::data::limits::MAX_COLUMNS;
 use crate::{Error, Result};
 
-/// A table with more columns is a sparse matrix, or one line that should have been many.
-const MAX_COLUMNS: usize = 1 << 20;
 /// As a separator, this stands for any run of spaces and tabs.
 pub(super) const BLANKS: u8 = b' ';
+/// As a separator, this stands for any run of tabs.
+pub(super) const TABS: u8 = 0x0b;
 /// As a separator, this makes each line one cell.
 pub(super) const WHOLE_LINE: u8 = b'\n';
 
@@ -23,6 +24,13 @@ pub(super) struct Record<'a> {
 }
 
 impl Record<'_> {
+    pub fn to_owned(&self) -> Record<'static> {
+        Record {
+            line: self.line,
+            cells: self.cells.iter().map(|cell| cell.to_string().into()).collect(),
+        }
+    }
+
     pub fn filled(&self) -> impl Iterator<Item = &str> {
         self.cells.iter().map(|cell| &**cell).filter(|cell| !cell.is_empty())
     }
@@ -38,22 +46,50 @@ impl Record<'_> {
     }
 }
 
-/// The rows of a text, without the blank ones.
+/// The rows of a text. As an iterator, it leaves out the blank ones.
 pub(super) struct Records<'a> {
     rest: &'a str,
     separator: u8,
     line: usize,
-    width: usize,
+    /// More text follows, which may close an open quote.
+    cut: bool,
+    /// The bytes that end a cell.
+    ends: [bool; 256],
+}
+
+/// A double quote opens a cell, and nothing closes it.
+struct Unclosed {
+    /// The search for its end came to the end of the text.
+    so_far: bool,
 }
 
 impl<'a> Records<'a> {
     /// `line` is the number of the first line of `text`.
     pub fn new(text: &'a str, separator: u8, line: usize) -> Self {
-        Self { rest: text, separator, line, width: 0 }
+        let mut ends = [false; 256];
+        ends[usize::from(if separator == TABS { b'\t' } else { separator })] = true;
+        ends[usize::from(b'\n')] = true;
+        ends[usize::from(b'\t')] |= separator == BLANKS;
+        Self { rest: text, separator, line, cut: false, ends }
     }
 
+    /// Says whether the text is only the first lines of a longer one.
+    pub fn cut(self, cut: bool) -> Self {
+        Self { cut, ..self }
+    }
+
+    /// The bytes that are not yet read, and the line that they start on.
+    pub fn rest(&self) -> (usize, usize) {
+        (self.rest.len(), self.line)
+    }
+
+    #[inline]
     fn ends_cell(&self, byte: u8) -> bool {
-        byte == self.separator || byte == b'\n' || (self.separator == BLANKS && byte == b'\t')
+        self.ends[usize::from(byte)]
+    }
+
+    fn runs(&self) -> bool {
+        matches!(self.separator, BLANKS | TABS)
     }
 
     fn without_blanks(&self, text: &'a str) -> &'a str {
@@ -63,53 +99,87 @@ impl<'a> Records<'a> {
 
     /// Whether a cell could end where `text` starts.
     fn at_boundary(&self, text: &'a str) -> bool {
-        let text = if self.separator == BLANKS { text } else { self.without_blanks(text) };
+        let text = if self.runs() { text } else { self.without_blanks(text) };
         text.bytes().next().is_none_or(|byte| self.ends_cell(byte))
     }
 
-    fn record(&mut self) -> Result<Record<'a>> {
-        let mut record = Record { line: self.line, cells: Vec::with_capacity(self.width) };
+    /// Reads the next row, if there is a whole one. An empty line has no cells.
+    pub fn read(&mut self, record: &mut Record<'a>) -> Result<bool> {
+        let start = self.rest;
+        record.line = self.line;
+        record.cells.clear();
         self.rest = self.without_blanks(self.rest);
-        loop {
-            let place = |cause: &str| {
-                format!("line {}, column {}: {cause}", record.line, record.cells.len() + 1)
+        if self.rest.is_empty() {
+            return Ok(false);
+        }
+        let mut more = !self.rest.starts_with('\n');
+        while more {
+            self.plain_cells(&mut record.cells);
+            let failure = |cause: &str| {
+                Error::input(format_args!(
+                    "line {}, column {}: {cause}",
+                    record.line,
+                    record.cells.len() + 1
+                ))
             };
-            if record.cells.len() == MAX_COLUMNS {
-                return Err(Error::input(place(
+            if record.cells.len() >= MAX_COLUMNS {
+                return Err(failure(
                     "the row has too many columns; save wide data as LIBSVM or .npy",
-                )));
+                ));
             }
-            let cell = self.cell().ok_or_else(|| {
-                Error::input(place("this quote is never closed; close or remove it"))
-            })?;
-            record.cells.push(cell);
             self.rest = self.without_blanks(self.rest);
-            if self.rest.is_empty() || self.rest.starts_with('\n') {
-                self.rest = self.rest.get(1..).unwrap_or_default();
-                self.line += 1;
-                self.width = record.cells.len();
-                return Ok(record);
+            match self.cell() {
+                Ok(cell) => record.cells.push(cell),
+                Err(Unclosed { so_far: true }) if self.cut => {
+                    (self.rest, self.line) = (start, record.line);
+                    return Ok(false);
+                }
+                Err(_) => return Err(failure("this quote is never closed; close or remove it")),
             }
-            if self.separator != BLANKS {
-                self.rest = self.without_blanks(&self.rest[1..]);
+            self.rest = self.without_blanks(self.rest);
+            more = !(self.rest.is_empty() || self.rest.starts_with('\n'));
+            if more && !self.runs() {
+                self.rest = &self.rest[1..];
             }
         }
+        self.rest = self.rest.get(1..).unwrap_or_default();
+        self.line += 1;
+        Ok(true)
     }
 
-    /// `None` if a double quote opens the cell and nothing closes it.
-    fn cell(&mut self) -> Option<Cow<'a, str>> {
+    /// The fast way through the cells that have nothing to trim or unquote, and end in the separator.
+    #[inline]
+    fn plain_cells(&mut self, cells: &mut Vec<Cow<'a, str>>) {
+        if self.runs() || self.separator == WHOLE_LINE {
+            return;
+        }
+        let (text, mut start) = (self.rest, 0);
+        let bytes = text.as_bytes();
+        let plain = |byte: u8| (b'('..=b'~').contains(&byte);
+        for (end, &byte) in bytes.iter().enumerate().filter(|&(_, &byte)| self.ends_cell(byte)) {
+            let is_plain = start == end || (plain(bytes[start]) && plain(bytes[end - 1]));
+            if byte == b'\n' || !is_plain || cells.len() == MAX_COLUMNS {
+                break;
+            }
+            cells.push(Cow::Borrowed(&text[start..end]));
+            start = end + 1;
+        }
+        self.rest = &text[start..];
+    }
+
+    fn cell(&mut self) -> Result<Cow<'a, str>, Unclosed> {
         if let Some(quote @ (b'"' | b'\'')) = self.rest.bytes().next() {
             let body = &self.rest[1..];
             match self.closing(body, quote) {
                 Ok(end) => {
                     self.line += body[..end].matches('\n').count();
                     self.rest = &body[end + 1..];
-                    return Some(unescape(trim(&body[..end]), quote as char));
+                    return Ok(unescape(trim(&body[..end]), quote as char));
                 }
                 Err(stop)
                     if quote == b'"' && (stop == body.len() || body[..stop].contains('\n')) =>
                 {
-                    return None;
+                    return Err(Unclosed { so_far: stop == body.len() });
                 }
                 // The quote is part of the text, as in `"Weird" Al` or `'90s`.
                 Err(_) => {}
@@ -119,7 +189,7 @@ impl<'a> Records<'a> {
             self.rest.bytes().position(|byte| self.ends_cell(byte)).unwrap_or(self.rest.len());
         let (cell, rest) = self.rest.split_at(end);
         self.rest = rest;
-        Some(Cow::Borrowed(trim(cell)))
+        Ok(Cow::Borrowed(trim(cell)))
     }
 
     /// Where the quote that closes `body` is, or else where the search for it stopped.
@@ -152,17 +222,17 @@ impl<'a> Iterator for Records<'a> {
     type Item = Result<Record<'a>>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        while !self.rest.is_empty() {
-            match self.record() {
-                Ok(record) if record.reach() == 0 => {}
-                Ok(record) => return Some(Ok(record)),
+        let mut record = Record::default();
+        loop {
+            match self.read(&mut record) {
+                Ok(true) if record.reach() == 0 => {}
+                Ok(found) => return found.then_some(Ok(record)),
                 Err(error) => {
                     self.rest = "";
                     return Some(Err(error));
                 }
             }
         }
-        None
     }
 }
 
@@ -211,6 +281,7 @@ mod tests {
             ["\"Weird\" Al", "'90s", "5\"", "C:\\"]
         );
         assert_eq!(cells("  a \t \"b c\"  d ", BLANKS), ["a", "b c", "d"]);
+        assert_eq!(cells("a b\t\t\"c\"\td\t", TABS), ["a b", "c", "d"]);
         assert_eq!(cells("\ta\t\tb ", b'\t'), ["", "a", "", "b"]);
     }
 

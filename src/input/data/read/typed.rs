@@ -5,8 +5,10 @@ use jiff::civil::DateTime;
 
 use super::Request;
 use super::sheet::{Sheet, SheetColumn};
+use super::store::{Parsed, Store};
 use crate::input::data::names::number_name;
-use crate::input::data::raw::Remarks;
+use crate::input::data::raw::{Lines, Remarks};
+use crate::input::source::Input;
 use crate::{Error, Result};
 
 /// One value, as its format typed it.
@@ -41,21 +43,34 @@ impl Cell<'_> {
 impl SheetColumn {
     /// An empty column, to be filled with `add`.
     pub fn named(heading: &str) -> Self {
-        let mut column = Self::default();
-        column.heading = heading.trim().to_owned();
-        column
+        Self { heading: heading.trim().to_owned(), ..Self::default() }
     }
 
     /// An empty column that the file declares to hold categories, even if they look like numbers,
     /// dates or missing values.
     pub fn of_categories(heading: &str) -> Self {
-        let mut column = Self::named(heading);
-        column.categorical = true;
-        column
+        Self { categorical: true, ..Self::named(heading) }
     }
 
     pub fn add(&mut self, cell: Cell) -> Result<()> {
-        self.push(&cell.spelled())
+        let number = match cell {
+            _ if self.categorical => None,
+            Cell::Number(value) => Some(value),
+            Cell::Missing => Some(f64::NAN),
+            _ => None,
+        };
+        if number.is_some() && self.len() == 0 {
+            self.store = Store::Numbers(Parsed::default());
+        }
+        match (&mut self.store, number) {
+            (Store::Numbers(parsed), Some(value)) => parsed.numbers.push(value),
+            (Store::Numbers(parsed), None) => {
+                self.store = Store::Texts(parsed.spelled()?);
+                self.add(cell)?;
+            }
+            (Store::Texts(texts), _) => texts.push(&cell.spelled())?,
+        }
+        Ok(())
     }
 }
 
@@ -72,7 +87,19 @@ impl Sheet {
         }
         remarks.note(format!("a table of {rows} rows and {} columns", columns.len()));
         let header = columns.iter().any(|column| !column.heading.is_empty());
-        Ok(Self { lines: (1..=rows).collect(), ..Self::new(columns, header, None) })
+        Ok(Self::new(columns, header, Lines::counting(rows)))
+    }
+
+    /// A matrix as a table without a header, in which NaN is a missing cell.
+    pub fn of_numbers(values: &[f64], width: usize) -> Result<Self> {
+        let mut columns: Vec<_> = (0..width).map(|_| SheetColumn::default()).collect();
+        for row in values.chunks(width) {
+            columns
+                .iter_mut()
+                .zip(row)
+                .try_for_each(|(column, &value)| column.add(Cell::Number(value)))?;
+        }
+        Ok(Self::new(columns, false, Lines::counting(values.len() / width)))
     }
 
     /// The table in a spreadsheet's rows, given from its first row on. Titles, blank rows, the header
@@ -82,14 +109,28 @@ impl Sheet {
         request: &Request,
         remarks: &mut Remarks,
     ) -> Result<Self> {
+        let decimal = request.config.decimal.unwrap_or('.');
+        let quoted = |cell: Cell| match cell {
+            Cell::Number(_) => cell.spelled().replace('.', decimal.encode_utf8(&mut [0; 4])),
+            Cell::Missing => String::new(),
+            _ => format!("\"{}\"", cell.spelled().replace('"', "\"\"").replace(['\n', '\r'], " ")),
+        };
         let mut text = String::new();
         for row in rows {
-            let quoted = |cell: Cell| {
-                format!("\"{}\"", cell.spelled().replace('"', "\"\"").replace(['\n', '\r'], " "))
-            };
             text += &row.map(quoted).collect::<Vec<_>>().join("\t");
             text.push('\n');
         }
-        Self::parse(&text, Some('\t'), request, remarks)
+        let mut read = Remarks::default();
+        let mut sheet = Self::of_decoded(
+            &Input::Bytes(text.into()),
+            encoding_rs::UTF_8,
+            Some('\t'),
+            request,
+            &mut read,
+        )?;
+        remarks.notes.extend(read.notes.iter().map(|note| note.replace(" separated by tabs,", "")));
+        remarks.warnings.extend(read.warnings);
+        (sheet.decimal, sheet.separator) = (Some(decimal), None);
+        Ok(sheet)
     }
 }

@@ -1,31 +1,41 @@
-//! Turns a sheet's text columns into numbers or names.
+//! Turns a sheet's columns into numbers, names or times.
 
-use std::collections::HashSet;
+use std::borrow::Cow;
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::number::{self, Evidence, Missing, excerpt};
+use super::mixed::{Mixture, Verdict};
+use super::number::{self, Evidence, excerpt};
 use super::sheet::{Sheet, SheetColumn};
-use crate::input::data::raw::{Cells, Coded, Remarks};
+use super::store::{MOST_CODES, Store, Texts};
+use crate::input::data::missing::{self, Missing};
+use crate::input::data::names::number_name;
+use crate::input::data::numbers::Numbers;
+use crate::input::data::raw::{Cells, Coded, Lines, Remarks, Values};
+use crate::input::data::schema::{Column, Reading};
+use crate::input::data::{DataConfig, Dates, some_of};
 use crate::{Error, Result};
-
-/// A column with this many different numbers in it is no list of categories, even if most of its
-/// cells are text.
-const TELLING_NUMBERS: usize = 20;
 
 /// What a column is expected to hold.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Expect {
-    Numbers,
-    /// Numbers if all are, so that `1` and `1.0` are one name, and otherwise text.
-    Names,
-    /// Whichever most cells are. Some text among numbers is an error, not a reason to one-hot
+pub(super) enum Expect<'a> {
+    /// With the words that stood for a missing number in training.
+    Numbers(&'a [String]),
+    /// Numbers if all are, so that `1` and `1.0` are one name, and otherwise text. A cell that is
+    /// one of the given names is that name, whatever it looks like.
+    Names(&'a [String]),
+    /// Whichever most cells are. A little text among numbers is an error, not a reason to one-hot
     /// encode them.
     Either,
 }
 
 /// Reads the cells of one sheet.
 pub(super) struct Typist<'a> {
-    lines: Vec<usize>,
-    missing: Missing<'a>,
+    lines: Lines,
+    pub missing: Missing<'a>,
+    pub dates: Dates,
+    training: bool,
+    first_rules: bool,
+    large: bool,
     separator: Option<char>,
     stated: Option<char>,
     /// What the whole sheet shows, or else what the training table did.
@@ -34,25 +44,47 @@ pub(super) struct Typist<'a> {
     evidence: Vec<Evidence>,
 }
 
-impl<'a> Typist<'a> {
-    pub fn new(
-        sheet: &Sheet,
-        missing: Missing<'a>,
-        stated: Option<char>,
-        likely: Option<char>,
-    ) -> Self {
-        let mut evidence =
-            vec![Evidence::default(); sheet.columns.last().map_or(0, |column| column.position)];
-        for column in sheet.columns.iter().filter(|_| stated.is_none()) {
-            evidence[column.position - 1] = Evidence::of(column.cells());
+/// A column's entries, read as numbers.
+struct Scan {
+    /// NaN for an entry that is missing or text.
+    values: Vec<f64>,
+    /// The entries that are text.
+    texts: Vec<usize>,
+    /// The spellings that only a listed number makes missing.
+    words: BTreeSet<String>,
+}
+
+impl SheetColumn {
+    pub fn evidence(&self) -> Evidence {
+        match &self.store {
+            Store::Texts(texts) => texts.evidence(),
+            Store::Numbers(parsed) => parsed.evidence,
         }
-        let decimal = stated.or(Evidence::pooled(&evidence).mark()).or(likely);
+    }
+}
+
+impl<'a> Typist<'a> {
+    /// `trained` is how the training table was read, unless this is the one.
+    pub fn new(sheet: &Sheet, config: &'a DataConfig, trained: Option<&'a Reading>) -> Self {
+        let width = sheet.columns.iter().map(|column| column.position).max().unwrap_or(0);
+        let mut evidence = vec![Evidence::default(); width];
+        for column in sheet.columns.iter().filter(|_| config.decimal.is_none()) {
+            evidence[column.position - 1] = column.evidence();
+        }
+        let shown = sheet.decimal.or(Evidence::pooled(&evidence).mark());
+        let first_rules = config.has_first_rules();
         Self {
             lines: sheet.lines.clone(),
-            missing,
+            missing: Missing(
+                trained.map_or(&config.missing, |reading| &reading.missing).as_deref(),
+            ),
+            dates: config.dates.unwrap_or(if first_rules { Dates::Text } else { Dates::Auto }),
+            training: trained.is_none(),
+            first_rules,
+            large: sheet.large,
             separator: sheet.separator,
-            stated,
-            decimal,
+            stated: config.decimal,
+            decimal: config.decimal.or(shown).or(trained.and_then(|reading| reading.decimal)),
             evidence,
         }
     }
@@ -63,74 +95,362 @@ impl<'a> Typist<'a> {
         } else {
             format!(" (`{}`)", column.heading)
         };
-        format!("line {}, column {}{heading}", self.lines[row], column.position)
+        format!("{}, column {}{heading}", self.lines.place(row), column.position)
     }
 
+    /// A column of targets or of sites.
     pub fn cells(
         &self,
         column: &SheetColumn,
         expect: Expect,
         remarks: &mut Remarks,
     ) -> Result<Cells> {
-        let evidence = self.evidence[column.position - 1];
-        let known = self.stated.or(evidence.mark()).or(self.decimal);
-        let decimal = known.unwrap_or('.');
-        let (mut numbers, mut texts, mut first_text) = (0, 0, None);
-        let mut values = Vec::with_capacity(self.lines.len());
-        for (row, cell) in column.cells().enumerate() {
-            let value = if self.missing.in_text(cell) {
-                Some(f64::NAN)
-            } else {
-                number::parse(cell, decimal)
-            };
-            match value {
-                Some(value) => numbers += usize::from(!value.is_nan()),
-                None if self.missing.in_numbers(cell) && expect != Expect::Names => {}
-                None => (texts, first_text) = (texts + 1, first_text.or(Some(row))),
+        let values = match &column.store {
+            Store::Numbers(parsed) => {
+                self.stored(column, parsed.numbers.clone(), &parsed.words, remarks)?
             }
-            values.push(value.unwrap_or(f64::NAN));
-        }
-
-        if let Some(row) = first_text {
-            let varied = || {
-                values.iter().map(|value| value.to_bits()).collect::<HashSet<_>>().len()
-                    > TELLING_NUMBERS
-            };
-            let coded: Coded = column
-                .cells()
-                .map(|cell| Some(cell).filter(|cell| !self.missing.in_text(cell)))
-                .collect();
-            let mostly_numbers = numbers > texts || (self.few_texts(&coded, decimal) && varied());
-            if expect == Expect::Names || (expect == Expect::Either && !mostly_numbers) {
-                return Ok(Cells::Names(coded));
+            Store::Texts(texts) => self.typed(column, texts, expect, false, remarks)?,
+        };
+        match values {
+            Values::Numbers { numbers, .. } => Ok(Cells::Numbers(numbers.into_vec())),
+            Values::Names { mut coded, doubtful } => {
+                if doubtful {
+                    coded.remove(&coded.missing_marks());
+                }
+                Ok(Cells::Names(coded))
             }
-            let remedy = match expect {
-                _ if row == 0 && texts == 1 => {
-                    "correct it, or set `data.header = true` if this line names the columns"
-                }
-                Expect::Either => {
-                    "correct it, list it in `data.missing`, or list the column in \
-                     `data.categorical` or `data.ignore`"
-                }
-                _ => "correct it, or list it in `data.missing`",
-            };
-            let (place, cell) = (self.place(column, row), excerpt(column.cell(row)));
-            return Err(Error::input(format_args!(
-                "{place}: {cell} is not a number, but the column holds numbers; {remedy}"
-            )));
+            Values::Times(_) | Values::Identifiers => {
+                unreachable!("only features are left out or dated")
+            }
         }
-        for (row, &value) in values.iter().enumerate().filter(|(_, value)| !value.is_nan()) {
-            number::in_range(value).map_err(|error| error.at(self.place(column, row)))?;
-        }
-        if let Some(row) = evidence.ambiguous.filter(|_| known.is_none()) {
-            self.weigh_ambiguity(column, row, remarks)?;
-        }
-        Ok(Cells::Numbers(values))
     }
 
-    /// Whether the text among the numbers is a word or two, such as `unknown`.
-    fn few_texts(&self, coded: &Coded, decimal: char) -> bool {
-        coded.names.iter().filter(|name| number::parse(name, decimal).is_none()).nth(2).is_none()
+    /// A column of the training table. Its text is given up as it is read.
+    pub fn feature(
+        &self,
+        column: &mut SheetColumn,
+        expect: Expect,
+        remarks: &mut Remarks,
+    ) -> Result<Values> {
+        let values = match std::mem::take(&mut column.store) {
+            Store::Numbers(parsed) => {
+                self.stored(column, parsed.numbers, &parsed.words, remarks)?
+            }
+            Store::Texts(texts) => {
+                if expect == Expect::Either
+                    && let Some(times) = self.times(column, &texts, remarks)?
+                {
+                    return Ok(Values::Times(times));
+                }
+                self.typed(column, &texts, expect, true, remarks)?
+            }
+        };
+        Ok(match (expect, values) {
+            (Expect::Names(_), Values::Numbers { numbers, .. }) => {
+                Values::Names { coded: Coded::of_numbers(numbers.iter()), doubtful: false }
+            }
+            (_, values) => values,
+        })
+    }
+
+    /// A column for a model that was trained on one like it.
+    pub fn feature_like(
+        &self,
+        column: &mut SheetColumn,
+        model: &Column,
+        remarks: &mut Remarks,
+    ) -> Result<Values> {
+        match (model, &column.store) {
+            (Column::Number { missing, .. }, _) => {
+                self.feature(column, Expect::Numbers(missing), remarks)
+            }
+            (Column::Text { levels, .. }, _) => {
+                self.feature(column, Expect::Names(levels), remarks)
+            }
+            (Column::Time { features, .. }, Store::Texts(texts)) => {
+                self.times_like(column, texts, features, remarks).map(Values::Times)
+            }
+            (Column::Time { features, .. }, Store::Numbers(parsed)) => {
+                self.times_like(column, &parsed.spelled()?, features, remarks).map(Values::Times)
+            }
+        }
+    }
+
+    fn stored(
+        &self,
+        column: &SheetColumn,
+        mut numbers: Numbers,
+        said: &BTreeSet<String>,
+        remarks: &mut Remarks,
+    ) -> Result<Values> {
+        let listed = self.missing.numbers().filter(|&mark| numbers.forget(mark));
+        let words = listed.map(number_name).collect();
+        if let Some(row) = numbers.iter().position(|value| (value as f32).is_infinite()) {
+            number::in_range(numbers.get(row))
+                .map_err(|error| error.at(self.place(column, row)))?;
+        }
+        self.warn_of_words(column, said.iter().map(String::as_str), remarks);
+        Ok(Values::Numbers { numbers, words })
+    }
+
+    fn scan(&self, texts: &Texts, decimal: char, expect: Expect) -> Scan {
+        let listed: Vec<_> = self.missing.numbers().filter(|_| !self.first_rules).collect();
+        let mut scan = Scan { values: Vec::new(), texts: Vec::new(), words: BTreeSet::new() };
+        for (entry, cell) in texts.entries().enumerate() {
+            let value = match number::parse(cell, decimal) {
+                _ if self.missing.in_text(cell) => None,
+                Some(value) if listed.contains(&value) => {
+                    scan.words.insert(cell.to_owned());
+                    None
+                }
+                None => {
+                    let is_missing = match expect {
+                        Expect::Names(_) => false,
+                        Expect::Either => self.missing.in_numbers(cell),
+                        Expect::Numbers(words) => {
+                            self.missing.in_numbers(cell)
+                                || missing::is_word(cell)
+                                || Missing(Some(words)).in_text(cell)
+                        }
+                    };
+                    scan.texts.extend((!is_missing).then_some(entry));
+                    None
+                }
+                value => value,
+            };
+            scan.values.push(value.unwrap_or(f64::NAN));
+        }
+        scan
+    }
+
+    fn typed(
+        &self,
+        column: &SheetColumn,
+        texts: &Texts,
+        expect: Expect,
+        feature: bool,
+        remarks: &mut Remarks,
+    ) -> Result<Values> {
+        let evidence = self.evidence[column.position - 1];
+        let known = self.stated.or(evidence.mark()).or(self.decimal);
+        let mut scan = self.scan(texts, known.unwrap_or('.'), expect);
+        let no_numbers = scan.values.iter().all(|value| value.is_nan());
+        match expect {
+            Expect::Numbers(_) if scan.texts.is_empty() => {}
+            Expect::Numbers(_) => return Err(self.not_a_number(column, texts, &scan, expect)),
+            Expect::Names(names) if no_numbers || !scan.texts.is_empty() => {
+                return Ok(self.names(column, texts, names, |_, cell| cell.into()));
+            }
+            // Another file may show `NA` to be a code.
+            Expect::Either
+                if no_numbers
+                    && texts
+                        .entries()
+                        .all(|cell| cell.is_empty() || missing::may_be_code(cell))
+                    && feature =>
+            {
+                return Ok(self.names(column, texts, &[], |_, cell| cell.into()));
+            }
+            Expect::Either if !scan.texts.is_empty() => {
+                if let Some(values) = self.mixed(column, texts, &mut scan, feature, remarks)? {
+                    return Ok(values);
+                }
+            }
+            Expect::Names(_) | Expect::Either => {}
+        }
+        for (entry, &value) in scan.values.iter().enumerate().filter(|(_, value)| !value.is_nan()) {
+            number::in_range(value)
+                .map_err(|error| error.at(self.place(column, texts.first_row(entry))))?;
+        }
+        if let Some(entry) = evidence.ambiguous.filter(|_| known.is_none()) {
+            self.weigh_ambiguity(column, texts.first_row(entry), texts.entry(entry), remarks)?;
+        }
+        if let Some(codes) = self.codes(column, texts, &scan.values, expect, feature, remarks) {
+            return Ok(codes);
+        }
+        let rows = texts.spread(&scan.values);
+        let numbers = if self.large && feature {
+            Numbers::narrow(rows, 0)
+        } else {
+            Numbers::Exact(rows.collect())
+        };
+        Ok(Values::Numbers { numbers, words: scan.words })
+    }
+
+    /// The values of a column with text in it, or `None` if the text only marks missing numbers.
+    fn mixed(
+        &self,
+        column: &SheetColumn,
+        texts: &Texts,
+        scan: &mut Scan,
+        feature: bool,
+        remarks: &mut Remarks,
+    ) -> Result<Option<Values>> {
+        let counts = texts.counts();
+        let numbers = scan.values.iter().zip(&counts).filter(|(value, _)| !value.is_nan());
+        let mixture = Mixture {
+            numbers: numbers.map(|(&value, &rows)| (value, rows as usize)).collect(),
+            texts: scan
+                .texts
+                .iter()
+                .map(|&entry| (texts.entry(entry), counts[entry] as usize))
+                .collect(),
+        };
+        let words = || mixture.texts.iter().map(|&(text, _)| text);
+        match mixture.judge(column, self.first_rules) {
+            Verdict::Damaged => return Err(self.not_a_number(column, texts, scan, Expect::Either)),
+            Verdict::Gaps => {
+                self.warn_of_words(column, words(), remarks);
+                scan.words.extend(words().filter(|word| !missing::is_word(word)).map(str::to_owned));
+                return Ok(None);
+            }
+            Verdict::Identifiers if feature => return Ok(Some(Values::Identifiers)),
+            Verdict::Names if feature && texts.unique => return Ok(Some(Values::Identifiers)),
+            Verdict::Names => {}
+            Verdict::Categories | Verdict::Identifiers => remarks.warn(format!(
+                "column `{}` holds both numbers and text ({}), so its values are taken as categories; \
+                 list it in `data.categorical` to be sure, or the text in `data.missing`",
+                column.name,
+                some_of(words().map(excerpt))
+            )),
+        }
+        Ok(Some(self.names(column, texts, &[], |_, cell| cell.into())))
+    }
+
+    /// The entries as names, each as `spell` gives it from its index and text.
+    fn names<'t>(
+        &self,
+        column: &SheetColumn,
+        texts: &'t Texts,
+        known: &[String],
+        spell: impl Fn(usize, &'t str) -> Cow<'t, str>,
+    ) -> Values {
+        let usual = self.missing.0.is_none();
+        let doubtful = usual && self.training && !self.first_rules && !column.categorical;
+        let is_name = |cell: &str| {
+            !self.missing.in_text(cell)
+                || (doubtful && missing::may_be_code(cell))
+                || (usual && self.training && column.categorical && !cell.is_empty())
+                || known.iter().any(|name| name == cell)
+        };
+        let entries = texts.entries().enumerate().map(|(entry, cell)| {
+            Some(spell(entry, cell)).filter(|name| is_name(cell) && !name.is_empty())
+        });
+        let Coded { names, codes } = entries.collect();
+        Values::Names { coded: Coded { names, codes: texts.spread(&codes).collect() }, doubtful }
+    }
+
+    /// Names for a column of numbers in which a spelling matters, as in sections 1.1 and 1.10.
+    fn codes(
+        &self,
+        column: &SheetColumn,
+        texts: &Texts,
+        values: &[f64],
+        expect: Expect,
+        feature: bool,
+        remarks: &mut Remarks,
+    ) -> Option<Values> {
+        let known = match expect {
+            _ if self.first_rules => return None,
+            Expect::Names(known) => known,
+            Expect::Either if values.len() <= MOST_CODES => &[],
+            _ => return None,
+        };
+        let numbers = || texts.entries().zip(values).filter(|(_, value)| !value.is_nan());
+        let mut spellings = HashMap::new();
+        let twins: Vec<_> = numbers()
+            .filter_map(|(cell, value)| Some((spellings.insert(value.to_bits(), cell)?, cell)))
+            .collect();
+        let is_measured = feature && expect == Expect::Either;
+        let is_telling = |cell: &str| {
+            number::has_leading_zero(cell) || (is_measured && number::is_tenth_section(cell))
+        };
+        if let Some((one, other)) = twins
+            .iter()
+            .find(|(one, other)| is_telling(one) || is_telling(other))
+            .filter(|_| self.training)
+        {
+            let remedy = if number::has_leading_zero(one) || number::has_leading_zero(other) {
+                "put a letter before each"
+            } else {
+                "list the column in `data.categorical`"
+            };
+            remarks.warn(format!(
+                "column `{}` holds both `{one}` and `{other}`, which are read as one number; if they are different codes, {remedy}",
+                column.name
+            ));
+        }
+        let known_names: HashSet<_> = known.iter().map(String::as_str).collect();
+        // Where all fractions are equally long, their zeros are only padding.
+        let lengths: HashSet<_> =
+            numbers().filter_map(|(cell, _)| Some(cell.split_once('.')?.1.len())).collect();
+        let is_code = |cell: &str| {
+            if self.training {
+                number::is_long_code(cell)
+                    || (number::has_trailing_zero(cell)
+                        && self.decimal != Some(',')
+                        && (lengths.len() > 1 || number::is_tenth_section(cell)))
+            } else {
+                known_names.contains(cell)
+            }
+        };
+        let spell = |entry: usize, cell| match values[entry] {
+            _ if is_code(cell) => Cow::Borrowed(cell),
+            value if value.is_nan() => Cow::Borrowed(if column.categorical { cell } else { "" }),
+            value => Cow::Owned(number_name(value)),
+        };
+        (!is_measured && (column.categorical || texts.entries().any(is_code)))
+            .then(|| self.names(column, texts, known, spell))
+    }
+
+    fn warn_of_words<'w>(
+        &self,
+        column: &SheetColumn,
+        words: impl Iterator<Item = &'w str>,
+        remarks: &mut Remarks,
+    ) {
+        let words = some_of(words.map(excerpt));
+        if !words.is_empty() && self.training {
+            remarks.warn(format!(
+                "column `{}` holds numbers, so {words} in it is taken as missing; list that in \
+                 `data.missing` to be sure, or the column in `data.categorical`",
+                column.name
+            ));
+        }
+    }
+
+    fn not_a_number(
+        &self,
+        column: &SheetColumn,
+        texts: &Texts,
+        scan: &Scan,
+        expect: Expect,
+    ) -> Error {
+        let unknown = scan.texts.iter().find(|&&entry| !missing::is_word(texts.entry(entry)));
+        let entry = *unknown.unwrap_or(&scan.texts[0]);
+        let (row, cell) = (texts.first_row(entry), texts.entry(entry));
+        let remedy = match expect {
+            _ if number::parse_either(cell).is_some() => {
+                "its decimal mark is not that of the other cells; write them alike"
+            }
+            _ if row == 0
+                && scan.texts.len() == 1
+                && texts.counts()[entry] == 1
+                && column.heading.is_empty() =>
+            {
+                "correct it, or set `data.header = true` if this line names the columns"
+            }
+            Expect::Either => {
+                "correct it, list it in `data.missing`, or list the column in `data.categorical` or \
+                 `data.ignore`"
+            }
+            _ => "correct it, or list it in `data.missing`",
+        };
+        Error::input(format_args!(
+            "{}: {} is not a number, but the column holds numbers; {remedy}",
+            self.place(column, row),
+            excerpt(cell)
+        ))
     }
 
     /// Nothing in the file shows whether a cell such as `1,234` has a fraction or thousands.
@@ -138,9 +458,10 @@ impl<'a> Typist<'a> {
         &self,
         column: &SheetColumn,
         row: usize,
+        cell: &str,
         remarks: &mut Remarks,
     ) -> Result<()> {
-        let (place, cell) = (self.place(column, row), column.cell(row));
+        let place = self.place(column, row);
         match (self.separator, cell.contains(',')) {
             (Some(','), true) => remarks.warn(format!(
                 "{place}: the comma in `{cell}` is taken to group thousands; set `data.decimal` to \

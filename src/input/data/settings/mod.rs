@@ -99,6 +99,12 @@ pub struct DataConfig {
     /// Lines to pass over before a table. When absent, title rows are recognized.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub skip_lines: Option<usize>,
+    /// Lines to pass over in `test_path`. When absent: `skip_lines`, unless it would take rows.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub test_skip_lines: Option<usize>,
+    /// 1 reads tables as version 0.1.0 did, which its checkpoints and traces need. When absent: 2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rules: Option<u32>,
     /// A text file's encoding, such as `windows-1251` or `shift_jis`. When absent, it is told from the
     /// content.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -316,6 +322,8 @@ impl Default for DataConfig {
             separator: None,
             decimal: None,
             skip_lines: None,
+            test_skip_lines: None,
+            rules: None,
             encoding: None,
             dates: None,
             resize: None,
@@ -343,6 +351,11 @@ impl DataConfig {
         } else {
             Partition::Iid
         })
+    }
+
+    /// Whether tables are read as in version 0.1.0, even where that was mistaken.
+    pub(crate) fn has_first_rules(&self) -> bool {
+        self.rules == Some(1)
     }
 
     /// Whether each node reads a file of its own.

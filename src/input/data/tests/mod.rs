@@ -1,9 +1,11 @@
 //! Tests of the whole way from files and arrays to a data set.
 
 mod arff;
+mod cells;
 #[cfg(feature = "parquet")]
 mod columnar;
 mod damage;
+mod dates;
 mod formats;
 #[cfg(feature = "images")]
 mod images;
@@ -11,6 +13,7 @@ mod json;
 mod labels;
 mod preparing;
 mod public;
+mod rows;
 mod splitting;
 mod synthetic;
 mod tables;
@@ -73,6 +76,17 @@ fn file(content: impl AsRef<[u8]>) -> Folder {
 /// A table that another program wrote.
 fn fixture(name: &str) -> Vec<u8> {
     std::fs::read(format!("{}/tests/fixtures/tables/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap()
+}
+
+/// A file with a header and `rows` lines.
+fn table(header: &str, rows: usize, line: impl Fn(usize) -> String) -> Folder {
+    file((0..rows).fold(format!("{header}\n"), |text, row| text + &line(row) + "\n"))
+}
+
+/// The features that a model of `data` would predict from for each row of `text`.
+fn predicted(data: &Dataset, text: &str) -> Vec<Vec<f32>> {
+    let unseen = data.schema.read(&file(text).path("data"), None).unwrap();
+    rows(&unseen.table).iter().map(|row| row[..data.features].to_vec()).collect()
 }
 
 /// Each row's features followed by its target, in the table's order.

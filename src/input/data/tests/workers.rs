@@ -9,7 +9,7 @@ use crate::input::data::Summary;
 const SETTINGS: &str = "path = 'site-{node}'\ntest_fraction = 0";
 
 /// Loads each node in a worker of its own, which can see only that node's file.
-fn apart(files: &[&str]) -> (Vec<Dataset>, Vec<Summary>) {
+pub(super) fn apart(files: &[&str]) -> (Vec<Dataset>, Vec<Summary>) {
     let load = |node: usize, agree: &dyn Fn(Summary) -> Result<Vec<Summary>>| {
         let hosted: Vec<_> = (0..files.len()).map(|other| other == node).collect();
         let want = Want { hosted: Some(&hosted), agree: Some(agree), ..Want::new(files.len(), 1) };
@@ -28,7 +28,7 @@ fn apart(files: &[&str]) -> (Vec<Dataset>, Vec<Summary>) {
     ((0..files.len()).map(|node| load(node, &|_| Ok(sent.clone())).unwrap()).collect(), sent)
 }
 
-fn together(files: &[&str]) -> Result<Dataset> {
+pub(super) fn together(files: &[&str]) -> Result<Dataset> {
     let folder = files
         .iter()
         .zip(0..)
@@ -58,6 +58,18 @@ fn workers_prepare_their_rows_just_as_one_process_would() {
     let pooled =
         file("x,t,y\n1,u,a\n3,u,a\n8,v,b\n,w,c\n4,v,b\n9,,a\n").load("test_fraction = 0").unwrap();
     assert_eq!(sorted_rows(&together(&tables).unwrap().train), sorted_rows(&pooled.train));
+}
+
+#[test]
+fn what_a_cell_means_is_settled_by_all_files() {
+    let files = [
+        "region,mass,y\nNA,not measured,1.10\nNA,not measured,1.11\n",
+        "region,mass,y\nAS,2,1.1\n",
+        "region,mass,y\nSA,4,1.1\n",
+    ];
+    let first = &apart(&files).0[0];
+    assert_eq!(first.schema.classes(), ["1.1", "1.10", "1.11"]);
+    assert_eq!(rows(&first.train), [[0.0, 1.0, 0.0, 0.0, 1.0], [0.0, 1.0, 0.0, 0.0, 2.0]]);
 }
 
 #[test]

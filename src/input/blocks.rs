@@ -1,0 +1,116 @@
+//! Decodes text a block of whole lines at a time, so that a large file is never held whole.
+
+use std::io::Read;
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+
+use super::encoding::read_block;
+use crate::{Error, Result};
+
+/// Text without byte-order marks, whose lines all end in `\n`.
+pub(crate) struct Blocks<'a> {
+    reader: Box<dyn Read + 'a>,
+    decoder: Decoder,
+    bytes: Vec<u8>,
+    /// Decoded, but not yet a whole line.
+    pending: String,
+    /// Lines that were handed out.
+    lines: usize,
+    ended: bool,
+}
+
+impl<'a> Blocks<'a> {
+    pub(super) fn new(reader: Box<dyn Read + 'a>, encoding: &'static Encoding) -> Self {
+        let decoder = encoding.new_decoder_without_bom_handling();
+        Self { reader, decoder, bytes: Vec::new(), pending: String::new(), lines: 0, ended: false }
+    }
+
+    pub fn ended(&self) -> bool {
+        self.ended
+    }
+
+    pub fn lines(&self) -> usize {
+        self.lines
+    }
+
+    /// Appends some more lines to `text`, unless the text has ended.
+    pub fn read(&mut self, text: &mut String) -> Result<()> {
+        let start = text.len();
+        while !self.ended && text.len() == start {
+            self.ended = !read_block(&mut self.reader, &mut self.bytes)?;
+            let known = self.pending.len();
+            if !self.decode() {
+                let line = 1 + self.lines + count_lines(&self.pending);
+                return Err(Error::input(format_args!(
+                    "line {line} is not {} like the rest; correct it, or save the file again in one \
+                     encoding",
+                    self.decoder.encoding().name()
+                )));
+            }
+            let whole = if self.ended {
+                // DOS ended files with Ctrl-Z, and some writers pad them with zeros.
+                self.pending.trim_end_matches(['\x1a', '\0']).len()
+            } else {
+                // A `\r` at the very end may be the start of `\r\n`.
+                let fresh = self.pending[known..].trim_end_matches('\r');
+                fresh.rfind(['\n', '\r']).map_or(0, |last| known + last + 1)
+            };
+            append_plainly(&self.pending[..whole], text);
+            self.pending.drain(..whole);
+        }
+        if let Some((before, _)) = text[start..].split_once('\0') {
+            return Err(Error::input(format_args!(
+                "line {} holds a zero byte, so this is damaged text or a binary format that \
+                 meshgrad does not read",
+                1 + self.lines + count_lines(before)
+            )));
+        }
+        self.lines += count_lines(&text[start..]);
+        Ok(())
+    }
+
+    /// Moves `bytes` to `pending`, and says whether they were sound.
+    fn decode(&mut self) -> bool {
+        if self.decoder.encoding() == UTF_8 {
+            let (valid, sound) = match str::from_utf8(&self.bytes) {
+                Ok(text) => (text, true),
+                Err(invalid) => (
+                    self.bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid()),
+                    invalid.error_len().is_none() && !self.ended,
+                ),
+            };
+            self.pending.push_str(valid);
+            self.bytes.drain(..valid.len());
+            return sound;
+        }
+        let room = self.decoder.max_utf8_buffer_length_without_replacement(self.bytes.len());
+        self.pending.reserve(room.expect("a block is small"));
+        let (result, _) = self.decoder.decode_to_string_without_replacement(
+            &self.bytes,
+            &mut self.pending,
+            self.ended,
+        );
+        self.bytes.clear();
+        result == DecoderResult::InputEmpty
+    }
+}
+
+fn count_lines(text: &str) -> usize {
+    // Sums of bytes vectorize far better than sums of words.
+    let count = |chunk: &[u8]| {
+        chunk.iter().fold(0_u8, |sum, &byte| sum.wrapping_add(u8::from(byte == b'\n')))
+    };
+    text.as_bytes().chunks(128).map(|chunk| usize::from(count(chunk))).sum()
+}
+
+fn append_plainly(lines: &str, text: &mut String) {
+    // Byte-order marks also turn up in the middle of files that were joined end to end.
+    for mut rest in lines.split('\u{feff}') {
+        while let Some((line, after)) = rest.split_once('\r') {
+            text.push_str(line);
+            text.push('\n');
+            rest = after.strip_prefix("\r\n").or(after.strip_prefix('\n')).unwrap_or(after);
+        }
+        text.push_str(rest);
+    }
+}

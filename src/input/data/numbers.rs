@@ -1,0 +1,136 @@
+//! A column of numbers, which in a large table takes four bytes a cell.
+
+/// A column this many times farther from zero than it is wide is stored as distances from its
+/// median, so that narrowing costs it no more than the model's own arithmetic does.
+const FAR_FROM_ZERO: f64 = 16.0;
+/// Values that a column's median and width are judged from.
+const SAMPLED_VALUES: usize = 255;
+
+/// One number a row. NaN marks a missing value.
+#[derive(Clone, Debug)]
+pub(super) enum Numbers {
+    Exact(Vec<f64>),
+    Narrow {
+        origin: f64,
+        offsets: Vec<f32>,
+        /// All values so far are whole. They may be labels or IDs, so they are never rounded.
+        whole: bool,
+    },
+}
+
+impl Default for Numbers {
+    fn default() -> Self {
+        Self::Exact(Vec::new())
+    }
+}
+
+impl Numbers {
+    /// Stores `values`, and those that are pushed later, in 32 bits each.
+    pub fn narrow(values: impl ExactSizeIterator<Item = f64> + Clone, capacity: usize) -> Self {
+        let step = values.len() / SAMPLED_VALUES + 1;
+        let mut sample: Vec<_> = values.clone().step_by(step).filter(|x| x.is_finite()).collect();
+        sample.sort_by(f64::total_cmp);
+        let quartile = |which| sample.get(sample.len() * which / 4).copied().unwrap_or(0.0);
+        let far = quartile(2).abs() > FAR_FROM_ZERO * (quartile(3) - quartile(1));
+        let origin = if far { quartile(2) } else { 0.0 };
+        let offsets = Vec::with_capacity(capacity.max(values.len()));
+        let mut numbers = Self::Narrow { origin, offsets, whole: true };
+        values.for_each(|value| numbers.push(value));
+        numbers
+    }
+
+    #[inline]
+    pub fn push(&mut self, value: f64) {
+        match self {
+            Self::Exact(values) => values.push(value),
+            Self::Narrow { origin, offsets, whole } => {
+                let offset = (value - *origin) as f32;
+                if *whole && !value.is_nan() {
+                    *whole = value as i64 as f64 == value;
+                    if *whole && *origin + f64::from(offset) != value {
+                        *self = Self::Exact(self.iter().chain([value]).collect());
+                        return;
+                    }
+                }
+                offsets.push(offset);
+            }
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Exact(values) => values.len(),
+            Self::Narrow { offsets, .. } => offsets.len(),
+        }
+    }
+
+    #[inline]
+    pub fn get(&self, row: usize) -> f64 {
+        match self {
+            Self::Exact(values) => values[row],
+            Self::Narrow { origin, offsets, .. } => origin + f64::from(offsets[row]),
+        }
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = f64> + DoubleEndedIterator + Clone {
+        (0..self.len()).map(|row| self.get(row))
+    }
+
+    pub fn into_vec(self) -> Vec<f64> {
+        match self {
+            Self::Exact(values) => values,
+            Self::Narrow { .. } => self.iter().collect(),
+        }
+    }
+
+    /// Marks the cells that hold `value` as missing, and says whether there were any.
+    pub fn forget(&mut self, value: f64) -> bool {
+        let mut found = false;
+        match self {
+            Self::Exact(values) => {
+                values
+                    .iter_mut()
+                    .filter(|x| **x == value)
+                    .for_each(|x| (*x, found) = (f64::NAN, true));
+            }
+            Self::Narrow { origin, offsets, .. } => {
+                let offset = (value - *origin) as f32;
+                offsets
+                    .iter_mut()
+                    .filter(|x| **x == offset)
+                    .for_each(|x| (*x, found) = (f32::NAN, true));
+            }
+        }
+        found
+    }
+
+    /// Gives back the memory of all rows from `rows` on.
+    pub fn release(&mut self, rows: usize) {
+        match self {
+            Self::Exact(values) => release(values, rows),
+            Self::Narrow { offsets, .. } => release(offsets, rows),
+        }
+    }
+}
+
+pub(super) fn release<T>(values: &mut Vec<T>, kept: usize) {
+    values.truncate(kept);
+    values.shrink_to_fit();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn narrowed(values: &[f64]) -> Vec<f64> {
+        Numbers::narrow(values.iter().copied(), 0).into_vec()
+    }
+
+    #[test]
+    fn narrowing_keeps_whole_numbers_and_the_detail_of_a_column_far_from_zero() {
+        let ids = [3.0, 9_007_199_254_740_991.0, 16_777_217.0, -5.0];
+        assert_eq!(narrowed(&ids), ids);
+        let clock: Vec<_> = (0..100).map(|tick| 1.7e9 + f64::from(tick) * 0.001).collect();
+        assert!(narrowed(&clock).iter().zip(&clock).all(|(a, b)| (a - b).abs() < 1e-6));
+    }
+}
