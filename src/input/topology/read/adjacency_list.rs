@@ -76,6 +76,9 @@ fn parse(input: &Input) -> Parsed<Built> {
             draft.edge(&node, &neighbor)?;
         }
     }
+    // Among named nodes, a header looks just like a node whose neighbors have no rows.
+    let is_named = input.rows().nth(skipped).is_some_and(|row| real(entry(&row).0).is_none());
+    let doubtful = input.rows().peek().filter(|_| skipped > 0 && header.is_none() && is_named);
     let mut built = draft.finish();
     built
         .notes
@@ -83,6 +86,10 @@ fn parse(input: &Input) -> Parsed<Built> {
     built.notes.extend(
         first.map(|first| format!("took the rows as the neighbors of nodes {first} and up")),
     );
+    built.warnings.extend(doubtful.map(|row| {
+        let remedy = "if it is a node and its neighbors, set `topology.header = false`";
+        format!("took line {}, {}, as a header; {remedy}", row.line, quoted(row.text))
+    }));
     Ok(built)
 }
 

@@ -75,6 +75,10 @@ impl Doubts {
         });
     }
 
+    pub(super) fn is_uneven(&self) -> bool {
+        self.uneven.is_some()
+    }
+
     /// Notes the words of a spaced row that follow its second node, in column `last`.
     pub(super) fn observe_words(&mut self, row: &Row, last: usize) {
         let further = row.fields[last + 1..].iter().take_while(|field| is_plain(field));

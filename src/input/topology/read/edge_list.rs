@@ -60,8 +60,12 @@ fn parse(input: &Input) -> Parsed<Built> {
         let columns = top.columns_of(&row);
         let [from, to] = columns.map(|column| row.field(column));
         if [from, to].iter().any(|end| MISSING.contains(end) || ERROR_CELLS.contains(end)) {
+            let list = match row.fields.len() == 1 && doubts.is_uneven() {
+                true => ", or set `topology.format = \"adjacency_list\"` if rows list neighbors",
+                false => "",
+            };
             let cause = format_args!(
-                "{} does not name two nodes; complete or remove the line",
+                "{} does not name two nodes; complete or remove the line{list}",
                 quoted(row.text)
             );
             return Err(Fault::at(row.line, cause));

@@ -50,7 +50,11 @@ impl Id {
                 format!("({})", items?.join(", "))
             }
             Value::String(text) => text.clone(),
-            other => other.to_string(),
+            // A column with a gap in it makes pandas write `7.0` for `7`.
+            other => {
+                let text = other.to_string();
+                text.strip_suffix(".0").unwrap_or(&text).into()
+            }
         };
         Some(Self { text, is_number: value.is_number() })
     }

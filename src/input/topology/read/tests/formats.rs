@@ -86,7 +86,7 @@ fn links_in_json_go_by_id_by_name_or_by_place() {
         ),
         (
             r#"{"id": 2, "name": "a"}, {"id": 0, "name": "b"}, {"id": 1, "name": "c"}"#,
-            "[2, 0], [0, 1]",
+            "[2.0, 0], [0, 1]",
         ),
         (
             r#"{"name": "a"}, {"name": "b"}, {"name": "c"}"#,

@@ -65,6 +65,9 @@ fn adjacency_lists_need_no_key() {
     }
     assert_eq!(edges("a b c\nb c\nc", ""), "a-b a-c b-c");
     assert_eq!(edges("0\n1 0\n2 1", ""), "0-1 1-2");
+    let titled = parse("node,neighbors\na,b,c\nb,c\nc", &config("")).unwrap();
+    assert!(titled.graph.nodes() == 3 && titled.warnings[0].contains("as a header"));
+    assert_refused("a b\nb c d\nc", Some(3), "adjacency_list");
     assert_eq!(edges("a: b\nb: c", ""), "a-b b-c");
     // METIS.
     assert_eq!(edges("4 4\n2 4\n1 3\n2 4\n1 3", ""), "1-2 1-4 2-3 3-4");
