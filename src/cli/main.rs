@@ -1,6 +1,7 @@
 //! The `meshgrad` command. This file alone decides exit statuses; the rest uses only the public API.
 
 mod bench;
+mod completions;
 mod failure;
 mod init;
 mod inspect;
@@ -17,7 +18,7 @@ mod text;
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use meshgrad::ErrorKind;
 
 use failure::Failure;
@@ -26,7 +27,7 @@ use failure::Failure;
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Start with: meshgrad init && meshgrad run meshgrad.toml\nSet RUST_LOG=info for logs."
+    after_help = "Start with: meshgrad run table.csv --target COLUMN\nSet RUST_LOG=info for logs."
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -35,11 +36,11 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Write a commented starter config
+    /// Write a config: a commented starter, or the choices for a data file
     Init(init::Arguments),
-    /// Show a config's graph, data and theory figures, without training
+    /// Show how a data file or a config is read, and the theory's figures, without training
     Inspect(inspect::Arguments),
-    /// Train
+    /// Train on a data file, or as a config says
     Run(run::RunArguments),
     /// Continue a run from its last checkpoint
     Resume(run::ResumeArguments),
@@ -57,6 +58,8 @@ enum Command {
     Paper(sweep::PaperArguments),
     /// Time both engines against a sequential loop on this machine
     Bench(bench::Arguments),
+    /// Print completions for a shell
+    Completions(completions::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -81,6 +84,7 @@ fn main() -> ExitCode {
         Command::Paper(arguments) => sweep::paper(&arguments),
         Command::Report(arguments) => report::report(&arguments),
         Command::Bench(arguments) => bench::bench(&arguments),
+        Command::Completions(arguments) => completions::print(&arguments, Arguments::command()),
         Command::Replay(arguments) => replay::replay(&arguments),
     };
     let Err(failure) = done else { return ExitCode::SUCCESS };

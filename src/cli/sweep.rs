@@ -7,7 +7,7 @@ use meshgrad::{Paper, Sweep};
 
 use crate::failure::{Done, Failure};
 use crate::progress::Countdown;
-use crate::settings::Settings;
+use crate::settings::Overrides;
 use crate::text;
 
 /// Failed runs named on the terminal. The table has them all.
@@ -15,8 +15,10 @@ const LISTED_FAILURES: usize = 5;
 
 #[derive(clap::Args)]
 pub struct SweepArguments {
+    /// A TOML config with a `sweep` table
+    config: PathBuf,
     #[command(flatten)]
-    settings: Settings,
+    overrides: Overrides,
     /// The folder for the table and the report; the runs already in it are kept [default: CONFIG-sweep]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -53,9 +55,10 @@ struct Common {
 }
 
 pub fn sweep(arguments: &SweepArguments) -> Done {
-    let name = arguments.settings.config.file_stem().unwrap_or_default();
+    let name = arguments.config.file_stem().unwrap_or_default();
     let dir = arguments.out.clone().unwrap_or_else(|| format!("{}-sweep", name.display()).into());
-    let sweep = Sweep::new(arguments.settings.load()?).overwrite(arguments.common.force);
+    let config = arguments.overrides.load(Some(&arguments.config))?;
+    let sweep = Sweep::new(config).overwrite(arguments.common.force);
     let sweep = arguments.jobs.map(usize::from).into_iter().fold(sweep, Sweep::jobs);
     let mut bar = Countdown::new()?;
     let outcome = sweep.run_with(&dir, |done, all| bar.show("runs", done, all))?;

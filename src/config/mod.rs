@@ -1,6 +1,7 @@
 //! Settings: read from TOML, overridden key by key, and checked once before a run starts.
 
 mod defaults;
+mod choose;
 mod execution;
 mod membership;
 mod parse;
@@ -13,7 +14,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{self, FaultsConfig, RuntimeConfig};
-use crate::input::data::{DataConfig, NODE_PLACEHOLDER};
+use crate::input::data::{DataConfig, NODE_PLACEHOLDER, ReadAhead};
 use crate::input::topology::TopologyConfig;
 use crate::learning::ModelConfig;
 use crate::node::{self, ProtocolConfig, StreamConfig, TrainingConfig, WakeConfig};
@@ -55,6 +56,8 @@ pub struct Config {
     pub(crate) sweep: Option<toml::Table>,
     #[serde(skip)]
     origin: Origin,
+    #[serde(skip)]
+    pub(crate) read_ahead: ReadAhead,
 }
 
 impl Default for Config {
@@ -76,6 +79,7 @@ impl Default for Config {
             cluster: ClusterConfig::default(),
             sweep: None,
             origin: Origin::default(),
+            read_ahead: ReadAhead::default(),
         }
     }
 }

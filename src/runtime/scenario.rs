@@ -91,6 +91,7 @@ impl Scenario {
             regression: config.model.is_regression(),
             binary: config.model.kind == ModelKind::Logistic,
             names: graph.names(),
+            read_ahead: Some(&config.read_ahead),
             ..Want::new(graph.nodes(), config.seed)
         };
         let mut data = match supply {

@@ -7,6 +7,7 @@ mod checkpoints;
 mod cluster;
 mod command;
 mod convergence;
+mod data_file;
 mod embedding;
 mod experiments;
 mod faults;

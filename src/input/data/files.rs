@@ -34,8 +34,10 @@ pub(super) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
     let mut parts = Vec::new();
     for (node, path, labels) in sources(config, want)? {
         let noted = remarks.notes.len();
-        let (raw, test) =
-            read(&path, labels.as_deref(), Request { config, schema: None }, &mut remarks)?;
+        let (raw, test) = match want.read_ahead.and_then(|rows| rows.take(config, &mut remarks)) {
+            Some(rows) => rows,
+            None => read(&path, labels.as_deref(), Request { config, schema: None }, &mut remarks)?,
+        };
         if parts.len() >= FILES_WITH_NOTES {
             remarks.notes.truncate(noted);
         }

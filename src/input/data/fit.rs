@@ -23,8 +23,8 @@ const MANY_LEVELS: usize = 100;
 const IDENTIFIER_CELLS: u64 = 10;
 /// Numeric labels are taken for measurements if there are more than this many, and also fewer than
 /// `ROWS_PER_CLASS` rows for each, or fractions among them.
-const MANY_CLASSES: usize = 100;
-const ROWS_PER_CLASS: u64 = 10;
+pub(super) const MANY_CLASSES: usize = 100;
+pub(super) const ROWS_PER_CLASS: u64 = 10;
 /// A dense kernel takes `LANES` features at a time and a sparse one takes one, with some set-up. So
 /// sparse rows win only if they are this wide, and at most one value in `LANES` is not zero.
 const SPARSE_FEATURES: usize = 512;

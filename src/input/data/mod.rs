@@ -24,6 +24,7 @@ mod settings;
 mod site_scales;
 mod split;
 mod summary;
+mod survey;
 mod synthetic;
 mod table;
 #[cfg(test)]
@@ -41,6 +42,7 @@ pub(crate) use settings::{
     ColumnRef, DataConfig, DataKind, Dates, Format, NODE_PLACEHOLDER, Partition, Scale, Storage,
 };
 pub(crate) use summary::Summary;
+pub(crate) use survey::{ReadAhead, Survey, survey};
 pub(crate) use synthetic::Synthetic;
 pub use table::Task;
 pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};

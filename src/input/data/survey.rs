@@ -1,0 +1,161 @@
+//! A look at a data file before the model and the graph are chosen. The rows are kept for the run
+//! that follows, so that the file is read once.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Arc, Mutex};
+
+use super::DataConfig;
+use super::fit::{MANY_CLASSES, ROWS_PER_CLASS};
+use super::names::loose_name;
+use super::raw::{Cells, Features, Raw, Remarks};
+use super::read::{Request, read};
+use crate::Result;
+
+/// Up to this many fractions may be codes, such as the sections 1.1 to 2.3.
+const FEW_FRACTIONS: usize = 10;
+/// Up to this many whole numbers are grades or codes, whichever they are.
+const FEW_WHOLE_NUMBERS: usize = 20;
+/// Counts and ages have rare values in their tails, while the rarest of many classes seldom has less
+/// than this share of a mean one's rows.
+const RAREST_CLASS_SHARE: f64 = 0.1;
+/// Columns with these names hold classes, whatever their numbers look like.
+const CLASS_COLUMNS: [&str; 2] = ["class", "category"];
+
+/// What the model and the graph can be chosen by.
+pub(crate) struct Survey {
+    /// About how many rows will be trained on.
+    pub train_rows: usize,
+    /// The name of a table's target column.
+    pub target: Option<String>,
+    /// Absent if there are no targets.
+    pub targets: Option<Targets>,
+    /// How many nodes the rows name, by a column or as users.
+    pub sites: Option<usize>,
+}
+
+pub(crate) struct Targets {
+    pub distinct: usize,
+    pub are_measurements: bool,
+    /// They are so plainly measurements that a classifier is refused.
+    pub need_regression: bool,
+}
+
+/// A file's rows and its test rows, the remarks on them, and the settings that they were read by.
+struct Rows {
+    config: DataConfig,
+    rows: (Raw, Option<Raw>),
+    remarks: Remarks,
+}
+
+/// The rows of a survey, which the first run with the same settings takes.
+#[derive(Clone, Default)]
+pub(crate) struct ReadAhead(Option<Arc<Mutex<Option<Rows>>>>);
+
+/// Reads the one file that `config` names, if it names one for all nodes.
+pub(crate) fn survey(config: &DataConfig) -> Result<Option<(Survey, ReadAhead)>> {
+    let pooled = config.kind() == super::DataKind::File && !config.file_per_node();
+    let Some(path) = config.path.as_ref().filter(|_| pooled) else { return Ok(None) };
+    let mut remarks = Remarks::default();
+    let (raw, test) =
+        read(path, config.labels.as_deref(), Request { config, schema: None }, &mut remarks)?;
+    let held_out = test.is_none() && config.test_path.is_none();
+    let share = if held_out { 1.0 - config.test_fraction } else { 1.0 };
+    let target = match &raw.features {
+        Features::Table { reading, .. } => reading.target.clone(),
+        _ => None,
+    };
+    let survey = Survey {
+        train_rows: (raw.rows as f64 * share).round() as usize,
+        targets: raw.targets.as_ref().map(|cells| Targets::of(cells, target.as_deref(), share)),
+        sites: raw.sites.as_ref().map(|sites| sites.names.len()),
+        target,
+    };
+    let rows = Rows { config: config.clone(), rows: (raw, test), remarks };
+    Ok(Some((survey, ReadAhead(Some(Arc::new(Mutex::new(Some(rows))))))))
+}
+
+impl Targets {
+    /// `share` of the rows will be trained on.
+    fn of(cells: &Cells, column: Option<&str>, share: f64) -> Self {
+        let values = match cells {
+            Cells::Numbers(values) => values,
+            Cells::Names(coded) => {
+                let distinct = coded.names.len();
+                return Self { distinct, are_measurements: false, need_regression: false };
+            }
+        };
+        let mut counts = HashMap::new();
+        for value in values.iter().filter(|value| !value.is_nan()) {
+            // Adding zero turns -0 into 0.
+            *counts.entry((value + 0.0).to_bits()).or_insert(0usize) += 1;
+        }
+        let (distinct, rows) = (counts.len(), counts.values().sum::<usize>());
+        let values = || counts.keys().map(|&bits| f64::from_bits(bits));
+        let fractions = values().any(|value| value.fract() != 0.0);
+        let too_rare = distinct * ROWS_PER_CLASS as usize > rows;
+        let need_regression = distinct as f64 * share > MANY_CLASSES as f64 && (fractions || too_rare);
+
+        let count_up = values().all(|value| (0.0..=distinct as f64).contains(&value));
+        let hardly_repeat = distinct > 2 && 2 * distinct > rows;
+        let rarest = counts.values().min().map_or(0.0, |&count| count as f64);
+        let are_even = rarest * distinct as f64 >= RAREST_CLASS_SHARE * rows as f64;
+        let are_classes = match distinct {
+            _ if fractions => distinct <= FEW_FRACTIONS && !hardly_repeat,
+            _ if column.is_some_and(|name| CLASS_COLUMNS.contains(&&*loose_name(name))) => true,
+            ..=FEW_WHOLE_NUMBERS => count_up || !hardly_repeat,
+            _ => count_up && are_even && !hardly_repeat,
+        };
+        Self { distinct, are_measurements: need_regression || !are_classes, need_regression }
+    }
+}
+
+impl ReadAhead {
+    /// Keeps the rows for settings that spell out what they were read as.
+    pub fn keep_for(&self, config: &DataConfig) {
+        if let Some(Ok(mut kept)) = self.0.as_deref().map(Mutex::lock) {
+            kept.iter_mut().for_each(|rows| rows.config = config.clone());
+        }
+    }
+
+    pub(super) fn take(
+        &self,
+        config: &DataConfig,
+        remarks: &mut Remarks,
+    ) -> Option<(Raw, Option<Raw>)> {
+        let Rows { config: read_by, rows, remarks: own } = self.0.as_ref()?.lock().ok()?.take()?;
+        // The algorithm may have settled `stratify` since, which no reader looks at.
+        (DataConfig { stratify: config.stratify, ..read_by } == *config).then(|| {
+            remarks.notes.extend(own.notes);
+            remarks.warnings.extend(own.warnings);
+            rows
+        })
+    }
+}
+
+impl fmt::Debug for ReadAhead {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ReadAhead").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn measurements_are_told_from_numbered_classes() {
+        let measured = |rows: u32, column, value: fn(u32) -> f64| {
+            Targets::of(&Cells::Numbers((0..rows).map(value).collect()), column, 0.8).are_measurements
+        };
+        assert!(!measured(4, None, |row| f64::from(row % 2 * 2) - 1.0), "-1 and 1");
+        assert!(!measured(600, None, |row| f64::from(3 + row % 6)), "grades");
+        assert!(!measured(600, None, |row| 1.1 + f64::from(row % 3)), "sections");
+        assert!(!measured(2000, None, |row| f64::from(row % 100)), "a hundred even classes");
+        assert!(!measured(600, Some("Class"), |row| f64::from(100 + row % 30)), "named so");
+        assert!(measured(600, None, |row| f64::from(row % 25) / 10.0), "a coarse scale");
+        assert!(measured(600, None, |row| f64::from(18 + row % 50)), "ages");
+        assert!(measured(2000, None, |row| f64::from(row.isqrt())), "counts with a thin tail");
+        assert!(measured(8, None, |row| f64::from(1000 + 70 * row)), "a few prices");
+    }
+}
