@@ -7,10 +7,13 @@ use serde::{Deserialize, Serialize};
 use super::components::Components;
 use crate::{Error, Result};
 
+/// A few bytes can ask for a graph at the limits, which a fuzzer would report as a hang.
+#[allow(unexpected_cfgs)]
+const SCALED_DOWN: usize = if cfg!(fuzzing) { 10_000 } else { 1 };
 /// Ten times the largest network that one machine is known to train.
-pub(super) const MAX_NODES: usize = 10_000_000;
+pub(super) const MAX_NODES: usize = 10_000_000 / SCALED_DOWN;
 /// Building this many edges takes a few GB, and their ends still fit the `u32` offsets.
-pub(super) const MAX_EDGES: usize = 100_000_000;
+pub(super) const MAX_EDGES: usize = 100_000_000 / SCALED_DOWN;
 
 /// Who talks to whom. Nodes are numbered densely from 0.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

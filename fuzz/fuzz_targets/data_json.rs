@@ -1,0 +1,5 @@
+//! JSON records and lines, and LEAF's users.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| meshgrad_fuzz::data(bytes, &["format = 'json'"]));

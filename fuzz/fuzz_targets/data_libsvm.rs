@@ -1,0 +1,5 @@
+//! LIBSVM rows.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| meshgrad_fuzz::data(bytes, &["format = 'libsvm'"]));

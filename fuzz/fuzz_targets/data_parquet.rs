@@ -1,0 +1,5 @@
+//! The checks before and around the Parquet reader.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| meshgrad_fuzz::data(bytes, &["format = 'parquet'"]));

@@ -1,0 +1,5 @@
+//! Text tables: their outline, encodings, numbers and dates.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| meshgrad_fuzz::data(bytes, &[""]));

@@ -1,0 +1,8 @@
+//! Matrix Market graphs.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| meshgrad_fuzz::graph(
+    bytes,
+    &["format = 'matrix_market'"]
+));
