@@ -19,7 +19,9 @@ const HEADING: &str = "\
 ";
 
 #[derive(clap::Args)]
-#[command(override_usage = "meshgrad init [CONFIG]\n       meshgrad init [OPTIONS] <DATAFILE> [CONFIG]")]
+#[command(
+    override_usage = "meshgrad init [CONFIG]\n       meshgrad init [OPTIONS] <DATAFILE> [CONFIG]"
+)]
 pub struct Arguments {
     /// A data file to choose the settings for; without one, the config is a commented starter
     #[arg(value_name = "DATAFILE")]
@@ -73,7 +75,9 @@ pub fn init(Arguments { first, config, keys }: &Arguments) -> Done {
     if path.as_os_str() == "-" {
         return Ok(std::io::stdout().write_all(content.as_bytes())?);
     }
-    File::create_new(path).and_then(|mut file| file.write_all(content.as_bytes())).map_err(refuse)?;
+    File::create_new(path)
+        .and_then(|mut file| file.write_all(content.as_bytes()))
+        .map_err(refuse)?;
     let word = text::shell_word(&path.to_string_lossy());
     text::remark(format_args!("Wrote {}. Train with: meshgrad run {word}", path.display()));
     Ok(())
@@ -85,7 +89,8 @@ fn written(config: &Config, choices: &[Choice], assignments: &[String], folder: 
     let defaults = settings::table(&Config::default());
     let line = |key: &str, value: &Value, default: Option<&Value>| {
         let reason = choices.iter().find(|choice| choice.0 == key).map(|choice| &choice.1);
-        let is_given = assignments.iter().any(|set| set.split('=').next().map(str::trim) == Some(key));
+        let is_given =
+            assignments.iter().any(|set| set.split('=').next().map(str::trim) == Some(key));
         let name = key.split_once('.').map_or(key, |(_, name)| name);
         let remark = reason.map(|reason| format!("  # {reason}")).unwrap_or_default();
         (reason.is_some() || is_given || Some(value) != default)
@@ -100,7 +105,8 @@ fn written(config: &Config, choices: &[Choice], assignments: &[String], folder: 
         };
         let lines = keys.iter().filter_map(|(name, value)| {
             // Only the names of a sweep's keys have dots in them.
-            let shown = if name.contains('.') { Value::from(&**name).to_string() } else { name.clone() };
+            let shown =
+                if name.contains('.') { Value::from(&**name).to_string() } else { name.clone() };
             line(&format!("{section}.{shown}"), value, default.and_then(|keys| keys.get(name)))
         });
         let lines: String = lines.collect();
@@ -119,7 +125,9 @@ fn relative(value: &Value, folder: &Path) -> Value {
             .ok()
             .and_then(Path::to_str)
             .map_or(value.clone(), |path| if path.is_empty() { "." } else { path }.into()),
-        Value::Array(items) => items.iter().map(|item| relative(item, folder)).collect::<Vec<_>>().into(),
+        Value::Array(items) => {
+            items.iter().map(|item| relative(item, folder)).collect::<Vec<_>>().into()
+        }
         _ => value.clone(),
     }
 }

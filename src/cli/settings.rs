@@ -79,12 +79,15 @@ impl Keys {
             config.choose_from_data().map(|choices| (config, choices))
         };
         let name = self.target.as_deref().map(toml::Value::from);
-        let (config, choices) = match self.target.as_ref().and_then(|text| text.parse::<i64>().ok()) {
+        let (config, choices) = match self.target.as_ref().and_then(|text| text.parse::<i64>().ok())
+        {
             // A number that is no position may be a name, such as a year.
-            Some(position) => choose(Some(position.into())).or_else(|error| match error.kind() {
-                ErrorKind::Config => choose(name).map_err(|_| error),
-                _ => Err(error),
-            })?,
+            Some(position) => {
+                choose(Some(position.into())).or_else(|error| match error.kind() {
+                    ErrorKind::Config => choose(name).map_err(|_| error),
+                    _ => Err(error),
+                })?
+            }
             None => choose(name)?,
         };
         let table = table(&config);
@@ -124,7 +127,8 @@ pub fn is_named_like_data(path: &Path) -> bool {
 /// A config may have any name. One with a mistake in it is still known by its first line.
 fn reads_like_config(path: &Path, length: u64) -> bool {
     let mut start = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(CONFIG_BYTES).read_to_end(&mut start));
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(CONFIG_BYTES).read_to_end(&mut start));
     let start = String::from_utf8_lossy(&start);
     let mut lines = start.lines().map(|line| line.trim_start_matches('\u{feff}').trim());
     let Some(first) = lines.find(|line| !line.is_empty() && !line.starts_with('#')) else {
@@ -135,6 +139,8 @@ fn reads_like_config(path: &Path, length: u64) -> bool {
         None => first.split_once('='),
     };
     let tables = table(&Config::default());
-    let is_known = |key: &str| key.split('.').next().is_some_and(|top| tables.contains_key(top.trim()));
-    key.is_some_and(|(key, _)| is_known(key)) || (length <= CONFIG_BYTES && Config::load(path).is_ok())
+    let is_known =
+        |key: &str| key.split('.').next().is_some_and(|top| tables.contains_key(top.trim()));
+    key.is_some_and(|(key, _)| is_known(key))
+        || (length <= CONFIG_BYTES && Config::load(path).is_ok())
 }

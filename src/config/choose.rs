@@ -79,7 +79,9 @@ impl Config {
         }
         let distinct = count(targets.distinct);
         let reason = match targets.are_measurements {
-            true => format!("a regression, as the target's {distinct} numbers look like measurements"),
+            true => {
+                format!("a regression, as the target's {distinct} numbers look like measurements")
+            }
             false => format!("a classifier, as the target's {distinct} values look like classes"),
         };
         if self.model.kind == ModelKind::Mlp {
@@ -95,18 +97,26 @@ impl Config {
     fn choose_nodes(&mut self, survey: &Survey) -> Option<Choice> {
         let usual = self.leaves_nodes_open().then(|| self.topology.nodes())?;
         let (data, from_file) = (&self.data, self.origin.path.is_some());
-        let by_site = data.sizes.is_empty() && data.partition.is_none_or(|p| p == Partition::Column);
+        let by_site =
+            data.sizes.is_empty() && data.partition.is_none_or(|p| p == Partition::Column);
         let (nodes, reason) = match survey.sites.filter(|&sites| by_site && sites > 0) {
             Some(sites) if from_file && data.column.is_some() && sites <= usual => return None,
-            Some(sites) if data.column.is_some() => (sites, "one for each value of `data.column`".into()),
+            Some(sites) if data.column.is_some() => {
+                (sites, "one for each value of `data.column`".into())
+            }
             Some(sites) => (sites, "one for each user".into()),
             None if from_file => return None,
-            None if !data.sizes.is_empty() => (data.sizes.len(), "one for each of `data.sizes`".into()),
+            None if !data.sizes.is_empty() => {
+                (data.sizes.len(), "one for each of `data.sizes`".into())
+            }
             None => {
                 let rows = survey.train_rows;
                 let fewest = (rows / ROWS_PER_NODE).clamp(rows.clamp(1, 2), usual);
                 let nodes = (fewest..usual).find(|&nodes| self.allows(nodes)).unwrap_or(usual);
-                (nodes, format!("about {} each", counted((rows + nodes / 2) / nodes, "training row")))
+                (
+                    nodes,
+                    format!("about {} each", counted((rows + nodes / 2) / nodes, "training row")),
+                )
             }
         };
         self.topology.nodes = Some(nodes);

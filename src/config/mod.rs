@@ -1,7 +1,7 @@
 //! Settings: read from TOML, overridden key by key, and checked once before a run starts.
 
-mod defaults;
 mod choose;
+mod defaults;
 mod execution;
 mod membership;
 mod parse;

@@ -13,7 +13,10 @@ fn shop(rows: u32) -> Shell {
         let kind = if size < 0.5 { "small" } else { "large" };
         format!("{size},site {},{},{kind}\n", row % 3, 3.0 * size + 10.0)
     };
-    shell.write("shop.csv", &format!("size,site,price,kind\n{}", String::from_iter((0..rows).map(row))));
+    shell.write(
+        "shop.csv",
+        &format!("size,site,price,kind\n{}", String::from_iter((0..rows).map(row))),
+    );
     shell
 }
 
@@ -26,7 +29,10 @@ fn assert_said(ran: &Ran, lines: &[&str]) {
 fn a_table_alone_gets_a_model_and_a_graph_that_suit_it() {
     let shell = shop(200);
     let ran = shell.run("run shop.csv --json");
-    assert_said(&ran, &["data.target = \"kind\"", "model.kind = \"softmax\"", "topology.nodes = 8"]);
+    assert_said(
+        &ran,
+        &["data.target = \"kind\"", "model.kind = \"softmax\"", "topology.nodes = 8"],
+    );
     let summary = ran.json();
     assert!(summary["nodes"] == 8 && summary["test_error"].as_f64().unwrap() < 0.1, "{summary}");
 
@@ -45,7 +51,9 @@ fn what_is_set_is_not_chosen() {
     assert_eq!(inspect("--set data.sizes=[1,2]")["nodes"], 2);
     assert_eq!(inspect("--target 2")["classes"].as_array().unwrap().len(), 3);
     let network = inspect("--target price --set model.kind=mlp");
-    assert!(network["classes"] == serde_json::json!([]) && network["parameters"].as_u64() > Some(64));
+    assert!(
+        network["classes"] == serde_json::json!([]) && network["parameters"].as_u64() > Some(64)
+    );
     shell.refuses("inspect shop.csv --target price --set model.kind=softmax", 2, "measurements");
     shell.refuses("run shop.csv --target prize", 2, "did you mean `price`");
 }
@@ -90,8 +98,12 @@ fn init_writes_the_choices_as_a_config_that_gives_the_same_run() {
     let keys = "--target price --set runtime.engine=simulator --set seed=7";
     assert_eq!(shell.run(&format!("init shop.csv {keys}")).status, 0);
     let written = shell.read("meshgrad.toml");
-    assert!(written.contains("path = \"shop.csv\"") && !written.contains("[training]"), "{written}");
-    let objective = |run: &str| shell.json(&format!("run {run} --json"))["objective"].as_f64().unwrap();
+    assert!(
+        written.contains("path = \"shop.csv\"") && !written.contains("[training]"),
+        "{written}"
+    );
+    let objective =
+        |run: &str| shell.json(&format!("run {run} --json"))["objective"].as_f64().unwrap();
     assert_eq!(objective("meshgrad.toml"), objective(&format!("shop.csv {keys}")));
 
     shell.refuses("init shop.csv", 2, "meshgrad init shop.csv other.toml");

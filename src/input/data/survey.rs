@@ -94,7 +94,8 @@ impl Targets {
         let values = || counts.keys().map(|&bits| f64::from_bits(bits));
         let fractions = values().any(|value| value.fract() != 0.0);
         let too_rare = distinct * ROWS_PER_CLASS as usize > rows;
-        let need_regression = distinct as f64 * share > MANY_CLASSES as f64 && (fractions || too_rare);
+        let need_regression =
+            distinct as f64 * share > MANY_CLASSES as f64 && (fractions || too_rare);
 
         let count_up = values().all(|value| (0.0..=distinct as f64).contains(&value));
         let hardly_repeat = distinct > 2 && 2 * distinct > rows;
@@ -146,7 +147,8 @@ mod tests {
     #[test]
     fn measurements_are_told_from_numbered_classes() {
         let measured = |rows: u32, column, value: fn(u32) -> f64| {
-            Targets::of(&Cells::Numbers((0..rows).map(value).collect()), column, 0.8).are_measurements
+            Targets::of(&Cells::Numbers((0..rows).map(value).collect()), column, 0.8)
+                .are_measurements
         };
         assert!(!measured(4, None, |row| f64::from(row % 2 * 2) - 1.0), "-1 and 1");
         assert!(!measured(600, None, |row| f64::from(3 + row % 6)), "grades");
