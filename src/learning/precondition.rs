@@ -14,6 +14,10 @@ const NEGLIGIBLE_VARIANCE: f64 = 1e-10;
 /// A feature whose spread is this small beside its mean differs only by the rounding of `f32`.
 const ROUNDING: f64 = 2e-7;
 
+/// A classifier's rare directions are those of few rows, which it soon fits, and then its loss bends
+/// this many times less in them than is typical.
+const FLAT_ROWS: f64 = 5.0;
+
 /// For an MLP, the share of the mean variance that is added to every direction's, at most.
 const MOST_DAMPING: f64 = 0.3;
 
@@ -42,7 +46,8 @@ impl Preconditioner {
     pub fn fit(moments: &Moments, model: &Model, rows: usize, own_loss: bool) -> Self {
         let (features, sparse) = (model.features(), model.layers[0].sparse);
         // The penalty adds its own curvature, and keeps rare directions from being blown up.
-        let mut ridge = model.config.l2 / model.typical_curvature();
+        let flatness = if model.config.is_regression() { 1.0 } else { FLAT_ROWS };
+        let mut ridge = model.config.l2 / model.typical_curvature() * flatness;
         if !model.is_linear() {
             // An MLP would fit the noise in the faintest directions, unless rows are plenty.
             let mean = (0..features).map(|at| moments.variance(at)).sum::<f64>() / features as f64;

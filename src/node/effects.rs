@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Permits;
+use super::optimizer::Memory;
 use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, Tuning, WaitHistogram};
 use crate::learning::Params;
 use crate::protocol::NodeId;
@@ -135,7 +136,7 @@ pub(crate) struct Counts {
 }
 
 /// A node's answer to a snapshot.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug)]
 pub(crate) struct Report {
     pub id: NodeId,
     pub degree: u32,
@@ -147,6 +148,6 @@ pub(crate) struct Report {
     pub counts: Counts,
     /// Its value: see [`Problem::plain`].
     pub params: Params,
-    pub slopes: Option<Params>,
+    pub memory: Option<Box<Memory>>,
     pub tuning: Option<Arc<Tuning>>,
 }

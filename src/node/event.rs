@@ -62,14 +62,16 @@ impl Adjustment {
     /// Whether one from a file or another process has the shape that `problem` needs.
     pub fn fits(&self, problem: &Problem) -> bool {
         let reference = self.tuning.iter().flat_map(|tuning| &tuning.reference);
-        let factors =
-            self.tuning.iter().flat_map(|tuning| [tuning.step_scale, tuning.penalty_weight]);
+        let factors = self
+            .tuning
+            .iter()
+            .flat_map(|tuning| [tuning.largest_step, tuning.step_scale, tuning.penalty_weight]);
         self.start.iter().chain(reference).all(|value| problem.codec.admits(value))
             && self
                 .shift
                 .iter()
                 .all(|shift| problem.properties.tracks && problem.model.admits(shift))
-            && factors.into_iter().all(|factor| factor.is_finite() && factor >= 0.0)
+            && factors.into_iter().all(|factor| factor.is_normal() && factor > 0.0)
     }
 }
 
@@ -78,7 +80,8 @@ impl Adjustment {
 pub(crate) struct Tuning {
     /// Grows by one with each new tuning.
     pub epoch: u64,
-    /// A factor on the step size.
+    /// A limit on the step size, and then a factor on it.
+    pub largest_step: f32,
     pub step_scale: f32,
     /// How much the penalty counts against a tracker, which is 1 until nodes or rows come or go.
     pub penalty_weight: f32,
@@ -88,8 +91,13 @@ pub(crate) struct Tuning {
 
 impl Tuning {
     pub fn first() -> &'static Self {
-        static FIRST: Tuning =
-            Tuning { epoch: 0, step_scale: 1.0, penalty_weight: 1.0, reference: None };
+        static FIRST: Tuning = Tuning {
+            epoch: 0,
+            largest_step: f32::MAX,
+            step_scale: 1.0,
+            penalty_weight: 1.0,
+            reference: None,
+        };
         &FIRST
     }
 }

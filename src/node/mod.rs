@@ -191,7 +191,7 @@ impl Node {
             age: learner.age(),
             counts: *counts,
             params: learner.value(problem),
-            slopes: learner.optimizer.slopes(),
+            memory: learner.optimizer.memory(),
             tuning: learner.tuning.clone(),
         }
     }

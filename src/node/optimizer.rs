@@ -14,6 +14,15 @@ pub(crate) enum StepError {
     Failed(String),
 }
 
+/// What an optimizer that remembers its rows tells a convergence check.
+#[derive(Clone, Debug)]
+pub(crate) struct Memory {
+    /// One for each row and output.
+    pub slopes: Params,
+    /// The largest step size that those rows are sure to bear.
+    pub largest_step: f64,
+}
+
 pub(crate) trait Optimizer: Send {
     /// On an error the parameters stay as they were.
     fn step(&mut self, local: &mut Local, batch: &mut Batch) -> Result<(), StepError>;
@@ -27,8 +36,7 @@ pub(crate) trait Optimizer: Send {
     /// the gain over the leader's step size.
     fn averaged(&mut self, _weight: f32, _granted: &[f32], _mean: &[f32]) {}
 
-    /// The slopes that it remembers for the node's rows, if it does.
-    fn slopes(&self) -> Option<Params> {
+    fn memory(&self) -> Option<Box<Memory>> {
         None
     }
 

@@ -26,6 +26,8 @@ pub(crate) struct Preconditioned {
     /// A bound on the second derivative of the loss in use, and on that of the penalty.
     pub curvature: f64,
     penalty_curvature: f64,
+    /// About how many of the mean node's steps a change in the gradient takes to reach all trackers.
+    pub lag: f64,
 }
 
 impl Preconditioned {
@@ -68,6 +70,7 @@ impl Preconditioned {
             stats,
             curvature,
             penalty_curvature,
+            lag: 1.0,
         }
     }
 

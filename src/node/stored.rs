@@ -73,6 +73,7 @@ stored! {
 
     struct StoredTuning {
         epoch: u64,
+        largest_step: f32,
         step_scale: f32,
         penalty_weight: f32,
         reference: Option<Floats>,
@@ -218,16 +219,16 @@ impl Adjustment {
 
 impl Tuning {
     fn save(&self, codec: &Codec) -> StoredTuning {
-        let Self { epoch, step_scale, penalty_weight, .. } = *self;
+        let Self { epoch, largest_step, step_scale, penalty_weight, .. } = *self;
         let reference = self.reference.as_ref().map(|reference| codec.model.save(reference));
-        StoredTuning { epoch, step_scale, penalty_weight, reference }
+        StoredTuning { epoch, largest_step, step_scale, penalty_weight, reference }
     }
 
     fn load(stored: StoredTuning, codec: &Codec) -> Option<Arc<Self>> {
-        let StoredTuning { epoch, step_scale, penalty_weight, reference } = stored;
+        let StoredTuning { epoch, largest_step, step_scale, penalty_weight, reference } = stored;
         let reference =
             maybe(reference, |value| codec.model.load(&value).filter(|value| codec.admits(value)))?;
-        Some(Arc::new(Self { epoch, step_scale, penalty_weight, reference }))
+        Some(Arc::new(Self { epoch, largest_step, step_scale, penalty_weight, reference }))
     }
 }
 

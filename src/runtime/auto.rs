@@ -79,9 +79,9 @@ impl Choices<'_> {
         // The mean second difference is doubled, since some rows bend more than the mean one.
         let own = 2.0 * pooled.curvature.0 / pooled.curvature.1;
         let curvature = if own.is_normal() { own } else { model.curvature() };
-        let view = Preconditioned::new(preconditioner, &model, data, curvature);
+        let mut view = Preconditioned::new(preconditioner, &model, data, curvature);
         let density = if whitens { 1.0 } else { pooled.work / rows as f64 };
-        self.choose_steps(&view, rows, density);
+        self.choose_steps(&mut view, rows, density);
         CHOSEN_KEYS.iter().for_each(|key| self.config.settle(key));
         Ok((model, Some(view)))
     }
@@ -230,7 +230,7 @@ impl Choices<'_> {
 
     /// Of the batch sizes and averaging probabilities that the user left open, takes the pair that
     /// promises the most progress a second, and the step size that goes with it.
-    fn choose_steps(&mut self, view: &Preconditioned, rows: usize, density: f64) {
+    fn choose_steps(&mut self, view: &mut Preconditioned, rows: usize, density: f64) {
         let open = |key: &str| self.config.leaves_open(&format!("training.{key}"));
         let [any_batch, any_averaging, any_schedule] =
             ["batch_size", "average_probability", "schedule"].map(open);
@@ -285,7 +285,7 @@ impl Choices<'_> {
         let sizes = (0..=16).map(|power| 1 << power).filter(|&size| (size / 2) < own_rows as usize);
         let sizes: Vec<_> = if any_batch { sizes.collect() } else { vec![training.batch_size] };
         let chances = match any_averaging {
-            true => vec![0.1, 0.2, 0.35, 0.5, 0.65, 0.8],
+            true => vec![0.2, 0.35, 0.5, 0.65, 0.8],
             false => vec![training.average_probability],
         };
         let pairs =
@@ -297,6 +297,12 @@ impl Choices<'_> {
         training.step_size.get_or_insert(two_digits(
             step.unwrap_or(view.stable_step(2.0 * view.stats.mean_square_norm, 1.0)),
         ));
+
+        let (batch, averaging) = best;
+        let wake = &self.config.wake;
+        let slowest = (0..nodes as u32).map(|node| wake.of(node)).fold(1.0, f64::min);
+        let to_mix = if nodes > 1 { 2.0 * (1.0 - averaging) / averaging / mixing } else { 0.0 };
+        view.lag = (own_rows / batch as f64).max(1.0) * (wake.mean() / slowest).sqrt() + to_mix;
     }
 }
 

@@ -13,8 +13,15 @@ use rand_distr::weighted::WeightedAliasIndex;
 use super::{NodeId, Optimizer, OwnState, Problem, Properties, Strategy};
 use crate::input::data::LANES;
 use crate::learning::{Params, TrackedStep};
-use crate::node::optimizer::{Local, StepError};
+use crate::node::optimizer::{Local, Memory, StepError};
 use crate::node::{Batch, Value};
+
+/// The momentum's gain grows by one in so many times the tracker's lag, up to a limit.
+const LAGS_PER_GAIN: f64 = 12.0;
+const LARGEST_GAIN: f64 = 60.0;
+
+/// Its memory is so many lags for each unit of gain. With one, steep directions keep swinging.
+const DAMPING: f64 = 3.0;
 
 #[derive(Default)]
 pub(super) struct Tracking;
@@ -33,6 +40,8 @@ struct Saga {
     rows: Range<u32>,
     /// A slope for each row and output.
     slopes: Params,
+    /// The running mean of the objective's slope, which gives steps their momentum.
+    trend: Params,
     /// Draws a batch's rows. Absent when every batch is all of them.
     sampler: Option<WeightedAliasIndex<f32>>,
     draws: usize,
@@ -76,7 +85,8 @@ impl Saga {
             weight * model.largest_moment(table, rows.clone()),
         );
         let slopes = Params::zeros((rows.len() * model.outputs()).next_multiple_of(LANES));
-        Self { rows, slopes, sampler, draws: draws as usize, odds, largest_step, batch: Vec::new() }
+        let trend = Params::zeros(model.len());
+Self { rows, slopes, trend, sampler, draws: draws as usize, odds, largest_step, batch: Vec::new() }
     }
 }
 
@@ -94,33 +104,53 @@ impl Optimizer for Saga {
             None => self.batch.extend(self.rows.clone()),
         }
         let size = problem.scheduled_step(local.age, || problem.data.stats).min(self.largest_step);
+        let (gain, renewal) = momentum(local);
         let step = TrackedStep {
+gain, renewal,
             table: problem.rows(),
             rows: &self.batch,
             first,
             odds: &self.odds,
             row_weight: problem.row_weight(local.node) as f32,
             penalty_weight: local.tuning.penalty_weight,
-            size: size as f32 * local.tuning.step_scale,
+            size: (size as f32).min(local.tuning.largest_step) * local.tuning.step_scale,
             loss: local.loss,
         };
         let (params, tracker) = local.weights.make_mut().split_at_mut(problem.model.len());
-        let stepped = problem.step_model().tracked_step(&step, params, tracker, self.slopes.make_mut());
+        let stepped = problem.step_model().tracked_step(&step, params, tracker, self.slopes.make_mut(), self.trend.make_mut());
         stepped.map_err(|_| StepError::Diverged)
     }
 
-    fn slopes(&self) -> Option<Params> {
-        Some(self.slopes.clone())
+    fn memory(&self) -> Option<Box<Memory>> {
+        Some(Box::new(Memory { slopes: self.slopes.clone(), largest_step: self.largest_step }))
     }
 
     fn save(&self, state: &mut OwnState) {
         let outputs = self.slopes.iter().rposition(|&slope| slope != 0.0).map_or(0, |last| last + 1);
         state.insert("slopes".into(), Value::Floats(self.slopes[..outputs].into()));
+state.insert("trend".into(), Value::Params(self.trend.clone()));
     }
 
     fn load(&mut self, state: &mut OwnState) -> Option<()> {
         let Value::Floats(slopes) = state.remove("slopes")? else { return None };
         self.slopes.make_mut().get_mut(..slopes.len())?.copy_from_slice(&slopes);
-        Some(())
+        let Value::Params(trend) = state.remove("trend")? else { return None };
+        (trend.len() == self.trend.len()).then(|| self.trend = trend)
     }
+}
+
+/// The gain and the renewal of the trend.
+///
+/// Only flat directions are left to a run that has gone on for long, and those need longer steps
+/// than the steep ones bear. A running mean of the slope gives them that, as long as its memory
+/// outlasts the tracker's own lag by the factor that it is magnified by.
+fn momentum(local: &Local) -> (f32, f32) {
+    let view = local.problem.preconditioned.as_ref().expect("tracking has its rows preconditioned");
+    // The hinge's multipliers already swing about their optimum.
+    if view.model.is_hinge() && local.loss.is_none() {
+        return (0.0, 0.0);
+    }
+    let gain = (local.age / view.lag / LAGS_PER_GAIN).min(LARGEST_GAIN);
+    let memory = (1.0 + gain) * view.lag * DAMPING;
+    (gain as f32, (f64::from(local.interval) / memory).min(1.0) as f32)
 }

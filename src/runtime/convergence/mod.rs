@@ -36,7 +36,7 @@ const STALL_FACTOR: u64 = 3;
 const STALL_INTERVALS: u64 = 200;
 
 /// It is also given up after about this much work, or so many intervals if those take longer.
-const MOST_NANOS: f64 = 60e9;
+const MOST_NANOS: f64 = 120e9;
 const MOST_INTERVALS: u64 = 300;
 
 /// An MLP is done when its step size has been halved down to this share.

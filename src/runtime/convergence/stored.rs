@@ -13,8 +13,9 @@ stored! {
         epoch: u64,
         waits: u32,
         objectives: Option<(f64, f64)>,
-        rises: u32,
-        falls: u32,
+        strikes: u32,
+        disagreement: f64,
+ceiling: Option<f64>,
         pending: Option<f32>,
         weight: f64,
         best: Option<(f64, Floats)>,
@@ -26,7 +27,8 @@ stored! {
 
 impl Monitor {
     pub fn save(&self, problem: &Problem) -> StoredMonitor {
-        let Tuner { epoch, waits, objectives, rises, falls, pending } = self.tuner;
+        let Tuner { epoch, waits, objectives, strikes, disagreement, ceiling, pending } =
+            self.tuner;
         let Findings { weight, ref best, lower_bound, headway, search_below, .. } = self.findings;
         StoredMonitor {
             checked: self.checked,
@@ -36,8 +38,9 @@ impl Monitor {
             epoch,
             waits,
             objectives,
-            rises,
-            falls,
+            strikes,
+            disagreement,
+            ceiling,
             pending,
             weight,
             lower_bound,
@@ -48,8 +51,18 @@ impl Monitor {
 
     /// A resumed run may have another tolerance, so whether it is to end is found anew.
     pub fn load(stored: StoredMonitor, problem: &Problem) -> Option<Self> {
-        let StoredMonitor { checked, due, epoch, waits, objectives, rises, falls, pending, .. } =
-            stored;
+        let StoredMonitor {
+            checked,
+            due,
+            epoch,
+            waits,
+            objectives,
+            strikes,
+            disagreement,
+            ceiling,
+            pending,
+            ..
+        } = stored;
         let StoredMonitor { weight, lower_bound, headway, search_below, .. } = stored;
         let best = maybe(stored.best, |(objective, params)| {
             Some((objective, problem.model.load(&params)?))
@@ -57,7 +70,7 @@ impl Monitor {
         Some(Self {
             checked,
             due,
-            tuner: Tuner { epoch, waits, objectives, rises, falls, pending },
+            tuner: Tuner { epoch, waits, objectives, strikes, disagreement, ceiling, pending },
             last_adjustment: maybe(stored.last_adjustment, |last| Adjustment::load(last, problem))?,
             findings: Findings { weight, best, lower_bound, headway, search_below, ending: None },
         })

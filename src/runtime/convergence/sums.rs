@@ -33,6 +33,8 @@ pub(crate) struct Sums {
     /// The parameters of the nodes that are up, and the trackers of all.
     pub params: Vec<f64>,
     pub trackers: Vec<f64>,
+    /// The squares of the reciprocals of the step sizes that the nodes' rows bear.
+    pub steepness: f64,
     /// The latest tuning that any node has, and the epoch of the oldest.
     pub latest: Tuning,
     pub oldest: Option<u64>,
@@ -47,6 +49,7 @@ impl Sums {
     pub fn add(mut self, other: Self) -> Self {
         (self.nodes, self.up) = (self.nodes + other.nodes, self.up + other.up);
         (self.fed, self.spread) = (self.fed + other.fed, self.spread + other.spread);
+        self.steepness += other.steepness;
         add_multiple(&mut self.params, 1.0, &other.params);
         add_multiple(&mut self.trackers, 1.0, &other.trackers);
         self.oldest = self.oldest.into_iter().chain(other.oldest).min();
@@ -92,11 +95,12 @@ impl Query {
                     add(&mut sums.trackers, &report.params[len..]);
 
                     sums.fed += f64::from(report.rows != scenario.rows_of(report.id).len() as u64);
-                    if let Some(slopes) = &report.slopes {
+                    if let Some(memory) = &report.memory {
+                        sums.steepness += memory.largest_step.powi(-2);
                         model.add_tangent(
                             table,
                             weighted(report),
-                            Slopes::Remembered(slopes),
+                            Slopes::Remembered(&memory.slopes),
                             &mut sums.tangent,
                         );
                     }

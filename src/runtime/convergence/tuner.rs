@@ -1,6 +1,7 @@
 //! What a check tells the nodes: a new step size, and a repair of their trackers' sum.
 
 use super::reading::Reading;
+use crate::input::data::Task;
 use crate::learning::{Params, dot};
 use crate::node::{Adjustment, Tuning};
 use crate::runtime::scenario::Scenario;
@@ -15,11 +16,31 @@ const ROUNDING: f64 = 1e-6;
 /// never gets it.
 const MOST_WAITS: u32 = 2;
 
-/// The step size grows by this factor at a time, up to this multiple of the one that is sure to be safe...
+/// The step size grows and backs off by these factors.
 const GROWTH: f64 = 1.5;
-const LARGEST_SCALE: f64 = 8.0;
-/// ...unless the nodes' disagreement is this many times the last fall of the objective.
-const LAG: f64 = 10.0;
+const BACKOFF: f64 = 0.6;
+
+/// It grows up to this multiple of the one that is sure to be safe, since a classifier's loss
+/// mostly bends far less than it can. A host's own loss might overflow, so it gets less.
+const LARGEST_SCALE: f64 = 16.0;
+const LARGEST_SCALE_OF_OWN_LOSS: f64 = 2.0;
+
+/// After a step size has failed, growth stops at this share of it, and that limit creeps up.
+const BELOW_FAILURE: f64 = 0.6;
+const CREEP: f64 = 1.02;
+
+/// Below the safe step size, a failure says more about the network at the time than about the step,
+/// so there the limit comes back faster.
+const RECOVERY: f64 = 1.15;
+
+/// Steps are mostly noise when the nodes' disagreement is this many times the objective's last fall.
+const NOISY: f64 = 1.5;
+
+/// A cut network disagrees at any step size, so disagreement alone takes it no lower than this.
+const SMALLEST_NOISY_SCALE: f64 = 1.0 / 16.0;
+
+/// Nothing is gained below this, and it keeps the step size from becoming zero.
+const SMALLEST_SCALE: f32 = 1e-6;
 
 /// An MLP's step size is halved after this many checks without a better model.
 const PLATEAU: u32 = 3;
@@ -31,10 +52,12 @@ pub(super) struct Tuner {
     pub waits: u32,
     /// The objective at the last check, and its lowest.
     pub objectives: Option<(f64, f64)>,
-    /// Checks since the step size last changed at which the objective rose, and in a row at which it
-    /// fell.
-    pub rises: u32,
-    pub falls: u32,
+    /// The nodes' disagreement at the last check.
+    pub disagreement: f64,
+    /// Checks in a row that spoke against the step size.
+    pub strikes: u32,
+    /// The factor that the step size may grow to, once one has failed.
+    pub ceiling: Option<f64>,
     /// The factor on the step size that the nodes are yet to be told of.
     pub pending: Option<f32>,
 }
@@ -61,7 +84,8 @@ impl Tuner {
         }
 
         let mut tuning = Tuning { epoch: self.epoch + 1, reference: None, ..latest.clone() };
-        tuning.step_scale *= self.pending.take().unwrap_or(1.0);
+        tuning.step_scale =
+            (latest.step_scale * self.pending.take().unwrap_or(1.0)).max(SMALLEST_SCALE);
         let mut shift = None;
         if scenario.properties.tracks {
             // Lost commits, joins, departures and rounding all move the trackers' sum off that of the
@@ -75,14 +99,19 @@ impl Tuner {
                 shift = Some(Params::copy_of(&narrowed(&error, 1.0)));
             }
             tuning.penalty_weight = (reading.tangent.weight / nodes.nodes) as f32;
+            // Through its tracker, a node with steep rows also pushes the nodes whose own are flat.
+            tuning.largest_step = (nodes.nodes / nodes.steepness).sqrt() as f32;
             if !scenario.codec.is_exact() {
                 let mean = [&reading.mean[..], &narrowed(&nodes.trackers, nodes.nodes)].concat();
                 tuning.reference = Some(Params::copy_of(&mean));
             }
         }
-        let same = (tuning.step_scale, tuning.penalty_weight)
-            == (latest.step_scale, latest.penalty_weight);
-        if same && !stragglers && shift.is_none() && tuning.reference.is_none() {
+        let factors = |of: &Tuning| [of.largest_step, of.step_scale, of.penalty_weight];
+        if factors(&tuning) == factors(latest)
+            && !stragglers
+            && shift.is_none()
+            && tuning.reference.is_none()
+        {
             return None;
         }
         (self.epoch, self.waits) = (tuning.epoch, 0);
@@ -90,47 +119,56 @@ impl Tuner {
         adjustment.fits(scenario).then_some(adjustment)
     }
 
-    /// With a step size that suits it, tracking lowers the objective from each check to the next.
-    /// So the step grows while that holds, and backs off when it does not.
+    /// With a step size that suits it, tracking lowers the objective from each check to the next,
+    /// and the nodes stay close. So the step grows while that holds, and backs off when it does not.
     fn follow_objective(&mut self, scenario: &Scenario, reading: &Reading) -> Option<f32> {
-        let objective = reading.objective;
+        let Reading { objective, disagreement, .. } = *reading;
         let (last, lowest) = self.objectives.unwrap_or((objective, objective));
         self.objectives = Some((objective, lowest.min(objective)));
-        let noise = ROUNDING * lowest.abs();
+        let before = std::mem::replace(&mut self.disagreement, disagreement);
+        let (fall, rounding) = (last - objective, ROUNDING * lowest.abs());
         let scale = f64::from(reading.nodes.latest.step_scale);
-        if objective - last > noise || objective.is_nan() {
-            (self.rises, self.falls) = (self.rises + 1, 0);
-        } else if last - objective > noise {
-            self.falls += 1;
+
+        let noisy = disagreement > NOISY * fall.max(rounding);
+        let stays_noisy = noisy && disagreement > before / 2.0 && scale > SMALLEST_NOISY_SCALE;
+        // Being above the lowest is no fault of a step size that is fast making up for it.
+        let above = objective - lowest;
+        let lost = above > rounding && fall < above / 4.0 || objective.is_nan();
+        self.strikes = if lost || stays_noisy { self.strikes + 1 } else { 0 };
+        let diverges = fall < 0.0 && above > lowest.abs() / 2.0;
+        if self.strikes >= 2 || diverges {
+            (self.strikes, self.ceiling) = (0, Some(BELOW_FAILURE * scale));
+            return Some(BACKOFF.powi(if diverges { 2 } else { 1 }) as f32);
         }
-        let far_worse = objective - lowest > 0.5 * lowest.abs() && objective > last;
-        // The nodes' own limits are tight for least squares. Other losses mostly bend far less
-        // than they can.
-        let built_in_squares = scenario.model.typical_curvature() == scenario.model.curvature()
-            && scenario.hooks.loss.is_none();
-        let most = if built_in_squares { 1.0 } else { LARGEST_SCALE };
-        let lagging = reading.disagreement > LAG * (last - objective).abs().max(noise);
-        let factor = if self.rises >= 2 || far_worse {
-            0.5
-        } else if self.falls >= 2 && !lagging && scale < most {
-            (most / scale).min(GROWTH)
-        } else {
+        if noisy || lowest - objective <= rounding {
             return None;
+        }
+        let largest = match (&scenario.hooks.loss, scenario.data.task) {
+            (Some(_), _) => LARGEST_SCALE_OF_OWN_LOSS,
+            (None, Task::Regression) => 1.0,
+            (None, Task::Classes(_)) => LARGEST_SCALE,
         };
-        (self.rises, self.falls) = (0, 0);
-        Some(factor as f32)
+        self.ceiling =
+            self.ceiling.map(|ceiling| ceiling * if ceiling < 1.0 { RECOVERY } else { CREEP });
+        let factor = (self.ceiling.unwrap_or(largest).min(largest) / scale).min(GROWTH);
+        (factor >= RECOVERY).then_some(factor as f32)
     }
 
     /// Plain SGD at a constant step size stops improving at a level that only a smaller one lowers.
     fn await_plateau(&mut self, scenario: &Scenario, reading: &Reading) -> Option<f32> {
         let (objective, training) = (reading.objective, &scenario.config.training);
         let lowest = self.objectives.map_or(f64::MAX, |(_, lowest)| lowest);
-        let better = objective < lowest - training.tolerance * objective.abs();
+        // An objective that heads for zero improves by a steady share for ever, to no use.
+        let unit = match scenario.data.task {
+            Task::Regression => scenario.data.stats.target_spread().powi(2) / 2.0,
+            Task::Classes(_) => 1.0,
+        };
+        let better = objective < lowest - training.tolerance * (objective.abs() + unit / 10.0);
         self.objectives = Some((objective, if better { objective } else { lowest }));
-        self.rises = if better { 0 } else { self.rises + 1 };
+        self.strikes = if better { 0 } else { self.strikes + 1 };
         let constant = training.schedule == crate::node::Schedule::Constant;
-        (self.rises >= PLATEAU && (constant || !scenario.model.is_linear())).then(|| {
-            self.rises = 0;
+        (self.strikes >= PLATEAU && (constant || !scenario.model.is_linear())).then(|| {
+            self.strikes = 0;
             0.5
         })
     }
