@@ -56,6 +56,9 @@ fn a_report_has_every_plot_and_is_rebuilt_from_the_folder_alone() {
             assert!(has(&found, &format!("{y}-by-{x}")), "{found:?}");
         }
     }
+    for name in ["confusion", "weights", "site-errors", "graph-own-error"] {
+        assert!(has(&found, name), "{found:?}");
+    }
     for name in ["graph-distance", "graph-lock-wait", "class-mix", "conflicts-by-updates"] {
         assert!(has(&found, name), "{found:?}");
     }
@@ -100,6 +103,94 @@ fn names_stay_text_in_pages_plots_and_tables() {
     for table in ["hostile/nodes.csv", "hostile/classes.csv"] {
         assert!(shell.read(table).contains(",'=1+1,") && !shell.read(table).contains(",=1+1"));
     }
+}
+
+/// The position and the content of each piece of text in a plot.
+fn texts(svg: &str) -> Vec<([f64; 2], &str)> {
+    let pieces =
+        svg.lines().filter_map(|line| line.strip_prefix("<text ")?.strip_suffix("</text>"));
+    let pieces = pieces.map(|piece| {
+        let values: Vec<_> = piece.split('"').collect();
+        ([1, 3].map(|at| values[at].parse().unwrap()), piece.rsplit('>').next().unwrap())
+    });
+    pieces.collect()
+}
+
+#[test]
+fn the_model_s_plots_name_features_classes_and_sites() {
+    let shell = Shell::new();
+    // The label follows `dose`, but for one site, which has it the other way around.
+    let rows = (0..400).map(|row| {
+        let (site, dose) = (["Bern", "Oslo", "Riga", "Rome"][row % 4], row / 4 % 2);
+        format!("{site},{},{dose},{}\n", row % 7, ["no", "yes"][dose ^ usize::from(site == "Riga")])
+    });
+    shell.write("rows.csv", &format!("site,day,dose,label\n{}", rows.collect::<String>()));
+    let config = "training.updates = 4000\ntopology = { kind = 'ring', nodes = 4 }\n\
+                  data = { path = 'rows.csv', column = 'site', stratify = true }";
+    let page = run(&shell, config, "out");
+    let written = |plot: &str| {
+        let svg = shell.read(&format!("out/plots/{plot}.svg"));
+        texts(&svg).iter().map(|text| text.1).collect::<Vec<_>>().join("|")
+    };
+    assert!(written("confusion").starts_with("30|10|10|30|no|yes|no|yes|"));
+    assert!(written("weights").contains("Weight|dose|") && page.contains("speaks for “yes”"));
+    assert!(written("site-errors").contains("Test error|Riga|1|Bern|0|"));
+    assert!(page.contains("<td>yes</td><td>40</td><td>0.750</td><td>0.750</td>"));
+
+    let many = "data = { features = 4, classes = 200, rows_per_node = 5, test_rows = 500 }";
+    let page = run(&shell, many, "out");
+    assert!(page.contains("the 26 of 200 classes") && page.len() < 400_000);
+}
+
+#[test]
+fn no_name_in_a_drawing_covers_another() {
+    let shell = Shell::new();
+    let edges: Vec<_> = (1..40).map(|node| format!("['town{}', 'town{node}']", node / 8)).collect();
+    run(&shell, &format!("{SMALL}topology.edges = [{}]", edges.join(", ")), "out");
+    let svg = shell.read("out/plots/graph-distance.svg");
+    let names: Vec<_> = texts(&svg).into_iter().filter(|text| text.1.starts_with("town")).collect();
+    assert!(names.len() >= 30, "{} names", names.len());
+    for (at, ([x, y], name)) in names.iter().enumerate() {
+        let clear = |([other_x, other_y], _): &([f64; 2], _)| {
+            (x - other_x).abs() > 27.0 || (y - other_y).abs() > 10.0
+        };
+        assert!(names[..at].iter().all(clear), "{name}");
+    }
+}
+
+#[test]
+fn the_gap_is_plotted_against_the_tolerance() {
+    let shell = Shell::new();
+    run(&shell, SMALL, "out");
+    shell
+        .write("out/metrics.csv", "updates,optimality_gap\n0,\n50,2\n100,\n150,0.03\n200,0.0004\n");
+    shell.write("out/config.toml", "training.tolerance = 0.001");
+    shell.write("out/summary.json", r#"{ "updates": 200, "converged": true }"#);
+    assert_eq!(shell.run("report out").status, 0);
+    let page = shell.read("out/report.html");
+    assert!(
+        page.contains("The run converged.") && page.contains("It was 0.0004 when last checked")
+    );
+    let svg = shell.read("out/plots/gap-by-updates.svg");
+    let written: Vec<_> = texts(&svg).iter().map(|text| text.1).collect();
+    assert!(
+        written.join("|").ends_with("0.001|0.01|0.1|1|Optimality gap|Gap|Tolerance"),
+        "{written:?}"
+    );
+}
+
+#[test]
+fn a_folder_that_the_first_release_wrote_still_gets_its_report() {
+    let shell = Shell::new();
+    let stored = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/result-v1");
+    for file in fs::read_dir(stored).unwrap().map(Result::unwrap) {
+        let name = format!("out/{}", file.file_name().display());
+        shell.write(&name, &fs::read_to_string(file.path()).unwrap());
+    }
+    assert_eq!(shell.run("report out").status, 0);
+    let found = plots(&shell.path("out"));
+    assert!(["error-by-updates", "graph-error", "class-mix"].iter().all(|name| has(&found, name)));
+    assert!(!shell.read("out/report.html").contains("<h2>Model"));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! Several processes on real NATS servers. All of these need `nats-server` on the path.
 
 mod access;
+mod judging;
 mod outages;
 mod servers;
 

@@ -11,6 +11,7 @@ mod formats;
 mod images;
 mod json;
 mod labels;
+mod oddities;
 mod preparing;
 mod public;
 mod rows;
