@@ -206,7 +206,14 @@ fn a_change_that_splits_the_graph_is_reported_and_an_impossible_one_refused() {
     }
     network.add_edge(2, 4).blocking().unwrap();
     let summary = network.stop().blocking().unwrap().summary().clone();
-    assert_eq!((summary.nodes, summary.edges, summary.warnings.len()), (5, 4, 1));
+    assert_eq!((summary.nodes, summary.edges), (5, 4));
+    // What is said of the model depends on how far it came before the stop.
+    let about_graph = summary.warnings.iter().filter(|warning| !warning.starts_with("the model"));
+    let expected = [
+        "the graph has split into 2 parts, which train apart",
+        "5 of the 30 training rows no longer count, so the model fits the others only: node 3 left",
+    ];
+    assert_eq!(about_graph.collect::<Vec<_>>(), expected);
 }
 
 /// Half the squared distance from a goal of the node's own, which panics while `panics` lasts.

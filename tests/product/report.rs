@@ -134,7 +134,7 @@ fn the_model_s_plots_name_features_classes_and_sites() {
     };
     assert!(written("confusion").starts_with("30|10|10|30|no|yes|no|yes|"));
     assert!(written("weights").contains("Weight|dose|") && page.contains("speaks for “yes”"));
-    assert!(written("site-errors").contains("Test error|Riga|1|Bern|0|"));
+    assert!(written("site-errors").contains("Test error|Riga (20 rows)|1|Bern (20 rows)|0|"));
     assert!(page.contains("<td>yes</td><td>40</td><td>0.750</td><td>0.750</td>"));
 
     let many = "data = { features = 4, classes = 200, rows_per_node = 5, test_rows = 500 }";

@@ -93,9 +93,9 @@ pub(super) fn warn(files: &[(&str, &Raw)], remarks: &mut Remarks) {
     for ((key, column), count) in found.by_ref().take(MOST_WARNINGS) {
         let Cell { value, file, row, .. } = column.farthest[0];
         let (origin, raw) = files[file as usize];
-        let place = match &raw.lines {
-            Some(lines) => lines.place(row as usize),
-            None => format!("row {}", row + 1),
+        let (place, remedy) = match &raw.lines {
+            Some(lines) => (lines.place(row as usize), "list it in `data.missing` if it is a code"),
+            None => (format!("row {}", row + 1), "leave its row out"),
         };
         let fellows = match count - 1 {
             0 => String::new(),
@@ -111,8 +111,7 @@ pub(super) fn warn(files: &[(&str, &Raw)], remarks: &mut Remarks) {
         };
         remarks.warn(format!(
             "{origin}: {place}, {key}: {value} lies far outside the column{fellows}; the others \
-             are within {} of {}. It can spoil the scaling and the model: correct it, or list it \
-             in `data.missing` if it is a code",
+             are within {} of {}. It can spoil the scaling and the model: correct it, or {remedy}",
             figure(column.farthest[count].distance, 3),
             figure(column.median, 3),
         ));

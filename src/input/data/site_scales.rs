@@ -25,9 +25,11 @@ const STEPS_PER_DECADE: f64 = 100.0;
 const CLEAR_FACTOR: f64 = 8.0;
 /// ...unless they all differ: it must also be this many times the sites' median deviation.
 const CLEAR_DEVIATIONS: f64 = 5.0;
-/// A smaller factor, as of pounds or inches, counts only if this many sites agree this closely,
-/// and the site's spread is within `SAME_SPREAD` times theirs.
-const LEAST_FACTOR: f64 = 2.0;
+/// Populations do differ by smaller factors. So one counts only if it is that of pounds, inches or
+/// feet, this many sites agree this closely, and the site has enough values to show a spread
+/// within `SAME_SPREAD` times theirs.
+const UNIT_FACTORS: [f64; 3] = [2.205, 2.54, 3.281];
+const SPREAD_VALUES: u16 = 40;
 const AGREEING_SITES: usize = 4;
 const AGREEING_DEVIATIONS: f64 = 15.0;
 const SAME_SPREAD: f64 = 1.3;
@@ -118,15 +120,20 @@ fn apart(sites: &[SiteScale], usual: SiteScale) -> impl Iterator<Item = &SiteSca
     };
     let (deviation, spread) = (typical(&shift), typical(&|site| site.spread.into()));
     sites.iter().filter(move |site| {
-        let exceeds = |factor: f64, deviations: f64| {
-            shift(site) >= (factor.log10() * STEPS_PER_DECADE).max(deviations * deviation)
-        };
-        let own_spread = f64::from(site.spread);
+        let (shift, own_spread) = (shift(site), f64::from(site.spread));
         let (narrow, wide) = (spread.min(own_spread), spread.max(own_spread));
-        let chance = STANDARD_ERRORS / f64::from(site.values.min(usual.values)).sqrt();
-        let alike = sites.len() >= AGREEING_SITES && wide <= SAME_SPREAD * narrow + 1.0;
-        shift(site) >= wide * chance.max(1.0)
-            && (exceeds(CLEAR_FACTOR, CLEAR_DEVIATIONS)
-                || alike && exceeds(LEAST_FACTOR, AGREEING_DEVIATIONS))
+        let values = site.values.min(usual.values);
+        let chance = wide * STANDARD_ERRORS / f64::from(values).sqrt();
+        let steps = |factor: f64| factor.log10() * STEPS_PER_DECADE;
+        let clear = shift >= steps(CLEAR_FACTOR).max(CLEAR_DEVIATIONS * deviation);
+        // Rounding can add one step to a difference.
+        let is_unit =
+            |&factor: &f64| (shift - steps(factor)).abs() <= chance / 2.0 + deviation + 1.0;
+        let converted = sites.len() >= AGREEING_SITES
+            && shift >= AGREEING_DEVIATIONS * deviation
+            && values >= SPREAD_VALUES
+            && wide <= SAME_SPREAD * narrow + 1.0
+            && UNIT_FACTORS.iter().any(is_unit);
+        shift >= wide.max(chance) && (clear || converted)
     })
 }

@@ -47,7 +47,7 @@ pub(super) fn all(
         // A user's loss, such as a quantile's, need not aim at the mean.
         Task::Regression if scenario.hooks.loss.is_some() => None,
         Task::Regression => no_better_than_mean(tally, rows),
-        Task::Classes(_) => no_better_than_commonest(scenario.schema.classes(), judged, rows),
+        Task::Classes(_) => no_better_than_commonest(scenario, judged, rows),
     };
     let failed = match counts.test.nodes.is_empty() {
         true => failed_sites(scenario, &counts.train, "training"),
@@ -70,7 +70,8 @@ fn no_better_than_mean(tally: Tally, rows: &str) -> Option<String> {
     ))
 }
 
-fn no_better_than_commonest(names: &[String], counts: &Counts, rows: &str) -> Option<String> {
+fn no_better_than_commonest(scenario: &Scenario, counts: &Counts, rows: &str) -> Option<String> {
+    let names = scenario.schema.classes();
     let classes = counts.by_class(names.len());
     let present: Vec<_> =
         names.iter().zip(classes).filter(|(_, class)| class.actual > 0.0).collect();
@@ -85,11 +86,11 @@ fn no_better_than_commonest(names: &[String], counts: &Counts, rows: &str) -> Op
     useless.then(|| {
         format!(
             "the model does no better than always predicting the commonest class, `{name}`{}: its \
-             {rows} error is {:.4}, against {:.4}; check `data.target` and the features, or set \
-             `model.class_weight = \"balanced\"` if the rare classes matter",
+             {rows} error is {:.4}, against {:.4}; check `data.target` and the features{}",
             if right > commonest.actual { ", beyond chance" } else { "" },
             1.0 - right / total,
             1.0 - commonest.actual / total,
+            weighting_advice(scenario),
         )
     })
 }
@@ -106,12 +107,19 @@ fn never_predicted(scenario: &Scenario, counts: &FinalCounts) -> Option<String> 
         .collect();
     (!missed.is_empty()).then(|| {
         format!(
-            "the model never predicts the {} {}; `model.class_weight = \"balanced\"` gives rare \
-             classes more weight",
+            "the model never predicts the {} {}{}",
             if missed.len() == 1 { "class" } else { "classes" },
-            some_of(missed)
+            some_of(missed),
+            weighting_advice(scenario)
         )
     })
+}
+
+fn weighting_advice(scenario: &Scenario) -> &'static str {
+    match scenario.config.model.class_weight {
+        Some(_) => "",
+        None => "; `model.class_weight = \"balanced\"` gives rare classes more weight",
+    }
 }
 
 /// Only real sites are judged: a partition by label gives some nodes the hard classes on purpose.

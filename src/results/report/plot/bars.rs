@@ -15,7 +15,8 @@ pub(crate) fn bars(entries: &[(String, f64)], axis: &Axis) -> Option<Svg> {
     let values: Vec<_> = entries.iter().map(|entry| axis.unit.show(entry.1, 3)).collect();
     let widest = |texts: &[String]| texts.iter().map(|text| text_width(text)).fold(0.0, f64::max);
     let frame = Frame {
-        left: widest(&labels) + 18.0,
+        // The reader's font may be wider than the estimate.
+        left: 1.1 * widest(&labels) + 14.0,
         right: WIDTH - widest(&values) - 18.0,
         top: 8.0,
         bottom: 12.0 + ROW_HEIGHT * entries.len() as f64,

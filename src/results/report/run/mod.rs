@@ -75,8 +75,7 @@ fn headlines(summary: &Summary) -> impl Iterator<Item = Tile> {
     let each = last.consensus_distance / summary.nodes.max(1) as f64;
     let [steps, averages, messages] =
         [last.gradient_steps, last.averages, last.messages].map(|count| short(count as f64));
-    let auc = summary.test_auc.map(|auc| ("Test AUC", format!("{auc:.4}"), "0.5 is chance".into()));
-    error.into_iter().chain(auc).chain(objective).chain([
+    error.into_iter().chain(objective).chain([
         ("Consensus distance", short(last.consensus_distance), format!("{} a node", short(each))),
         ("Updates", count(last.updates), format!("{steps} steps, {averages} averages")),
         (
@@ -88,16 +87,25 @@ fn headlines(summary: &Summary) -> impl Iterator<Item = Tile> {
     ])
 }
 
+/// What the course of a run is plotted against.
+fn across(run: &RunFiles) -> Vec<Measure> {
+    let simulated = run.setting("runtime", "engine") == Some("simulator");
+    let time = if simulated { Measure::VIRTUAL_TIME } else { Measure::WALL_TIME };
+    let mut across = vec![Measure::UPDATES, time, Measure::BYTES];
+    across.retain(|x| x.of(&run.summary.metrics).is_some_and(|end| end > 0.0));
+    across
+}
+
 fn convergence(page: &mut Page, run: &RunFiles) {
-    let (x, y) = (Measure::UPDATES, Measure::GAP);
-    let (gaps, tolerance) = (y.against(x, &run.history), run.number("training", "tolerance"));
+    let (y, tolerance) = (Measure::GAP, run.number("training", "tolerance"));
+    let gaps: Vec<_> = run.history.iter().filter_map(|row| y.of(row)).collect();
     let verdict = match run.summary.converged {
         Some(true) => "The run converged.",
         Some(false) => "The run did not converge.",
         None if gaps.is_empty() => return,
         None => "Whether the run converged could not be judged.",
     };
-    let Some((&(first, _), &(last, gap))) = gaps.first().zip(gaps.last()) else {
+    let Some(&gap) = gaps.last() else {
         return page.section("Convergence", verdict);
     };
     let against = tolerance.map(|tolerance| format!(", and the tolerance is {}", short(tolerance)));
@@ -110,15 +118,20 @@ fn convergence(page: &mut Page, run: &RunFiles) {
             against.unwrap_or_default()
         ),
     );
-    if gaps.len() > 1 {
-        let level = tolerance.into_iter().flat_map(|level| [(first, level), (last, level)]);
-        let mut series = vec![Series::new("Gap", Style::Curve, gaps)];
-        series
-            .extend(tolerance.map(|_| Series::new("Tolerance", Style::Reference, level.collect())));
+    page.figures(across(run).into_iter().filter(|_| gaps.len() > 1).map(|x| {
+        let curve = y.against(x, &run.history);
+        let ends = [curve.first()?.0, curve.last()?.0];
+        let level =
+            |level| Series::new("Tolerance", Style::Reference, ends.map(|at| (at, level)).into());
+        let series =
+            [Series::new("Gap", Style::Curve, curve)].into_iter().chain(tolerance.map(level));
         let (name, caption) = y.titles(x);
-        let chart = Chart { x: x.axis(), y: y.axis(), series };
-        page.figures([Figure::new(&name, &caption, chart.draw())]);
-    }
+        Figure::new(
+            &name,
+            &caption,
+            Chart { x: x.axis(), y: y.axis(), series: series.collect() }.draw(),
+        )
+    }));
 }
 
 fn progress(page: &mut Page, run: &RunFiles) {
@@ -126,11 +139,7 @@ fn progress(page: &mut Page, run: &RunFiles) {
     if last.updates == 0 {
         return page.section("Progress", "The run made no update, so it has no curves.");
     }
-    let simulated = run.setting("runtime", "engine") == Some("simulator");
-    let time = if simulated { Measure::VIRTUAL_TIME } else { Measure::WALL_TIME };
-    let mut across = vec![Measure::UPDATES, time, Measure::BYTES];
-    across.retain(|x| x.of(last).is_some_and(|end| end > 0.0));
-
+    let across = across(run);
     let agreed = run.history.iter().all(|row| row.consensus_distance == 0.0);
     let consensus = match agreed {
         true => "The consensus distance was 0 throughout.",

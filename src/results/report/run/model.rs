@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use super::super::page::{Figure, Page};
 use super::super::plot::{Axis, Cell, bars, heatmap};
 use crate::ClassMetrics;
-use crate::notation::{Unit, count, short};
+use crate::notation::{Unit, count, counted, short};
 use crate::results::output::RunFiles;
 
 /// What fits with a legible label each.
@@ -14,7 +14,8 @@ const SHOWN_CLASSES: usize = 26;
 const SHOWN_BARS: usize = 16;
 
 pub(super) fn section(page: &mut Page, run: &RunFiles) {
-    let mut lead = Vec::new();
+    let auc = run.summary.test_auc.map(|auc| format!("The test AUC is {auc:.4}."));
+    let mut lead = Vec::from_iter(auc);
     let figures = [confusion(run, &mut lead), weights(run, &mut lead), site_errors(run, &mut lead)];
     if figures.iter().any(Option::is_some) || !run.summary.classes.is_empty() {
         page.section("Model", &lead.join(" "));
@@ -92,18 +93,15 @@ fn site_errors(run: &RunFiles, lead: &mut Vec<String>) -> Option<Figure> {
     let mut errors: Vec<_> = errors.filter(|(_, error)| error.is_finite()).collect();
     errors.get(1)?;
     errors.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let mut rows: Vec<_> = errors.iter().map(|(node, _)| node.own_test_rows).collect();
-    rows.sort_unstable();
-    lead.push(format!(
-        "A site's error is the mean model's on that node's own test rows, of which the median \
-         node has {}.",
-        count(rows[rows.len() / 2])
-    ));
+    lead.push("A site's error is the mean model's on that node's own test rows.".into());
     let caption = match errors.len() {
         0..=SHOWN_BARS => "Error at each site".into(),
         all => format!("Error at the {SHOWN_BARS} worst of {} sites", count(all)),
     };
-    let worst = errors.iter().take(SHOWN_BARS).map(|(node, error)| (run.name(node.node), *error));
+    let worst = errors.iter().take(SHOWN_BARS).map(|(node, error)| {
+        let rows = counted(node.own_test_rows as usize, "row");
+        (format!("{} ({rows})", run.name(node.node)), *error)
+    });
     let axis = match run.summary.metrics.test_rmse {
         Some(_) => Axis::new("Test RMSE", Unit::Plain),
         None => Axis::new("Test error", Unit::Exact),

@@ -10,6 +10,8 @@ use crate::{NodeMetrics, NodeState};
 /// Beyond either of these, a drawing is a blot.
 const DRAWN_NODES: usize = 500;
 const DRAWN_EDGES: usize = 5_000;
+/// How far a flat layout is pulled apart to fill its picture.
+const MOST_STRETCH: f32 = 1.4;
 /// Nodes that get a row each.
 const LISTED_NODES: usize = 100;
 const MOST_BINS: usize = 30;
@@ -132,7 +134,13 @@ fn drawings(run: &RunFiles, members: &[&NodeMetrics]) -> Vec<Option<Figure>> {
     if let Some(given) = members.iter().map(|node| run.position(node.node)).collect() {
         graph = graph.with_positions(given);
     }
-    let positions = if members.is_empty() { Vec::new() } else { topology::layout(&graph, 0) };
+    let mut positions = if members.is_empty() { Vec::new() } else { topology::layout(&graph, 0) };
+    // Given positions, as on a map, keep their proportions.
+    for axis in (0..2).filter(|_| graph.positions().is_none()) {
+        let reach = positions.iter().map(|point| (point[axis] - 0.5).abs()).fold(0.0, f32::max);
+        let stretch = (0.5 / reach).min(MOST_STRETCH);
+        positions.iter_mut().for_each(|point| point[axis] = 0.5 + (point[axis] - 0.5) * stretch);
+    }
     let drawing = |column: Column| {
         let dot = |(node, &position): (&&NodeMetrics, _)| Dot {
             position,
