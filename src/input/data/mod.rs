@@ -1,6 +1,7 @@
 //! Training data: readers, preprocessing, partitions and the synthetic task.
 
 mod arrays;
+mod binding;
 mod dataset;
 mod encode;
 mod files;

@@ -31,7 +31,9 @@ impl Numbers {
         let mut sample: Vec<_> = values.clone().step_by(step).filter(|x| x.is_finite()).collect();
         sample.sort_by(f64::total_cmp);
         let quartile = |which| sample.get(sample.len() * which / 4).copied().unwrap_or(0.0);
-        let far = quartile(2).abs() > FAR_FROM_ZERO * (quartile(3) - quartile(1));
+        // A median that fills most rows may be a code for "missing", far from the real values.
+        let width = quartile(3) - quartile(1);
+        let far = width > 0.0 && quartile(2).abs() > FAR_FROM_ZERO * width;
         let origin = if far { quartile(2) } else { 0.0 };
         let offsets = Vec::with_capacity(capacity.max(values.len()));
         let mut numbers = Self::Narrow { origin, offsets, whole: true };

@@ -54,6 +54,8 @@ struct Pieces {
     fields: [Field; 3],
     count: usize,
     month: Option<u32>,
+    /// A dash follows the month's name, and no number is before it, as in `Mar-24`.
+    month_leads: bool,
     quarter: bool,
     /// What stands after the first field.
     mark: Option<char>,
@@ -104,6 +106,8 @@ impl Pieces {
                 let end = text.find(|mark: char| !mark.is_alphabetic()).unwrap_or(text.len());
                 pieces.word(&text[..end])?;
                 text = &text[end..];
+                pieces.month_leads |=
+                    pieces.month.is_some() && pieces.count == 0 && text.starts_with('-');
             } else if pieces.clock.is_some() && matches!(next, '+' | '-') && text.len() > 2 {
                 // An offset from UTC, which the local clock does not depend on.
                 text = &text[1..];
@@ -209,7 +213,8 @@ impl Pieces {
                 (year, month?, first)
             }
             _ if self.quarter => return None,
-            (&[year], Some(month)) => (year, month, first),
+            // In `24-Mar` and `Mar 24`, the number is a day.
+            (&[year], Some(month)) if year.digits == 4 || self.month_leads => (year, month, first),
             (&[year @ Field { digits: 4, .. }, day] | &[day, year], Some(month)) => {
                 (year, month, day)
             }
@@ -315,6 +320,8 @@ mod tests {
         for cell in [
             "",
             "March",
+            "24-Mar",
+            "Mar 24",
             "10-19",
             "1.2.10",
             "10.0.0.1",

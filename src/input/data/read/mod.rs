@@ -8,6 +8,7 @@ mod arff;
 #[cfg(feature = "parquet")]
 mod arrow;
 mod body;
+mod codes;
 #[cfg(feature = "parquet")]
 mod columnar;
 mod columns;
