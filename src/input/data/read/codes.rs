@@ -11,6 +11,11 @@ use crate::input::data::missing;
 use crate::input::data::names::number_name;
 use crate::input::data::raw::{Coded, Remarks, Values};
 
+/// Sections and versions seldom count higher after their dot, while hundredths do.
+const LAST_SECTION: u32 = 30;
+/// Among more values than this, one number in two spellings is likelier than two codes.
+const FEW_CODES: usize = 20;
+
 impl Typist<'_> {
     /// The entries as names, each as `spell` gives it from its index and text.
     pub fn names<'t>(
@@ -75,6 +80,15 @@ impl Typist<'_> {
                 column.name
             ));
         }
+        let is_section = |cell: &str| {
+            cell.split_once('.').is_none_or(|(_, part)| {
+                !number::has_leading_zero(part)
+                    && part.parse().is_ok_and(|part: u32| part <= LAST_SECTION)
+            })
+        };
+        let may_be_codes = expect != Expect::Either
+            || numbers().all(|(cell, _)| is_section(cell))
+            || (!twins.is_empty() && values.len() <= FEW_CODES);
         let known_names: HashSet<_> = known.iter().map(String::as_str).collect();
         // Where all fractions are equally long, their zeros are only padding.
         let lengths: HashSet<_> =
@@ -94,7 +108,7 @@ impl Typist<'_> {
             value if value.is_nan() => Cow::Borrowed(if column.categorical { cell } else { "" }),
             value => Cow::Owned(number_name(value)),
         };
-        (!is_measured && (column.categorical || texts.entries().any(is_code)))
+        (!is_measured && may_be_codes && (column.categorical || texts.entries().any(is_code)))
             .then(|| self.names(column, texts, known, spell))
     }
 }

@@ -59,6 +59,7 @@ fn sections_that_are_equal_as_numbers_stay_apart() {
         &folder.load("").unwrap().warnings,
         "holds both `1.1` and `1.10`, which are read as one",
     );
+    assert_eq!(file("5,2.10\n6,3.75\n").load(AS_IS).unwrap().schema.classes(), ["2.1", "3.75"]);
     assert_eq!(file("5,1\n6,+1.0\n7,-1\n").load("").unwrap().schema.classes(), ["-1", "1"]);
 }
 
