@@ -73,6 +73,13 @@ fn main() -> ExitCode {
         .filter_module("async_nats", log::LevelFilter::Off)
         .format(text::log_format(repeats))
         .init();
+    // The library reports a decoder's panic on a damaged file as an error of its own.
+    let report_panic = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        if std::thread::current().name() != Some("meshgrad-decoder") {
+            report_panic(panic);
+        }
+    }));
     let done = match arguments.command {
         Command::Init(arguments) => init::init(&arguments),
         Command::Inspect(arguments) => inspect::inspect(&arguments),

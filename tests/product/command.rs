@@ -1,6 +1,6 @@
 //! The command line: its fixed output, its files and its exit statuses.
 
-use crate::rig::{Process, Shell};
+use crate::rig::{Process, Ran, Shell};
 
 const TABLE: &str = "size,shade,kind\n1,dark,=cat\n2,dark,=cat\n1.5,dark,=cat\n8,light,dog\n9,light,dog\n7,light,dog\n";
 
@@ -186,4 +186,30 @@ fn watch_draws_every_panel_and_gives_the_terminal_back() {
         assert!(view.contains(word), "{word}");
     }
     assert!(ran.status == 0 && after.contains("1,000 ("), "{after}");
+}
+
+#[test]
+fn data_on_standard_input_trains_predicts_resumes_and_replays() {
+    let shell = Shell::new();
+    shell.write("table.csv", TABLE);
+    shell.write("other.csv", &TABLE.replace('8', "6"));
+    shell.write("row.json", r#"{"shade": "light", "size": 8}"#);
+    let piped = |name: &str, arguments: &str| -> Ran {
+        let input = std::fs::File::open(shell.path(name)).unwrap();
+        shell.command(arguments).stdin(input).output().unwrap().into()
+    };
+    let run = "run empty.toml --json --out result --trace trace.jsonl --set checkpoint.dir=saved \
+               --set data.path=- --set data.test_fraction=0 --set training.updates=500 \
+               --set topology.kind=ring --set topology.nodes=3 --set checkpoint.every=1h";
+    shell.refuses(run, 2, "nothing came on standard input");
+    assert_eq!(piped("table.csv", run).json()["train_rows"], 6);
+    let predicted = piped("row.json", "predict result -").stdout;
+    assert!(predicted.lines().nth(1).unwrap().starts_with("dog,"), "{predicted}");
+
+    for again in ["replay trace.jsonl", "resume saved --set training.updates=900"] {
+        shell.refuses(again, 2, "`resume` and `replay` need it again");
+        piped("other.csv", again).assert_refused(2, "has changed");
+        let ran = piped("table.csv", again);
+        assert_eq!(ran.status, 0, "{}", ran.stderr);
+    }
 }

@@ -1,6 +1,9 @@
 //! The files inside a zip archive, a tar archive or a folder. Nothing is ever unpacked to disk.
 
 use std::io::Cursor;
+use std::path::{Path, PathBuf};
+
+use zip::CompressionMethod;
 
 use super::Context;
 use super::detect::is_image;
@@ -87,6 +90,12 @@ pub(super) fn unzip(bytes: &[u8], limit: u64) -> Result<Vec<Entry>> {
         let file = archive.by_index(index).map_err(damaged)?;
         let name = file.name().map_err(damaged)?.replace('\\', "/");
         if !name.ends_with('/') && !is_litter(&name) {
+            if ![CompressionMethod::STORE, CompressionMethod::DEFLATE].contains(&file.compression())
+            {
+                return Err(Error::input(format_args!(
+                    "`{name}` is packed by another method than zip's usual deflate; unpack the archive"
+                )));
+            }
             if file.size() > allowance {
                 return Err(too_large(limit));
             }
@@ -173,11 +182,10 @@ pub(super) fn only_file(entries: Vec<Entry>) -> Result<Vec<u8>> {
 }
 
 /// The paths of the files under `root`, relative to it.
-#[cfg(feature = "images")]
-pub(super) fn walk(root: &std::path::Path) -> Result<Vec<std::path::PathBuf>> {
+pub(super) fn walk(root: &Path) -> Result<Vec<PathBuf>> {
     /// Deeper than any data set nests, and the end of a loop of links.
     const MAX_DEPTH: usize = 16;
-    let (mut files, mut folders) = (Vec::new(), vec![std::path::PathBuf::new()]);
+    let (mut files, mut folders) = (Vec::new(), vec![PathBuf::new()]);
     while let Some(folder) = folders.pop() {
         if folder.iter().count() > MAX_DEPTH {
             let cause = format_args!(

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 
 use jiff::fmt::strtime::BrokenDownTime;
 
+use super::detect::MAX_TITLE_LINES;
 use super::number::excerpt;
 use super::sheet::{Sheet, SheetColumn};
 use super::typed::Cell;
@@ -12,7 +13,7 @@ use super::{Content, Context};
 use crate::{Error, Result};
 
 /// The letters of Java's date patterns, as `strptime` spells them. Longer runs come first.
-const DATE_FIELDS: [(&str, &str); 18] = [
+const DATE_FIELDS: [(&str, &str); 19] = [
     ("yyyy", "%Y"),
     ("yy", "%y"),
     ("y", "%Y"),
@@ -30,7 +31,8 @@ const DATE_FIELDS: [(&str, &str); 18] = [
     ("S", "%f"),
     ("a", "%p"),
     ("Z", "%z"),
-    ("XXX", "%:z"),
+    ("z", "%z"),
+    ("X", "%z"),
 ];
 
 enum Kind {
@@ -75,7 +77,7 @@ pub(super) fn recognize(text: &str) -> bool {
     let mut lines =
         text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('%'));
     // A title may stand before the header.
-    lines.by_ref().take(3).any(|line| {
+    lines.by_ref().take(MAX_TITLE_LINES).any(|line| {
         let word = line.split_whitespace().next().unwrap_or_default();
         word.eq_ignore_ascii_case("@relation") || word.eq_ignore_ascii_case("@attribute")
     })
@@ -225,14 +227,16 @@ fn dense_row(tokens: &[Token], attributes: &mut [Attribute]) -> Result<()> {
     // For Weka, commas and blanks separate alike.
     let mut values: Vec<_> =
         tokens.iter().filter(|token| **token != Token::Comma).cloned().collect();
-    let (found, declared) = (values.len(), attributes.len());
-    if found != declared {
+    let declared = attributes.len();
+    let has_gap = tokens.windows(2).any(|pair| pair == [Token::Comma, Token::Comma]);
+    if values.len() != declared || has_gap || tokens[0] == Token::Comma {
         values = between_commas(tokens);
     }
     if values.len() != declared {
         return Err(Error::input(format_args!(
-            "the row has {found} values, but {declared} attributes are declared; write `?` for a \
-             missing value, and quote any that holds a blank, a comma or %"
+            "the row has {} values, but {declared} attributes are declared; write `?` for a \
+             missing value, and quote any that holds a blank, a comma or %",
+            values.len()
         )));
     }
     attributes.iter_mut().zip(&values).try_for_each(|(attribute, value)| attribute.add(value))
@@ -370,7 +374,11 @@ fn date_pattern(mut java: &str) -> Option<String> {
 
 /// A field that the pattern lacks has its first value, as in Java.
 fn moment(pattern: &str, text: &str) -> Option<Cell<'static>> {
-    let fields = BrokenDownTime::parse(pattern, text).ok()?;
+    // Times are taken by the local clock, so a zone at the end may be spelled in any way.
+    let fields = match pattern.strip_suffix("%z") {
+        Some(local) => BrokenDownTime::parse_prefix(local, text).ok()?.0,
+        None => BrokenDownTime::parse(pattern, text).ok()?,
+    };
     let time = fields.to_time().unwrap_or_default();
     if fields.year().is_none() && fields.month().is_none() && fields.day().is_none() {
         return Some(Cell::TimeOfDay(time));

@@ -42,8 +42,8 @@ pub(super) enum Value<'a> {
 
 /// The values at one path of the schema: a column, or one for each item if they come in lists.
 pub(super) struct Leaf {
-    name: String,
-    meaning: Meaning,
+    pub name: String,
+    pub meaning: Meaning,
     categorical: bool,
     in_lists: bool,
     /// Empty until a row shows the length of the lists.

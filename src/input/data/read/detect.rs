@@ -17,6 +17,9 @@ use crate::{Error, Result};
 /// whole.
 const HEAD_BYTES: usize = 1 << 20;
 
+/// The lines that may stand before ARFF or JSON, which would otherwise be misread as a table.
+pub(super) const MAX_TITLE_LINES: usize = 10;
+
 /// How a format is recognized, and how it is read.
 #[derive(Clone, Copy)]
 enum Reader {
@@ -29,11 +32,11 @@ enum Reader {
 
 /// A reader from a module that needs a feature, or else a refusal that names the feature.
 macro_rules! with_feature {
-    ($feature:literal, $what:literal, $read:path) => {{
+    ($feature:literal, $what:literal, $read:path $(, $more:ty)?) => {{
         #[cfg(feature = $feature)]
         let read = $read;
         #[cfg(not(feature = $feature))]
-        let read = |_, _: &mut Context| Err(lacking($what, $feature));
+        let read = |$(_: $more,)? _, _: &mut Context| Err(lacking($what, $feature));
         read
     }};
 }
@@ -130,8 +133,7 @@ pub(super) fn read(
     let mut context =
         Context { request, labelled, allowance: Allowance::for_file(stored), remarks };
     let found = if path.is_dir() && !bytes::is_stdin(path) {
-        let read = with_feature!("images", "folders of images", super::images::read_folder);
-        (read(path, &mut context)?, Format::Images)
+        of_folder(path, &mut context)?
     } else if let Some(file) = large_table(path, request.config.format) {
         (Content::Text(Input::File(file)), Format::Csv)
     } else {
@@ -145,6 +147,23 @@ pub(super) fn read(
         context.remarks.warn("`data.sheet` has no effect, as this is no workbook");
     }
     Ok(found)
+}
+
+/// Parquet files that make one table, or else images.
+fn of_folder(root: &Path, context: &mut Context) -> Result<(Content, Format)> {
+    let files = archive::walk(root)?;
+    let count = |endings: &[&str]| {
+        let own = files.iter().filter_map(|file| file.extension());
+        own.filter(|own| endings.iter().any(|ending| own.eq_ignore_ascii_case(ending))).count()
+    };
+    let are_parquet = count(&["parquet"]) > count(&["png", "jpg", "jpeg", "bmp"]);
+    if context.request.config.format.map_or(are_parquet, |stated| stated == Format::Parquet) {
+        let read = with_feature!("parquet", "Parquet files", super::parquet::read_folder, &Path);
+        Ok((read(root, files, context)?, Format::Parquet))
+    } else {
+        let read = with_feature!("images", "folders of images", super::images::read_folder, &Path);
+        Ok((read(root, files, context)?, Format::Images))
+    }
 }
 
 /// The open file, if it is a table with separators that is worth reading in pieces.

@@ -27,7 +27,7 @@ impl Split {
     }
 
     /// The split in a name such as `seg_train`, `val2017` or `TestSet`.
-    #[cfg(feature = "images")]
+    #[cfg(any(feature = "images", feature = "parquet"))]
     pub fn within(name: &str) -> Option<Self> {
         let name = name.to_lowercase();
         name.split(|mark: char| !mark.is_alphabetic()).find_map(|word| {

@@ -50,6 +50,7 @@ fn dates_follow_their_declared_pattern() {
     );
     for (pattern, first, second) in [
         ("", "2020-02-01T13:05:00", "2020-04-03T00:00:00"),
+        ("'yyyy-MM-dd HH:mm Z'", "2020-02-01 13:05 UTC", "2020-04-03 00:00 +0100"),
         ("'dd/MM/yy HH:mm'", "01/02/20 13:05", "03/04/20 00:00"),
         ("\"MMM d, yyyy 'at' h:mm a\"", "Feb 1, 2020 at 1:05 PM", "Apr 3, 2020 at 12:00 AM"),
     ] {
@@ -70,6 +71,7 @@ fn each_fault_is_named_with_its_line() {
     };
     for (rest, message) in [
         ("@data\n1", "line 5: the row has 1 values, but 2 attributes"),
+        ("@data\n1,,a", "line 5: the row has 3 values, but 2 attributes"),
         ("@data\nlong,a", "line 5: `long` is not a number, but attribute `x`"),
         ("@data\n1,'a", "line 5: the quote in `'a` is never closed"),
         ("@data\n{2 a}", "line 5: index 2 is past the last attribute"),

@@ -47,3 +47,25 @@ fn a_page_that_claims_more_than_its_column_is_not_unpacked() {
     bytes[7..12].copy_from_slice(b"\xfe\xff\xff\xff\x0f");
     assert_refused(file(bytes).load(""), "a page does not fit its column");
 }
+
+#[test]
+fn a_folder_of_parquet_files_is_one_table_with_a_column_from_its_folders() {
+    let folder = Folder::new()
+        .with("data/city=New%20York/part-0.parquet", fixture("types.parquet"))
+        .with("data/city=Oslo/part-0.parquet", fixture("spark.parquet"))
+        .with("data/_SUCCESS", "");
+    let (header, body) = AS_CSV.split_once('\n').unwrap();
+    let rows_in =
+        |city| body.lines().map(move |row| row.replacen(',', &format!(",{city},"), 1) + "\n");
+    let both: String = rows_in("New York").chain(rows_in("Oslo")).collect();
+    let csv = file(format!("{}\n{both}", header.replacen(',', ",city,", 1)));
+    let (csv, data) =
+        (csv.load(&format!("{AS_IS}categorical = ['kind']")).unwrap(), folder.load(AS_IS).unwrap());
+    assert_eq!(data.schema.feature_names().unwrap()[1..3], ["city=New York", "city=Oslo"]);
+    assert_eq!(rows(&data.train), rows(&csv.train));
+
+    let odd = folder.with("data/city=Rome/part-0.parquet", fixture("endless.parquet"));
+    assert_refused(odd.load(""), "part-0.parquet: the table would take");
+    let splits = Folder::new().with("data/train-0.parquet", "").with("data/test-0.parquet", "");
+    assert_refused(splits.load(""), "are different splits");
+}

@@ -82,6 +82,19 @@ fn nested_values_become_columns_and_absent_ones_are_missing() {
 }
 
 #[test]
+fn json_below_a_comment_is_not_taken_for_a_table() {
+    let (first, second) = (r#"{"x": 1, "y": 0}"#, r#"{"x": 2, "y": 1}"#);
+    for text in
+        [format!("# Parts\n{first}\n{second}"), format!("```json\n[\n{first},\n{second}]\n```\n")]
+    {
+        let data = file(text).load(AS_IS).unwrap();
+        assert_eq!(sorted_rows(&data.train), [[1.0, 0.0], [2.0, 1.0]]);
+        assert_says(&data.warnings, "above the JSON is passed over");
+    }
+    assert_refused(file(format!("// a\n\n{first}\n{{,")).load(""), "line 4, column 2");
+}
+
+#[test]
 fn each_fault_is_named() {
     for (text, message) in [
         ("{\"a\": 1}\n{\"a\": }", "line 2, column 7: this is not valid JSON"),

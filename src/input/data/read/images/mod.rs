@@ -3,10 +3,10 @@
 mod picture;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use self::picture::{Picture, Pixels};
-use super::archive::{self, Entry};
+use super::archive::Entry;
 use super::resize::to_byte;
 use super::split::Split;
 use super::{Content, Context};
@@ -24,13 +24,17 @@ pub(super) fn read_one(bytes: Vec<u8>, context: &mut Context) -> Result<Content>
     read_entries([(String::new(), bytes)], context)
 }
 
-pub(super) fn read_folder(root: &Path, context: &mut Context) -> Result<Content> {
-    let read = |file: std::path::PathBuf| {
+pub(super) fn read_folder(
+    root: &Path,
+    files: Vec<PathBuf>,
+    context: &mut Context,
+) -> Result<Content> {
+    let read = |file: PathBuf| {
         let path = file.iter().map(|part| part.to_string_lossy()).collect::<Vec<_>>().join("/");
         let file = root.join(file);
         (path, file.is_file().then(|| read_bytes(&file).ok()).flatten().unwrap_or_default())
     };
-    read_entries(archive::walk(root)?.into_iter().map(read), context)
+    read_entries(files.into_iter().map(read), context)
 }
 
 /// The images as rows, in the order of their paths, and the test images if they have a folder of

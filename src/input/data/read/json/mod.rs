@@ -3,11 +3,13 @@
 mod flatten;
 mod value;
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::mem::discriminant;
 
 use self::flatten::{cell, named, table};
 use self::value::{Json, Member};
+use super::detect::MAX_TITLE_LINES;
 use super::number::excerpt;
 use super::sheet::Sheet;
 use super::typed::Cell;
@@ -18,23 +20,44 @@ use crate::{Error, Result};
 /// The column that holds each row's LEAF user, if `data.column` asks for it.
 const USER: &str = "user";
 
-/// The first value has to be an object or a list, and end a line: a table's header may start with
-/// `[1]` too.
 pub(super) fn recognize(text: &str) -> bool {
-    let text = text.trim_start();
-    let mut marks = text.chars().filter(|mark| !mark.is_whitespace());
-    match (marks.next(), marks.next()) {
-        (Some('{'), Some('"' | '}')) | (Some('['), Some('{' | '[' | ']')) => true,
-        (Some('['), _) => {
-            let line = text.lines().next().unwrap_or_default();
-            serde_json::from_str::<serde::de::IgnoredAny>(line).is_ok()
+    start(text).is_some()
+}
+
+/// Where the JSON starts, perhaps below a comment or a Markdown fence.
+fn start(text: &str) -> Option<usize> {
+    let mut rest = text.trim_start();
+    for title_lines in 0..=MAX_TITLE_LINES {
+        let (line, below) = rest.split_once('\n').unwrap_or((rest, ""));
+        let mut marks = rest.chars().filter(|mark| !mark.is_whitespace());
+        let opens = match (marks.next(), marks.next()) {
+            (Some('{'), Some('"' | '}')) | (Some('['), Some('{' | '[' | ']')) => true,
+            // A table's header may start with `[1]` too.
+            (Some('['), _) => serde_json::from_str::<serde::de::IgnoredAny>(line).is_ok(),
+            _ => false,
+        };
+        // So may the cells below a header, but then other cells follow.
+        if opens
+            && (title_lines == 0
+                || line.trim_end().trim_end_matches(',').ends_with(['[', '{', '}', ']']))
+        {
+            return Some(text.len() - rest.len());
         }
-        _ => false,
+        rest = below.trim_start();
     }
+    None
 }
 
 pub(super) fn read(text: &str, context: &mut Context) -> Result<Content> {
-    let text = value::prepare(text, &mut context.allowance)?;
+    let (title, body) = text.split_at(start(text).unwrap_or(0));
+    let mut text = Cow::from(text);
+    if !title.trim().is_empty() {
+        context.remarks.warn(format!("{} above the JSON is passed over", excerpt(title.trim())));
+        // Its line ends stay, for the places in messages.
+        text =
+            (title.replace(|mark| mark != '\n', "") + body.trim_end().trim_end_matches('`')).into();
+    }
+    let text = value::prepare(&text, &mut context.allowance)?;
     let values = value::parse(&text)?;
     let sheet = match &values[..] {
         [top @ Json::Object(members)] => match top.get("user_data").and_then(Json::members) {

@@ -103,7 +103,7 @@ impl Thrift<'_> {
     }
 }
 
-pub(super) fn check_footer(bytes: &[u8], allowance: &mut Allowance) -> Result<()> {
+pub(super) fn check_footer(bytes: &[u8], allowance: &Allowance) -> Result<()> {
     if bytes.ends_with(b"PARE") {
         return Err(Error::input("the Parquet file is encrypted; save it without encryption"));
     }
@@ -119,7 +119,7 @@ pub(super) fn check_footer(bytes: &[u8], allowance: &mut Allowance) -> Result<()
             "the columns nest deeper than the limit of {MAX_NESTING}"
         )));
     }
-    allowance.take_columns(elements)?;
+    Allowance::check_width(elements)?;
     allowance.clone().take(footer.len().saturating_mul(FOOTER_EXPANSION))
 }
 

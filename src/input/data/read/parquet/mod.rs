@@ -1,6 +1,7 @@
 //! Parquet files, read column by column.
 
 mod checks;
+mod folder;
 
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use parquet::file::metadata::ParquetMetaDataReader;
 use parquet::schema::types::{ColumnDescriptor, Type};
 
 use self::checks::{CheckedPages, check_footer};
+pub(super) use self::folder::read_folder;
 use super::columnar::{self, BINARY, DAY, Leaf, Meaning, Pandas, SECOND, UNUSUAL, Value, whole};
 use super::{Content, Context};
 use crate::input::data::limits::Allowance;
@@ -28,13 +30,18 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
 }
 
 pub(super) fn read(bytes: Vec<u8>, context: &mut Context) -> Result<Content> {
-    check_footer(&bytes, &mut context.allowance)?;
-    let allowance = &mut context.allowance;
-    let (leaves, pandas) = guarded(|| decode(bytes.into(), allowance))?;
+    let mut leaves = Vec::new();
+    let (_, pandas) = guarded(|| append(bytes.into(), &mut leaves, &mut context.allowance))?;
     columnar::table(leaves, &pandas, context)
 }
 
-fn decode(bytes: Bytes, allowance: &mut Allowance) -> Result<(Vec<Leaf>, Pandas)> {
+/// Adds a file's rows to those of any earlier files, and counts them.
+fn append(
+    bytes: Bytes,
+    leaves: &mut Vec<Leaf>,
+    allowance: &mut Allowance,
+) -> Result<(usize, Pandas)> {
+    check_footer(&bytes, allowance)?;
     let metadata = ParquetMetaDataReader::new().parse_and_finish(&bytes).map_err(damaged)?;
     let file = metadata.file_metadata();
     let pandas = file.key_value_metadata().into_iter().flatten().find(|pair| pair.key == "pandas");
@@ -44,22 +51,35 @@ fn decode(bytes: Bytes, allowance: &mut Allowance) -> Result<(Vec<Leaf>, Pandas)
         name_leaves(field, field.name(), false, &mut paths);
     }
     let size = |count: i64| usize::try_from(count).map_err(|_| damaged("a size is negative"));
+    let mut total = 0;
     for group in metadata.row_groups() {
-        allowance.take_cells(size(group.num_rows())?, paths.len())?;
+        allowance.take_cells(size(group.num_rows())?, paths.len().max(1))?;
+        total += size(group.num_rows())?;
     }
 
-    let (mut leaves, categories) = (Vec::new(), pandas.categories());
-    for (index, ((name, in_map), column)) in
-        paths.into_iter().zip(file.schema_descr().columns()).enumerate()
-    {
-        let categorical =
-            categories.contains(&*name) || column.converted_type() == ConvertedType::ENUM;
-        let mut leaf = Leaf::new(name, meaning(column), categorical, column.max_rep_level() > 0);
-        leaf.unusable = match column.logical_type_ref() {
-            _ if in_map || column.converted_type() == ConvertedType::INTERVAL => Some(UNUSUAL),
-            Some(LogicalType::Uuid | LogicalType::Bson) => Some(BINARY),
-            _ => None,
-        };
+    let columns = file.schema_descr().columns();
+    if leaves.is_empty() {
+        let categories = pandas.categories();
+        for ((name, in_map), column) in paths.iter().zip(columns) {
+            let kind = column.converted_type();
+            let categorical = categories.contains(&**name) || kind == ConvertedType::ENUM;
+            let mut leaf =
+                Leaf::new(name.clone(), meaning(column), categorical, column.max_rep_level() > 0);
+            leaf.unusable = match column.logical_type_ref() {
+                _ if *in_map || kind == ConvertedType::INTERVAL => Some(UNUSUAL),
+                Some(LogicalType::Uuid | LogicalType::Bson) => Some(BINARY),
+                _ => None,
+            };
+            leaves.push(leaf);
+        }
+    }
+    if !leaves.iter().map(|leaf| &leaf.name).eq(paths.iter().map(|(name, _)| name)) {
+        return Err(Error::input(
+            "its columns are not those of the files before it; name one file",
+        ));
+    }
+    for (index, (leaf, column)) in leaves.iter_mut().zip(columns).enumerate() {
+        leaf.meaning = meaning(column);
         for group in metadata.row_groups().iter().filter(|group| group.num_rows() > 0) {
             if leaf.unusable.is_none() {
                 let (chunk, rows) = (group.column(index), size(group.num_rows())?);
@@ -69,12 +89,11 @@ fn decode(bytes: Bytes, allowance: &mut Allowance) -> Result<(Vec<Leaf>, Pandas)
                 decoding.take(size(chunk.uncompressed_size())?)?;
                 let pages = CheckedPages::new(bytes.clone(), chunk, rows).map_err(damaged)?;
                 let reader = get_column_reader(Arc::clone(column), Box::new(pages));
-                Chunk { column, rows, leaf: &mut leaf, allowance }.read(reader)?;
+                Chunk { column, rows, leaf, allowance }.read(reader)?;
             }
         }
-        leaves.push(leaf);
     }
-    Ok((leaves, pandas))
+    Ok((total, pandas))
 }
 
 /// Lists each leaf's name, and whether it lies in a map. The groups that only spell out a list add
