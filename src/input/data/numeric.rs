@@ -1,6 +1,7 @@
 //! The numbers of raw rows, cell by cell, whatever the format.
 
 use super::raw::{Cells, Features, Raw};
+use super::read::sentinel;
 
 /// A file's numeric columns: its features, and then a regression's target. Pixels have none.
 pub(super) struct Numeric<'a>(pub &'a Raw);
@@ -41,6 +42,21 @@ impl Numeric<'_> {
             Features::Sparse(_) => ColumnKey::Index(column),
             Features::Bytes(_) | Features::Floats(_) => ColumnKey::Position(column),
         }
+    }
+
+    /// The repeated code that the reader of a table has warned of in a column, if any.
+    pub fn sentinel(&self, key: &ColumnKey) -> Option<f64> {
+        let Features::Table { columns, .. } = &self.0.features else { return None };
+        let found = match (key, &self.0.targets) {
+            (ColumnKey::Named(name), _) => {
+                sentinel::find(columns.iter().find(|column| column.0 == *name)?.1.numbers()?.iter())
+            }
+            (ColumnKey::Target, Some(Cells::Numbers(values))) => {
+                sentinel::find(values.iter().copied())
+            }
+            _ => None,
+        };
+        found.map(|(code, _)| code)
     }
 
     /// Shows `visit` the row, the column and the value of each stored number in `rows`.

@@ -89,7 +89,11 @@ pub(super) fn warn(files: &[(&str, &Raw)], remarks: &mut Remarks) {
         .map(|((_, column), &count)| column.farthest[count].distance);
     let bar = if columns.len() > WIDE { LEAST_RATIO * ordinary.fold(0.0, f64::max) } else { 0.0 };
     let mut found = (columns.iter().zip(counts))
-        .filter(|((_, column), count)| *count > 0 && column.farthest[0].distance >= bar);
+        .filter(|((_, column), count)| *count > 0 && column.farthest[0].distance >= bar)
+        .filter(|((key, column), count)| {
+            let code = Numeric(files[column.farthest[0].file as usize].1).sentinel(key);
+            column.farthest[..*count].iter().any(|cell| Some(cell.value) != code)
+        });
     for ((key, column), count) in found.by_ref().take(MOST_WARNINGS) {
         let Cell { value, file, row, .. } = column.farthest[0];
         let (origin, raw) = files[file as usize];

@@ -30,7 +30,7 @@ mod outline;
 mod parquet;
 mod records;
 mod resize;
-mod sentinel;
+pub(super) mod sentinel;
 mod separator;
 mod sheet;
 mod split;

@@ -51,7 +51,7 @@ fn looks_chosen(value: f64) -> bool {
 }
 
 /// The column's lowest or highest value, if it is a repeated code far from all other values.
-pub(super) fn find(values: impl Iterator<Item = f64>) -> Option<(f64, usize)> {
+pub(in crate::input::data) fn find(values: impl Iterator<Item = f64>) -> Option<(f64, usize)> {
     let (mut low, mut high) = (End([(f64::INFINITY, 0); 2]), End([(f64::INFINITY, 0); 2]));
     for value in values {
         low.add(value);

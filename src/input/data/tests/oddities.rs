@@ -34,6 +34,8 @@ fn a_stray_cell_is_named_once_by_file_line_column_and_value() {
     assert_says(&found, "with 1 more such cell;");
     let flags = warnings(600, 1, |row, _| if row == 9 { -77.0 } else { (row % 5 % 2) as f64 });
     assert_says(&flags, "line 11, column `value`: -77 lies");
+    let coded = warnings(600, 1, |row, rng| if row % 150 == 0 { -9999.0 } else { normal(rng) });
+    assert!(matches!(&coded[..], [only] if only.contains("cells that hold -9999")), "{coded:?}");
 }
 
 #[test]
