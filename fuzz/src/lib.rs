@@ -11,6 +11,9 @@ use tempfile::TempDir;
 /// The least data that a graph can be inspected with.
 const TINY_DATA: &str = "data = { features = 2, classes = 2, test_rows = 1, population = 1 }";
 
+/// With a budget, no time goes into preparing the rows for `auto`.
+const NO_TUNING: &str = "topology.nodes = 2\ntraining.updates = 1";
+
 /// Reads `bytes` as a graph file, with each of the `[topology]` settings in turn.
 pub fn graph(bytes: &[u8], settings: &[&str]) {
     inspect(bytes, settings, |path, keys| {
@@ -20,15 +23,14 @@ pub fn graph(bytes: &[u8], settings: &[&str]) {
 
 /// Reads `bytes` as a data file, with each of the `[data]` settings in turn.
 pub fn data(bytes: &[u8], settings: &[&str]) {
-    inspect(bytes, settings, |path, keys| {
-        format!("topology.nodes = 2\n[data]\npath = {path}\n{keys}")
-    });
+    inspect(bytes, settings, |path, keys| format!("{NO_TUNING}\n[data]\npath = {path}\n{keys}"));
 }
 
 /// A process runs one target, so its configs are made once.
 fn inspect(bytes: &[u8], settings: &[&str], toml: fn(&str, &str) -> String) {
     static TARGET: OnceLock<(TempDir, PathBuf, Vec<Config>)> = OnceLock::new();
     let (_, path, configs) = TARGET.get_or_init(|| {
+        allow_caught_panics();
         let folder = TempDir::new().expect("a temporary folder can be made");
         let path = folder.path().join("input");
         let config = |keys: &&str| {
@@ -39,4 +41,17 @@ fn inspect(bytes: &[u8], settings: &[&str], toml: fn(&str, &str) -> String) {
     });
     std::fs::write(path, bytes).expect("the temporary folder takes a file");
     configs.iter().for_each(|config| drop(config.inspect()));
+}
+
+/// libFuzzer aborts on any panic, but meshgrad reports those of other crates' decoders as errors.
+fn allow_caught_panics() {
+    let abort = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        let is_foreign = panic.location().is_some_and(|place| {
+            place.file().contains("registry") || place.file().contains("library")
+        });
+        if !(is_foreign && std::thread::current().name() == Some("meshgrad-decoder")) {
+            abort(panic);
+        }
+    }));
 }

@@ -4,7 +4,7 @@ use super::Config;
 use crate::Result;
 use crate::input::data::{self, ColumnRef, Partition, Survey};
 use crate::learning::ModelKind;
-use crate::notation::{count, counted};
+use crate::notation::counted;
 
 /// Small data gets fewer nodes than the default, so that each has about this many rows: enough for
 /// its own figures to mean something.
@@ -77,12 +77,12 @@ impl Config {
         if self.origin.path.is_some() && !targets.need_regression {
             return None;
         }
-        let distinct = count(targets.distinct);
         let reason = match targets.are_measurements {
-            true => {
-                format!("a regression, as the target's {distinct} numbers look like measurements")
-            }
-            false => format!("a classifier, as the target's {distinct} values look like classes"),
+            true => "a regression, as the target's numbers look like measurements".into(),
+            false => format!(
+                "a classifier, as the target's {} look like classes",
+                counted(targets.distinct, "value")
+            ),
         };
         if self.model.kind == ModelKind::Mlp {
             self.model.regression = targets.are_measurements;

@@ -7,8 +7,9 @@ use std::sync::{Arc, Mutex};
 
 use super::DataConfig;
 use super::fit::{MANY_CLASSES, ROWS_PER_CLASS};
+use super::limits::MAX_CLASSES;
 use super::names::loose_name;
-use super::raw::{Cells, Features, Raw, Remarks};
+use super::raw::{Cells, Coded, Features, Raw, Remarks};
 use super::read::{Request, read};
 use crate::Result;
 
@@ -35,6 +36,7 @@ pub(crate) struct Survey {
 }
 
 pub(crate) struct Targets {
+    /// Numbers are counted only to just past the limit of classes.
     pub distinct: usize,
     pub are_measurements: bool,
     /// They are so plainly measurements that a classifier is refused.
@@ -78,18 +80,14 @@ pub(crate) fn survey(config: &DataConfig) -> Result<Option<(Survey, ReadAhead)>>
 impl Targets {
     /// `share` of the rows will be trained on.
     fn of(cells: &Cells, column: Option<&str>, share: f64) -> Self {
-        let values = match cells {
-            Cells::Numbers(values) => values,
-            Cells::Names(coded) => {
-                let distinct = coded.names.len();
-                return Self { distinct, are_measurements: false, need_regression: false };
-            }
+        let counts = match cells {
+            Cells::Numbers(values) => Some(count(values.iter().copied())),
+            Cells::Names(coded) => spelled_fractions(coded),
         };
-        let mut counts = HashMap::new();
-        for value in values.iter().filter(|value| !value.is_nan()) {
-            // Adding zero turns -0 into 0.
-            *counts.entry((value + 0.0).to_bits()).or_insert(0usize) += 1;
-        }
+        let Some(counts) = counts else {
+            let distinct = cells.coded().names.len();
+            return Self { distinct, are_measurements: false, need_regression: false };
+        };
         let (distinct, rows) = (counts.len(), counts.values().sum::<usize>());
         let values = || counts.keys().map(|&bits| f64::from_bits(bits));
         let fractions = values().any(|value| value.fract() != 0.0);
@@ -109,6 +107,29 @@ impl Targets {
         };
         Self { distinct, are_measurements: need_regression || !are_classes, need_regression }
     }
+}
+
+/// The rows of each number, by its bits, until there are too many numbers to be classes.
+fn count(values: impl Iterator<Item = f64>) -> HashMap<u64, usize> {
+    let mut counts = HashMap::new();
+    for value in values.filter(|value| !value.is_nan()) {
+        // Adding zero turns -0 into 0.
+        *counts.entry((value + 0.0).to_bits()).or_default() += 1;
+        if counts.len() > MAX_CLASSES {
+            break;
+        }
+    }
+    counts
+}
+
+/// Prices such as `1.50` are kept as they were spelled, in case they are codes. They are numbers
+/// unless two spellings, such as `1.1` and `1.10`, have one value.
+fn spelled_fractions(coded: &Coded) -> Option<HashMap<u64, usize>> {
+    let numbers: Vec<f64> =
+        coded.names.iter().map(|name| name.parse().ok()).collect::<Option<_>>()?;
+    let counts = count(coded.codes.iter().flatten().map(|&code| numbers[code as usize]));
+    let has_fractions = numbers.iter().any(|number| number.fract() != 0.0);
+    (has_fractions && counts.len() == numbers.len()).then_some(counts)
 }
 
 impl ReadAhead {
@@ -159,5 +180,16 @@ mod tests {
         assert!(measured(600, None, |row| f64::from(18 + row % 50)), "ages");
         assert!(measured(2000, None, |row| f64::from(row.isqrt())), "counts with a thin tail");
         assert!(measured(8, None, |row| f64::from(1000 + 70 * row)), "a few prices");
+    }
+
+    #[test]
+    fn spelled_fractions_are_numbers_unless_two_have_one_value() {
+        let measured = |spell: fn(u32) -> String| {
+            let names = (0..600).map(|row| Some(spell(row % 30))).collect();
+            Targets::of(&Cells::Names(names), None, 0.8).are_measurements
+        };
+        assert!(measured(|step| format!("{:.2}", f64::from(step) / 2.0)));
+        assert!(!measured(|section| format!("1.{section}")));
+        assert!(!measured(|folder| format!("{}", 100 + folder)));
     }
 }

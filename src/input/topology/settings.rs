@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use encoding_rs::Encoding;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
@@ -67,6 +68,9 @@ pub struct TopologyConfig {
     /// Whether the first row of an edge list names its columns; recognized when absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub header: Option<bool>,
+    /// A text file's encoding, such as `windows-1251`; recognized when absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<String>,
     /// Keep only the largest connected component.
     pub largest_component: bool,
 }
@@ -256,7 +260,7 @@ impl TopologyConfig {
             ErdosRenyi | Geometric => &["nodes", "degree"],
             SmallWorld => &["nodes", "degree", "rewire_probability"],
             Edges => &["nodes", "edges"],
-            File => &["path", "format", "header", "radius"],
+            File => &["path", "format", "header", "encoding", "radius"],
         };
         keys.contains(&key)
     }
@@ -276,6 +280,7 @@ impl TopologyConfig {
             ("path", self.path.is_some()),
             ("format", self.format.is_some()),
             ("header", self.header.is_some()),
+            ("encoding", self.encoding.is_some()),
         ];
         keys.into_iter()
             .filter(|&(key, given)| given && !self.uses(key))
@@ -361,6 +366,14 @@ impl TopologyConfig {
                     format_args!("is {chance}, which is no probability; use a number from 0 to 1"),
                 );
             }
+        }
+        let is_unknown =
+            |label: &&String| Encoding::for_label_no_replacement(label.as_bytes()).is_none();
+        if let Some(label) = self.encoding.as_ref().filter(is_unknown) {
+            return refuse(
+                "encoding",
+                format_args!("is {label:?}, which is unknown; use one such as \"windows-1251\""),
+            );
         }
         match self.radius {
             Some(radius) if !(radius.is_finite() && radius > 0.0) => {

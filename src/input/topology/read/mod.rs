@@ -29,9 +29,12 @@ use std::cell::OnceCell;
 use std::fmt::Display;
 use std::path::Path;
 
+use encoding_rs::Encoding;
+
 use super::{Built, counted};
 use crate::input::array;
-use crate::input::source::{composed, decode_text, read_bytes};
+use crate::input::encoding::Expected;
+use crate::input::source::{self, composed, read_bytes};
 use crate::input::topology::{GraphFormat, TopologyConfig};
 use crate::{Error, Result};
 use rows::{MAX_TITLE_ROWS, Rows};
@@ -119,9 +122,19 @@ fn parse_bytes(bytes: Vec<u8>, config: &TopologyConfig) -> Parsed<Built> {
         return npy::parse(bytes, config);
     }
     detect::refuse_archive(&bytes)?;
-    let source = decode_text(bytes)?;
-    let mut built = parse(&source.text, config)?;
-    built.notes.extend(source.notes);
+    let source = source::Input::Bytes(bytes);
+    let stated = config.encoding.as_ref().and_then(|label| Encoding::for_label(label.as_bytes()));
+    let detected = source.detect(Expected { stated, ..Expected::default() })?;
+    let mut built = parse(&source.decode(Some(detected.encoding.name()))?.text, config)?;
+    match detected.remark() {
+        // Only names can come out wrong.
+        Some(guess) if detected.guessed.is_some() && built.graph.names().is_some() => {
+            built.warnings.push(format!(
+                "{guess}; if that is wrong, set `topology.encoding` or save the file as UTF-8"
+            ))
+        }
+        remark => built.notes.extend(remark),
+    }
     Ok(built)
 }
 

@@ -189,3 +189,15 @@ fn names_that_differ_only_in_case_get_a_warning() {
     assert!(warnings("[['Oslo', 'Bern'], ['Bern', 'Oslo.']]")[0].contains("`Oslo` and `Oslo.`"));
     assert!(warnings("[['Oslo', 'Bern']]").is_empty());
 }
+
+#[test]
+fn a_legacy_encoding_is_guessed_with_a_warning_or_else_stated() {
+    let read = |keys| {
+        let bytes = encoding_rs::WINDOWS_1251.encode("Москва Казань\nКазань Новосибирск").0;
+        parse_bytes(bytes.into(), &config(keys)).unwrap()
+    };
+    let (guessed, stated) = (read(""), read("encoding = 'koi8-r'"));
+    assert!(guessed.graph.name(0) == "Москва" && guessed.warnings[0].contains("topology.encoding"));
+    assert!(stated.graph.name(0) == "лНЯЙБЮ" && stated.warnings.is_empty());
+    assert!(config("encoding = 'cyrilic'").check().is_err());
+}
