@@ -7,7 +7,7 @@ use std::path::Path;
 use encoding_rs::Encoding;
 
 use super::blocks::Blocks;
-pub(crate) use super::bytes::read_bytes;
+use super::bytes::read_bytes;
 use super::encoding::{self, Detected, Expected};
 use crate::{Error, Result};
 
@@ -97,9 +97,8 @@ pub(crate) fn decode_text(bytes: impl Into<Vec<u8>>) -> Result<Text> {
 }
 
 #[cfg(test)]
-pub(super) mod tests {
+mod tests {
     use super::*;
-    pub use crate::input::bytes::tests::gzip;
 
     #[test]
     fn every_encoding_and_line_end_gives_the_same_text() {

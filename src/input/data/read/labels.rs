@@ -46,8 +46,8 @@ impl Labels {
         let (targets, test) = remarks.about(&place, |remarks| {
             remarks.note("holds the targets");
             // The settings describe the layout of the features' file, not of this one.
-            let DataConfig { missing, encoding, .. } = request.config.clone();
-            let config = DataConfig { missing, encoding, ..DataConfig::default() };
+            let DataConfig { missing, encoding, rules, .. } = request.config.clone();
+            let config = DataConfig { missing, encoding, rules, ..DataConfig::default() };
             let plain = Request { config: &config, schema: None };
             let sheet = match detect::read(path, plain, false, remarks)?.0 {
                 Content::Text(input) => parse(input, features, config, remarks)?,

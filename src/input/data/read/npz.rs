@@ -97,8 +97,9 @@ impl Arrays {
     ) -> Result<(Raw, Option<Raw>)> {
         let mut found = Vec::new();
         for split in [Split::Train, Split::Test, Split::Validation] {
-            let Some(entry) = (found.len() < 2).then(|| self.take(&FEATURE_NAMES, split)).flatten()
-            else {
+            let wanted = found.len() < 2
+                && !(split == Split::Validation && request.config.has_first_rules());
+            let Some(entry) = wanted.then(|| self.take(&FEATURE_NAMES, split)).flatten() else {
                 continue;
             };
             let name = entry.0.clone();

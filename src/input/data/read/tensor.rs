@@ -24,7 +24,7 @@ impl Tensor {
             && request.config.resize.is_none()
             && match request.schema {
                 Some(_) => request.image().is_none(),
-                None => !are_pictures(matrix, shape),
+                None => !request.config.has_first_rules() && !are_pictures(matrix, shape),
             }
         {
             raw.shape = None;

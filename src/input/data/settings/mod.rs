@@ -102,7 +102,7 @@ pub struct DataConfig {
     /// Lines to pass over in `test_path`. When absent: `skip_lines`, unless it would take rows.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub test_skip_lines: Option<usize>,
-    /// 1 reads tables as version 0.1.0 did, which its checkpoints and traces need. When absent: 2.
+    /// 1 reads files as version 0.1.0 did, which its checkpoints and traces need. When absent: 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<u32>,
     /// A text file's encoding, such as `windows-1251` or `shift_jis`. When absent, it is told from the

@@ -5,8 +5,8 @@ use proptest::sample::Index;
 
 use super::*;
 use crate::input::array::tests::npy;
+use crate::input::bytes::tests::gzip;
 use crate::input::data::read::idx::tests::idx;
-use crate::input::source::tests::gzip;
 
 fn sound_files() -> Vec<Vec<u8>> {
     let (x, y) = (

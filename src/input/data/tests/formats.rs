@@ -2,9 +2,9 @@
 
 use super::*;
 use crate::input::array::tests::npy;
+use crate::input::bytes::tests::gzip;
 use crate::input::data::Scale;
 use crate::input::data::read::idx::tests::idx;
-use crate::input::source::tests::gzip;
 
 #[test]
 fn libsvm_indices_start_at_zero_only_if_zero_occurs() {

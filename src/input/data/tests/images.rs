@@ -3,7 +3,7 @@
 use image::ImageEncoder;
 
 use super::*;
-use crate::input::source::tests::gzip;
+use crate::input::bytes::tests::gzip;
 
 pub(super) fn png(side: u32, color: [u8; 4]) -> Vec<u8> {
     let mut bytes = std::io::Cursor::new(Vec::new());
@@ -107,9 +107,11 @@ fn an_image_is_turned_as_its_exif_tag_says() {
     let exif = b"II*\0\x08\0\0\0\x01\0\x12\x01\x03\0\x01\0\0\0\x06\0\0\0\0\0\0\0";
     encoder.set_exif_metadata(exif.into()).unwrap();
     encoder.write_image(&[1, 2, 3, 4], 2, 2, image::ExtendedColorType::L8).unwrap();
-    let data =
-        folder(&[("data/a/1.png", tagged), ("data/b/1.png", grey(2, 9))]).load(AS_IS).unwrap();
+    let source = folder(&[("data/a/1.png", tagged), ("data/b/1.png", grey(2, 9))]);
+    let data = source.load(AS_IS).unwrap();
     assert_eq!(sorted_rows(&data.train)[0], [3.0, 1.0, 4.0, 2.0, 0.0]);
+    let as_released = source.load(&format!("{AS_IS}rules = 1")).unwrap();
+    assert_eq!(sorted_rows(&as_released.train)[0], [1.0, 2.0, 3.0, 4.0, 0.0]);
 }
 
 #[test]
@@ -117,8 +119,11 @@ fn sixteen_bits_are_kept_on_the_scale_of_eight() {
     let mut deep = Vec::new();
     let encoder = image::codecs::png::PngEncoder::new(&mut deep);
     encoder.write_image(&100_u16.to_ne_bytes(), 1, 1, image::ExtendedColorType::L16).unwrap();
-    let data = folder(&[("data/a/1.png", deep), ("data/b/1.png", grey(1, 9))]).load(AS_IS).unwrap();
+    let source = folder(&[("data/a/1.png", deep), ("data/b/1.png", grey(1, 9))]);
+    let data = source.load(AS_IS).unwrap();
     assert_eq!(sorted_rows(&data.train), [[100.0 / 257.0, 0.0], [9.0, 1.0]]);
+    let as_released = source.load(&format!("{AS_IS}rules = 1")).unwrap();
+    assert_eq!(sorted_rows(&as_released.train)[0], [0.0, 0.0]);
 }
 
 #[test]

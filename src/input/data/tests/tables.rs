@@ -3,7 +3,7 @@
 use proptest::prelude::*;
 
 use super::*;
-use crate::input::source::tests::gzip;
+use crate::input::bytes::tests::gzip;
 
 const PLAIN: &str =
     "mass,site,depth,kind\n1.5,north,1200,b\n2.25,south,3.5,a\n-3,north,7,b\n4,south,8,a\n";

@@ -33,8 +33,9 @@ use encoding_rs::Encoding;
 
 use super::{Built, counted};
 use crate::input::array;
+use crate::input::bytes::read_bytes;
 use crate::input::encoding::Expected;
-use crate::input::source::{self, composed, read_bytes};
+use crate::input::source::{self, composed};
 use crate::input::topology::{GraphFormat, TopologyConfig};
 use crate::{Error, Result};
 use rows::{MAX_TITLE_ROWS, Rows};

@@ -92,10 +92,10 @@ fn decode_all(
     context: &mut Context,
 ) -> Result<Vec<Picture>> {
     let (mut pictures, mut unreadable, mut values) = (Vec::new(), Vec::new(), 0);
-    let resize = context.request.config.resize;
+    let config = context.request.config;
     for (path, bytes) in entries {
         let path = path.trim_start_matches("./");
-        let Ok(Some(picture)) = guarded(|| Ok(Picture::decode(path, &bytes, resize))) else {
+        let Ok(Some(picture)) = guarded(|| Ok(Picture::decode(path, &bytes, config))) else {
             unreadable.push(path.to_owned());
             continue;
         };

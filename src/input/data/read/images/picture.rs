@@ -5,6 +5,7 @@ use std::io::Cursor;
 use image::metadata::Orientation;
 use image::{DynamicImage, ImageDecoder, ImageReader, Limits};
 
+use crate::input::data::DataConfig;
 use crate::input::data::read::resize::{Resizer, to_byte};
 use crate::input::data::schema::Shape;
 
@@ -28,8 +29,13 @@ pub(super) enum Pixels {
 
 impl Picture {
     /// Grey unless some pixel has color. What is transparent shows white.
-    pub fn decode(path: &str, bytes: &[u8], resize: Option<usize>) -> Option<Self> {
-        let image = upright(bytes)?;
+    pub fn decode(path: &str, bytes: &[u8], config: &DataConfig) -> Option<Self> {
+        let (mut image, orientation) = stored(bytes)?;
+        if config.has_first_rules() {
+            image = image.into_rgba8().into();
+        } else {
+            image.apply_orientation(orientation);
+        }
         let (height, width) = (image.height() as usize, image.width() as usize);
         let color = image.color();
         let (channels, pixels) = match image {
@@ -50,7 +56,7 @@ impl Picture {
             }
         };
         let shape = Shape { height, width, channels };
-        let (shape, pixels) = match (resize.map(|side| Resizer::new(shape, side)), pixels) {
+        let (shape, pixels) = match (config.resize.map(|side| Resizer::new(shape, side)), pixels) {
             (None, pixels) => (shape, pixels),
             (Some(resizer), Pixels::Bytes(values)) => {
                 (resizer.to, Pixels::Bytes(resizer.apply(&values, to_byte)))
@@ -87,7 +93,7 @@ impl Picture {
 }
 
 /// Cameras store a photograph as the sensor saw it, with an Exif tag that says how to turn it.
-fn upright(bytes: &[u8]) -> Option<DynamicImage> {
+fn stored(bytes: &[u8]) -> Option<(DynamicImage, Orientation)> {
     let mut reader = ImageReader::new(Cursor::new(bytes)).with_guessed_format().ok()?;
     let mut limits = Limits::default();
     limits.max_alloc = Some(MAX_DECODED_BYTES);
@@ -95,9 +101,7 @@ fn upright(bytes: &[u8]) -> Option<DynamicImage> {
     let mut decoder =
         reader.into_decoder().ok().filter(|decoder| decoder.total_bytes() <= MAX_DECODED_BYTES)?;
     let orientation = decoder.orientation().unwrap_or(Orientation::NoTransforms);
-    let mut image = DynamicImage::from_decoder(decoder).ok()?;
-    image.apply_orientation(orientation);
-    Some(image)
+    Some((DynamicImage::from_decoder(decoder).ok()?, orientation))
 }
 
 /// The number of channels that red, green, blue and alpha values need, and the values of those.
