@@ -41,6 +41,21 @@ fn a_resumed_simulator_run_equals_the_uninterrupted_one_bit_for_bit() {
     }
 }
 
+/// The command starts a network paused, which must not finish the averages in flight.
+#[test]
+fn the_command_resumes_a_simulator_bit_for_bit_too() {
+    let shell = Shell::new();
+    shell.write("lossy.toml", include_str!("../fixtures/checkpoints-v2/lossy.toml"));
+    let further = "--json --set training.time_limit=1h --set training.updates=3000";
+    let whole = shell.json(&format!("run lossy.toml --out whole {further}"));
+    let saved = include_bytes!("../fixtures/checkpoints-v2/lossy-avx2.bin");
+    fs::write(shell.path("whole/checkpoint.bin"), saved).unwrap();
+    let resumed = shell.json(&format!("resume whole {further}"));
+    for count in ["averages", "bytes", "crashes", "virtual_seconds"] {
+        assert_eq!(resumed[count], whole[count], "{count}");
+    }
+}
+
 #[test]
 fn a_simulator_that_resumes_with_other_faults_has_those_and_no_others() {
     let crashing = "faults.crash_fraction=0.5; faults.uptime=200ms; faults.downtime=100ms";
@@ -214,10 +229,10 @@ fn checkpoints_of_format_version_2_go_on_as_if_never_stopped_on_any_kernels() {
     for file in files.filter(|file| file.extension().unwrap() == "bin") {
         let dir = tempfile::tempdir().unwrap();
         fs::copy(&file, dir.path().join("checkpoint.bin")).unwrap();
-        let open = || Builder::from_checkpoint(dir.path()).unwrap();
+        let open = || Builder::from_checkpoint(dir.path()).unwrap().time_limit(Duration::from_secs(3600));
         let saved = open().paused().start().unwrap().snapshot().blocking().unwrap().metrics.updates;
         let resumed =
-            open().time_limit(Duration::from_secs(3600)).updates(saved + 200).run().unwrap();
+            open().updates(saved + 200).run().unwrap();
         let whole = Builder::from_config(resumed.config().clone());
         let whole = whole.checkpoint_dir(dir.path().join("whole")).run().unwrap();
 

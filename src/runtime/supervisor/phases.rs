@@ -68,10 +68,16 @@ impl Supervisor {
         let (time_limit, budget) = (phases.began.and(training.time_limit), training.budget());
         (phases.seconds, phases.began) = (phases.seconds(), None);
         phases.deadline.take().map(|deadline| ctx.cancel_future(deadline));
-        if let Some(begun) = self.run.resumed.begun.take() {
+        if let Some(begun) = self.run.resumed.begun {
             // Averages are in flight, so this is no rest: the saved phase has to go on first.
+            let needs_rest = self.ending.is_some() || !self.deferred.is_empty();
+            // A drain would change the simulator's course, so a paused start holds them as they are.
+            if self.run.paused && !needs_rest {
+                return Ok(());
+            }
+            self.run.resumed.begun = None;
             self.open_phase(begun, ctx);
-            if self.run.paused || self.ending.is_some() || !self.deferred.is_empty() {
+            if needs_rest {
                 self.pool.coordinator.close();
             }
             return Ok(());
