@@ -229,10 +229,10 @@ fn checkpoints_of_format_version_2_go_on_as_if_never_stopped_on_any_kernels() {
     for file in files.filter(|file| file.extension().unwrap() == "bin") {
         let dir = tempfile::tempdir().unwrap();
         fs::copy(&file, dir.path().join("checkpoint.bin")).unwrap();
-        let open = || Builder::from_checkpoint(dir.path()).unwrap().time_limit(Duration::from_secs(3600));
+        let open =
+            || Builder::from_checkpoint(dir.path()).unwrap().time_limit(Duration::from_secs(3600));
         let saved = open().paused().start().unwrap().snapshot().blocking().unwrap().metrics.updates;
-        let resumed =
-            open().updates(saved + 200).run().unwrap();
+        let resumed = open().updates(saved + 200).run().unwrap();
         let whole = Builder::from_config(resumed.config().clone());
         let whole = whole.checkpoint_dir(dir.path().join("whole")).run().unwrap();
 

@@ -110,7 +110,7 @@ fn mistakes_in_a_sweep_are_found_before_any_run() {
 }
 
 #[test]
-fn a_sweep_folder_of_format_version_1_still_gives_its_report() {
+fn a_sweep_folder_of_format_version_1_still_gives_its_report_and_is_continued() {
     let shell = Shell::new();
     shell.write("old/sweep.json", include_str!("../fixtures/sweep-v1/sweep.json"));
     for file in
@@ -125,6 +125,17 @@ fn a_sweep_folder_of_format_version_1_still_gives_its_report() {
     }
     assert_eq!(shell.run("report old").status, 0);
     assert!(shell.read("old/report.html").contains("2 cases, 2 of 2 runs done"));
+
+    shell.write(
+        "sweep.toml",
+        "topology = { nodes = 4, degree = 2 }\ntraining.updates = 100\nsnapshots.every = 0\n\
+         data = { features = 3, classes = 3, rows_per_node = 10, test_rows = 20 }\n\
+         runtime.engine = 'simulator'\nsweep = { seeds = 2, model.l2 = [0.0, 0.1] }",
+    );
+    for reused in [2, 4] {
+        let outcome = shell.json("sweep sweep.toml --out old --json");
+        assert_eq!((outcome["done"].as_u64(), outcome["reused"].as_u64()), (Some(4), Some(reused)));
+    }
 }
 
 #[test]

@@ -161,6 +161,19 @@ fn a_trace_of_format_version_1_still_reads() {
     }
 }
 
+/// It has adjustments, which version 1 lacks.
+#[test]
+fn a_trace_of_format_version_2_still_reads() {
+    match meshgrad::replay([concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/trace-v2.jsonl")])
+    {
+        Ok(replay) => assert!(replay.identical && replay.updates > 0, "{replay:?}"),
+        // Without AVX2, or after a new revision of the arithmetic.
+        Err(error) => {
+            assert!(error.to_string().contains("the order of the updates is sound"), "{error}")
+        }
+    }
+}
+
 /// The traces that `workers` processes would have written, each hosting every so-manyth node.
 fn split(lines: &[Value], workers: u64) -> Vec<Vec<Value>> {
     let (end, updates) = lines[1..].split_last().unwrap();

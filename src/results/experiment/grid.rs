@@ -1,5 +1,7 @@
 //! From a `[sweep]` table to the settings of each run.
 
+use std::collections::BTreeMap;
+
 use toml::Value;
 
 use crate::config::dotted;
@@ -21,6 +23,36 @@ pub(super) struct Grid {
 impl Grid {
     pub fn new(config: &Config) -> Result<Self> {
         Self::plan(config).map_err(|error| config.locate(error))
+    }
+
+    /// The plan that goes on with an `earlier` sweep if that has these settings, or else a new one.
+    pub fn continuing(config: &Config, earlier: Option<SweepFiles>) -> Result<Self> {
+        let fresh = Self::new(config)?;
+        let Some(earlier) = earlier.filter(|earlier| earlier.config != fresh.files.config) else {
+            return Ok(fresh);
+        };
+        let (mut config, stored) = (config.clone(), Config::from_stored(&earlier.config)?);
+        config.inherit(&stored)?;
+        let mut grid = Self::new(&config)?;
+        if grid.files.config != stored.to_stored() {
+            return Ok(fresh);
+        }
+        // A run's id is a hash of its settings as text, which a version with more keys changes.
+        let name = |keys: &[String], values: &[String], seed: u64| {
+            let settings = keys.iter().cloned().zip(values.iter().cloned());
+            (settings.filter(|(_, value)| !value.is_empty()).collect::<BTreeMap<_, _>>(), seed)
+        };
+        let ids: BTreeMap<_, _> = (earlier.runs())
+            .map(|(case, run)| (name(&earlier.keys, &case.values, run.seed), run.id))
+            .collect();
+        for case in &mut grid.files.cases {
+            for run in &mut case.runs {
+                run.id =
+                    *ids.get(&name(&grid.files.keys, &case.values, run.seed)).unwrap_or(&run.id);
+            }
+        }
+        grid.files.config = earlier.config;
+        Ok(grid)
     }
 
     /// The settings of one run.
@@ -62,7 +94,7 @@ impl Grid {
         require_few(cases.len(), seeds.len())?;
 
         let mut grid = Self {
-            files: SweepFiles::new(base.to_toml(), keys, crossed.len(), Vec::new()),
+            files: SweepFiles::new(base.to_stored(), keys, crossed.len(), Vec::new()),
             configs: Vec::new(),
         };
         cases

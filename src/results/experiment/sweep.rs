@@ -89,7 +89,8 @@ impl Sweep {
         dir: &Path,
         progress: &mut dyn FnMut(u64, u64) -> ControlFlow<()>,
     ) -> Result<(SweepOutcome, Grid)> {
-        let mut grid = Grid::new(&self.config)?;
+        let earlier = SweepFiles::read(dir).ok().filter(|_| !self.overwrite);
+        let mut grid = Grid::continuing(&self.config, earlier)?;
         self.claim(dir, &grid.files)?;
         grid.files = grid.files.with_records(dir);
         grid.files.write(dir)?;
