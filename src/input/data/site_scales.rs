@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::numeric::{ColumnKey, Numeric, median};
 use super::raw::{Raw, Remarks};
 use super::some_of;
-use crate::notation::figure;
+use crate::notation::Unit;
 
 /// Fewer values say little of a scale, and too much of single rows.
 const LEAST_VALUES: usize = 10;
@@ -30,6 +30,8 @@ const CLEAR_DEVIATIONS: f64 = 5.0;
 /// within `SAME_SPREAD` times theirs.
 const UNIT_FACTORS: [f64; 3] = [2.205, 2.54, 3.281];
 const SPREAD_VALUES: u16 = 40;
+/// It must also be this many spreads, so that the two hardly overlap: prices double between regions.
+const UNIT_SPREADS: f64 = 2.0;
 const AGREEING_SITES: usize = 4;
 const AGREEING_DEVIATIONS: f64 = 15.0;
 const SAME_SPREAD: f64 = 1.3;
@@ -87,8 +89,9 @@ impl SiteScales {
     /// Warns once for each site that has a column on another scale. `name` describes a node.
     pub fn warn(self, name: impl Fn(u32) -> String, remarks: &mut Remarks) {
         let mut findings: BTreeMap<u32, Vec<String>> = BTreeMap::new();
-        let size =
-            |site: &SiteScale| figure(10_f64.powf(f64::from(site.median) / STEPS_PER_DECADE), 2);
+        let size = |site: &SiteScale| {
+            Unit::Exact.show(10_f64.powf(f64::from(site.median) / STEPS_PER_DECADE), 2)
+        };
         for (key, mut sites) in self.0.into_iter().filter(|(_, sites)| sites.len() > 1) {
             sites.sort_by_key(|site| (site.median, site.node));
             let (below, above) = (sites[(sites.len() - 1) / 2], sites[sites.len() / 2]);
@@ -131,6 +134,7 @@ fn apart(sites: &[SiteScale], usual: SiteScale) -> impl Iterator<Item = &SiteSca
             |&factor: &f64| (shift - steps(factor)).abs() <= chance / 2.0 + deviation + 1.0;
         let converted = sites.len() >= AGREEING_SITES
             && shift >= AGREEING_DEVIATIONS * deviation
+            && shift >= UNIT_SPREADS * wide
             && values >= SPREAD_VALUES
             && wide <= SAME_SPREAD * narrow + 1.0
             && UNIT_FACTORS.iter().any(is_unit);

@@ -72,12 +72,14 @@ fn a_site_in_other_units_is_named_with_its_column() {
 
 #[test]
 fn skewed_columns_and_sites_that_merely_differ_raise_no_alarm() {
-    let ordinary: [&dyn Fn(usize, &mut Stream) -> f64; 7] = [
+    let ordinary: [&dyn Fn(usize, &mut Stream) -> f64; 8] = [
         &|_, rng| normal(rng),
         &|_, rng| (2.5 * normal(rng)).exp(),
         &|_, rng| normal(rng) / normal(rng),
         &|_, rng| if rng.random_bool(0.9) { 0.0 } else { (2.0 * normal(rng)).exp().ceil() },
         &|row, rng| normal(rng) + (row % 6) as f64,
+        // Prices that are lower in one region.
+        &|row, rng| (0.45 * normal(rng)).exp() / if row % 6 == 1 { 2.2 } else { 1.0 },
         // The size of each site, and the ages at a children's clinic.
         &|row, _| [20.0, 9000.0, 25.0, 30.0, 22.0, 28.0][row % 6],
         &|row, rng| rng.random_range(if row % 6 == 1 { 1.0..18.0 } else { 18.0..80.0 }),
