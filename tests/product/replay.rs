@@ -161,7 +161,6 @@ fn a_trace_of_format_version_1_still_reads() {
     }
 }
 
-/// It has adjustments, which version 1 lacks.
 #[test]
 fn a_trace_of_format_version_2_still_reads() {
     match meshgrad::replay([concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/trace-v2.jsonl")])
