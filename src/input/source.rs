@@ -56,6 +56,12 @@ impl Input {
         encoding::detect(&mut self.reader()?, expected)
     }
 
+    /// Whether the first block is UTF-8, which spares most files a pass of `detect`.
+    pub fn starts_as_utf8(&self, expected: Expected) -> Result<bool> {
+        let mut start = self.reader()?.take(encoding::BLOCK_BYTES as u64);
+        Ok(encoding::detect(&mut start, expected)?.encoding == encoding_rs::UTF_8)
+    }
+
     pub fn blocks(&self, encoding: &'static Encoding) -> Result<Blocks<'_>> {
         Ok(Blocks::new(self.reader()?, encoding))
     }

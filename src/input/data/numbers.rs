@@ -6,6 +6,11 @@ const FAR_FROM_ZERO: f64 = 16.0;
 /// Values that a column's median and width are judged from.
 const SAMPLED_VALUES: usize = 255;
 
+/// Allocators give a block back to the system as it shrinks only if it started out large. So a long
+/// column asks for room for this many values, which costs nothing where it is not written.
+const LARGE_BLOCK: usize = 600_000;
+const LONG_COLUMN: usize = LARGE_BLOCK / 12;
+
 /// One number a row. NaN marks a missing value.
 #[derive(Clone, Debug)]
 pub(super) enum Numbers {
@@ -35,7 +40,13 @@ impl Numbers {
         let width = quartile(3) - quartile(1);
         let far = width > 0.0 && quartile(2).abs() > FAR_FROM_ZERO * width;
         let origin = if far { quartile(2) } else { 0.0 };
-        let offsets = Vec::with_capacity(capacity.max(values.len()));
+        let (mut offsets, capacity) = (Vec::new(), capacity.max(values.len()));
+        // The room is a guess, and the column can do without it.
+        let _ = offsets.try_reserve_exact(if capacity < LONG_COLUMN {
+            capacity
+        } else {
+            capacity.max(LARGE_BLOCK)
+        });
         let mut numbers = Self::Narrow { origin, offsets, whole: true };
         values.for_each(|value| numbers.push(value));
         numbers

@@ -106,6 +106,25 @@ fn a_version_1_file_opens() {
     );
 }
 
+/// It was trained on `days since 2022-01-03 / 100 + 4 * weekend + 2 * (region == "NA")`, with the
+/// month before the day and `fehlt` for a missing mass.
+#[test]
+fn a_version_2_file_keeps_its_reading_of_dates_and_cells() {
+    let (folder, fixture) = (tempfile::tempdir().unwrap(), FIXTURE.replace("-v1.", "-v2."));
+    let rows = folder.path().join("rows");
+    std::fs::write(&rows, "day,region,mass\n02/04/2023,NA,fehlt\n02/06/2023,EU,3\n").unwrap();
+    let model = TrainedModel::load(&fixture).unwrap();
+    let predictions = model.predict_file(&rows, None).unwrap();
+    let &[saturday, monday] = predictions.values().unwrap() else { panic!("two rows") };
+    assert!((saturday - 9.97).abs() < 1e-3 && (monday - 3.99).abs() < 1e-3);
+
+    let saved = folder.path().join(TrainedModel::FILE_NAME);
+    model.save(&saved).unwrap();
+    assert!(
+        String::from_utf8_lossy(&std::fs::read(saved).unwrap()).contains(r#""format_version":"2""#)
+    );
+}
+
 #[test]
 fn damage_is_refused_or_harmless() {
     let (whole, file) = (std::fs::read(FIXTURE).unwrap(), tempfile::NamedTempFile::new().unwrap());

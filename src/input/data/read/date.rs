@@ -8,6 +8,9 @@ use crate::input::data::time::{DAY, Order};
 const MAX_BYTES: usize = 64;
 /// Two-digit years below this are in this century, as in POSIX.
 const CENTURY_PIVOT: u32 = 69;
+/// A spreadsheet's numbers for the days from 1954 to 2064.
+const SERIALS: std::ops::Range<f64> = 20_000.0..60_000.0;
+const SERIAL_OF_1970: f64 = 25_569.0;
 /// In English, German, French, Spanish, Italian, Portuguese and Dutch. Three or more letters of a
 /// name's start stand for it.
 const MONTHS: [&str; 12] = [
@@ -253,6 +256,12 @@ pub(super) fn parse_clock(mut cell: &str) -> Option<Moment> {
     let padded = cell.len() == "18.30.00".len();
     let seconds = clock(digits(&mut cell, 2)?.value, &mut cell, ".")?;
     (padded && cell.is_empty()).then_some(Moment::Clock(seconds))
+}
+
+/// A spreadsheet's count of days, which is what a date becomes when its cell loses its format.
+pub(super) fn parse_serial(cell: &str) -> Option<Moment> {
+    let days = cell.parse().ok().filter(|days| SERIALS.contains(days))?;
+    Some(Moment::Sure(((days - SERIAL_OF_1970) * DAY).round()))
 }
 
 impl Moment {

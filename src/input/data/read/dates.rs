@@ -12,7 +12,7 @@ use crate::input::data::time::{Order, TimeFeatures, TimeProfile, Times};
 use crate::{Error, Result};
 
 /// Under a heading with one of these words, `20240305` is a date.
-pub(super) const DATE_WORDS: [&str; 6] = ["date", "day", "datum", "fecha", "dt", "yyyymmdd"];
+pub(super) const DATE_WORDS: [&str; 6] = ["day", "date", "datum", "fecha", "dt", "yyyymmdd"];
 /// A column still holds dates if one cell in this many is something else.
 const CELLS_PER_STRAY: usize = 10;
 
@@ -56,12 +56,22 @@ impl Scan {
 
 impl Typist<'_> {
     /// `None` if more than one filled cell in `cells_per_stray` is no date, or no time of day.
-    fn scan_times(&self, texts: &Texts, clock: bool, cells_per_stray: usize) -> Option<Scan> {
+    fn scan_times(
+        &self,
+        column: &SheetColumn,
+        texts: &Texts,
+        clock: bool,
+        cells_per_stray: usize,
+    ) -> Option<Scan> {
         let counts = texts.counts();
         let mut scan = Scan { readings: vec![Vec::new()], ..Scan::default() };
         let mut filled = 0;
+        // `sales per day` is no date.
+        let serials = column.is_called(&DATE_WORDS[1..])
+            || column.heading.eq_ignore_ascii_case(DATE_WORDS[0]);
         for (entry, (cell, &count)) in texts.entries().zip(&counts).enumerate() {
             let moment = if clock { date::parse_clock(cell) } else { date::parse(cell) };
+            let moment = moment.or_else(|| date::parse_serial(cell).filter(|_| serials));
             let moment = moment.filter(|moment| matches!(moment, Moment::Clock(_)) == clock);
             if let Some(Moment::ByOrder(readings)) = moment {
                 if scan.example.is_none() {
@@ -111,7 +121,7 @@ impl Typist<'_> {
         {
             return Ok(None);
         }
-        let scan = |clock| Some((clock, self.scan_times(texts, clock, CELLS_PER_STRAY)?));
+        let scan = |clock| Some((clock, self.scan_times(column, texts, clock, CELLS_PER_STRAY)?));
         let Some((clock, scan)) = scan(false).or_else(|| scan(true)) else { return Ok(None) };
         self.settle(column, texts, scan, clock, None, remarks).map(Some)
     }
@@ -124,9 +134,11 @@ impl Typist<'_> {
         model: &TimeFeatures,
         remarks: &mut Remarks,
     ) -> Result<Times> {
-        let Some(scan) = self.scan_times(texts, model.clock, 2) else {
-            let stray =
-                self.scan_times(texts, model.clock, 0).and_then(|scan| scan.stray).unwrap_or(0);
+        let Some(scan) = self.scan_times(column, texts, model.clock, 2) else {
+            let stray = self
+                .scan_times(column, texts, model.clock, 0)
+                .and_then(|scan| scan.stray)
+                .unwrap_or(0);
             let (wanted, form) =
                 if model.clock { ("time of day", "18:30") } else { ("date", "2024-12-31") };
             return Err(Error::input(format_args!(

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use encoding_rs::{Encoding, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 use super::Request;
 use super::body::Body;
@@ -31,14 +31,23 @@ impl Sheet {
         let config = request.config;
         let known = request.schema.into_iter().flat_map(Schema::names).chain(named_columns(config));
         let names: Vec<_> = known.filter(|name| !name.is_ascii()).take(MOST_KNOWN_NAMES).collect();
-        let detected = input.detect(Expected {
+        let expected = Expected {
             stated: config
                 .encoding
                 .as_ref()
                 .and_then(|label| Encoding::for_label(label.as_bytes())),
             legacy: config.has_first_rules().then_some(WINDOWS_1252),
             names: &names,
-        })?;
+        };
+        let mut read =
+            |encoding| Self::of_decoded(&input, encoding, config.separator, request, remarks);
+        let detected = match input.starts_as_utf8(expected)?.then(|| read(UTF_8)) {
+            Some(Ok(sheet)) => return Ok(sheet),
+            Some(Err(error)) => Some(input.detect(expected)?)
+                .filter(|found| found.encoding != UTF_8)
+                .ok_or(error)?,
+            None => input.detect(expected)?,
+        };
         match detected.remark() {
             Some(guess) if detected.guessed.is_some() => remarks.warn(format!(
                 "{guess}; if that is wrong, set `data.encoding` or save the file as UTF-8"

@@ -11,34 +11,55 @@ const WITNESSES: usize = 1000;
 
 /// A whole number of this many digits is exact in an `f64`.
 const EXACT_DIGITS: usize = 15;
-const POWERS_OF_TEN: [f64; EXACT_DIGITS + 1] =
-    [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+/// And this many fit in a `u64`.
+const MOST_DIGITS: usize = 19;
+const POWERS_OF_TEN: [f64; MOST_DIGITS + 1] = [
+    1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16,
+    1e17, 1e18, 1e19,
+];
 
-/// The fast way for the likes of `-12.5`, with the bits that `parse` gives: one division of two
-/// exact numbers is rounded correctly.
+/// The value of eight digits, by adding neighbors in pairs, fours and eights within one word.
 #[inline]
-pub(super) fn parse_plain(cell: &str, decimal: Option<char>) -> Option<f64> {
-    let negative = cell.starts_with('-');
+fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
+    const EACH: u64 = 0x0101_0101_0101_0101;
+    let digits = u64::from_le_bytes(bytes) ^ (0x30 * EACH);
+    let are_digits = (digits | digits.wrapping_add(6 * EACH)) & (0xf0 * EACH) == 0;
+    let pairs = digits.wrapping_mul(10).wrapping_add(digits >> 8) & 0x00ff_00ff_00ff_00ff;
+    let fours = pairs.wrapping_mul(100).wrapping_add(pairs >> 16) & 0x0000_ffff_0000_ffff;
+    are_digits.then_some(fours.wrapping_mul(10_000).wrapping_add(fours >> 32) & 0xffff_ffff)
+}
+
+/// The fast way for the likes of `-12.5`. Up to `EXACT_DIGITS` it gives the bits that `parse` does,
+/// since one division of two exact numbers is rounded correctly. Longer fractions may be off in the
+/// last of 53 bits, so it reads them only if a `rough` value will do.
+#[inline]
+pub(super) fn parse_plain(cell: &str, decimal: Option<char>, rough: bool) -> Option<f64> {
+    let negative = *cell.as_bytes().first()? == b'-';
     let body = &cell.as_bytes()[usize::from(negative)..];
-    if body.len() > EXACT_DIGITS {
-        let value = cell.parse::<f64>().ok().filter(|_| decimal == Some('.'));
-        return value.filter(|&value| (value as f32).is_finite());
+    let (mut digits, mut rest) = (0_u64, body);
+    let append =
+        |digits: u64, byte: u8| digits.wrapping_mul(10).wrapping_add(u64::from(byte & 0xf));
+    while let [byte @ b'0'..=b'9', after @ ..] = rest {
+        (digits, rest) = (append(digits, *byte), after);
     }
-    let (mut digits, mut mark) = (0_i64, None);
-    for (place, &byte) in body.iter().enumerate() {
-        if byte.is_ascii_digit() {
-            digits = digits * 10 + i64::from(byte - b'0');
-        } else if Some(byte as char) == decimal && mark.is_none() {
-            mark = Some(place);
-        } else {
-            return None;
-        }
-    }
-    let value = match mark {
-        _ if body.len() == usize::from(mark.is_some()) => return None,
-        Some(place) => digits as f64 / POWERS_OF_TEN[body.len() - 1 - place],
-        None => digits as f64,
+    let whole = body.len() - rest.len();
+    let fraction = match rest {
+        [] => rest,
+        [mark, fraction @ ..] if Some(*mark as char) == decimal => fraction,
+        _ => return None,
     };
+    let most = if rough && !fraction.is_empty() { MOST_DIGITS } else { EXACT_DIGITS };
+    if !(1..=most).contains(&(whole + fraction.len())) {
+        return None;
+    }
+    let (eights, rest) = fraction.as_chunks();
+    for &eight in eights {
+        digits = digits * 100_000_000 + eight_digits(eight)?;
+    }
+    for &byte in rest {
+        digits = byte.is_ascii_digit().then_some(append(digits, byte))?;
+    }
+    let value = digits as f64 / POWERS_OF_TEN[fraction.len()];
     Some(f64::from_bits(value.to_bits() | u64::from(negative) << 63))
 }
 
@@ -240,10 +261,13 @@ mod tests {
     proptest! {
         #![proptest_config(seeded(500))]
         #[test]
-        fn the_fast_way_gives_the_same_bits(cell in "-?[0-9]{0,10}[.,]?[0-9]{0,10}", comma: bool) {
+        fn the_fast_way_gives_the_same_bits(cell in "-?[0-9]{0,4}[.,]?[0-9]{0,12}[:/e]?[0-9]{0,8}", comma: bool) {
             let mark = if comma { ',' } else { '.' };
-            if let Some(value) = parse_plain(&cell, Some(mark)) {
+            if let Some(value) = parse_plain(&cell, Some(mark), false) {
                 prop_assert_eq!(parse(&cell, mark).map(f64::to_bits), Some(value.to_bits()));
+            }
+            if let Some(rough) = parse_plain(&cell, Some(mark), true) {
+                prop_assert!((parse(&cell, mark).unwrap() - rough).abs() <= 2.0 * f64::EPSILON * rough.abs());
             }
         }
 

@@ -229,6 +229,19 @@ impl<'a> Judge<'a> {
         !later.is_empty() && ordered(first) && signs.iter().filter(|&&sign| sign).count() >= 2
     }
 
+    /// Whether the row is blank above the numbers that R and pandas give their rows, and has a new
+    /// text above each other column.
+    fn heads_row_names(&self, index: usize) -> bool {
+        let cells = &self.sample.rows[index].cells;
+        let is_name =
+            |column: usize| !self.hints.is_missing(&cells[column]) && !self.recurs(index, column);
+        self.hints.training
+            && !self.hints.first_rules
+            && cells[0].is_empty()
+            && self.numeric[0]
+            && (1..self.reach).all(is_name)
+    }
+
     fn is_header(&self, index: usize, remarks: &mut Remarks) -> bool {
         let row = &self.sample.rows[index];
         let (numbers, texts) = self.tally(row);
@@ -248,7 +261,7 @@ impl<'a> Judge<'a> {
             }
             let fresh = (0..row.reach()).filter(|&column| !self.recurs(index, column)).count();
             (self.hints.training && fresh == row.reach(), "no column holds numbers")
-        } else if texts > 0 && numbers == 0 {
+        } else if numbers == 0 && (texts > 0 || self.heads_row_names(index)) {
             return true;
         } else {
             (

@@ -16,6 +16,9 @@ pub(super) const TABS: u8 = 0x0b;
 /// As a separator, this makes each line one cell.
 pub(super) const WHOLE_LINE: u8 = b'\n';
 
+/// Bytes that are searched for the ends of cells at once, a bit each.
+const WINDOW: usize = u64::BITS as usize;
+
 /// One row, with its cells unquoted and trimmed.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Record<'a> {
@@ -150,19 +153,27 @@ impl<'a> Records<'a> {
     /// The fast way through the cells that have nothing to trim or unquote, and end in the separator.
     #[inline]
     fn plain_cells(&mut self, cells: &mut Vec<Cow<'a, str>>) {
-        if self.runs() || self.separator == WHOLE_LINE {
+        if self.runs()
+            || self.separator == WHOLE_LINE
+            || self.rest.as_bytes().first() == Some(&b'"')
+        {
             return;
         }
         let (text, mut start) = (self.rest, 0);
         let bytes = text.as_bytes();
-        let plain = |byte: u8| (b'('..=b'~').contains(&byte);
-        for (end, &byte) in bytes.iter().enumerate().filter(|&(_, &byte)| self.ends_cell(byte)) {
-            let is_plain = start == end || (plain(bytes[start]) && plain(bytes[end - 1]));
-            if byte == b'\n' || !is_plain || cells.len() == MAX_COLUMNS {
-                break;
+        let plain = |byte: u8| byte.wrapping_sub(b'(') <= b'~' - b'(';
+        'row: for (index, window) in bytes.chunks(WINDOW).enumerate() {
+            let mut ends = ends_in(window, self.separator);
+            while ends != 0 {
+                let end = index * WINDOW + ends.trailing_zeros() as usize;
+                ends &= ends - 1;
+                let is_plain = start == end || (plain(bytes[start]) & plain(bytes[end - 1]));
+                if bytes[end] == b'\n' || !is_plain || cells.len() == MAX_COLUMNS {
+                    break 'row;
+                }
+                cells.push(Cow::Borrowed(&text[start..end]));
+                start = end + 1;
             }
-            cells.push(Cow::Borrowed(&text[start..end]));
-            start = end + 1;
         }
         self.rest = &text[start..];
     }
@@ -234,6 +245,24 @@ impl<'a> Iterator for Records<'a> {
             }
         }
     }
+}
+
+/// A bit for each separator and line end, found without a branch that cells of uneven length would
+/// mispredict. The last bytes of a text, which fill no window, are left to the slow way.
+#[inline]
+fn ends_in(window: &[u8], separator: u8) -> u64 {
+    /// Gathers the lowest bit of each of eight bytes in the highest byte.
+    const GATHER: u64 = 0x0102_0408_1020_4080;
+    let Ok(window) = <&[u8; WINDOW]>::try_from(window) else { return 0 };
+    let mut flags = [0; WINDOW];
+    for (flag, &byte) in flags.iter_mut().zip(window) {
+        *flag = u8::from((byte == separator) | (byte == b'\n'));
+    }
+    let mut ends = 0;
+    for &word in flags.as_chunks().0.iter().rev() {
+        ends = ends << 8 | u64::from_le_bytes(word).wrapping_mul(GATHER) >> 56;
+    }
+    ends
 }
 
 /// Also takes off the invisible marks that come with text copied from a web page.
@@ -311,7 +340,7 @@ mod tests {
         #![proptest_config(seeded(500))]
         #[test]
         fn what_the_csv_crate_writes_is_read_back(
-            rows in prop::collection::vec(prop::collection::vec("[a\"é,;]([a\"'é,;\t\n ]{0,5}[a\"é,;])?", 3), 1..5),
+            rows in prop::collection::vec(prop::collection::vec("[a\"é,;]([a\"'é,;\t\n ]{0,5}[a\"é,;])?", 3), 1..20),
             separator in prop::sample::select(&b",;\t|"[..]),
         ) {
             let mut writer = csv::WriterBuilder::new().delimiter(separator).from_writer(Vec::new());

@@ -144,13 +144,18 @@ impl Texts {
 impl Parsed {
     #[inline]
     pub fn push(&mut self, cell: &str, missing: Missing) {
-        let value = number::parse_plain(cell, self.decimal).or_else(|| self.value(cell, missing));
+        let rough = matches!(self.numbers, Numbers::Narrow { .. });
+        let value =
+            number::parse_plain(cell, self.decimal, rough).or_else(|| self.value(cell, missing));
         self.failed |= value.is_none();
         self.numbers.push(value.unwrap_or(f64::NAN));
     }
 
     /// NaN if the cell is missing.
     fn value(&mut self, cell: &str, missing: Missing) -> Option<f64> {
+        if cell.is_empty() {
+            return Some(f64::NAN);
+        }
         let in_doubt =
             !self.sure && (cell.contains(',') || (self.decimal.is_none() && cell.contains('.')));
         match number::parse(cell, self.decimal.unwrap_or('.')) {

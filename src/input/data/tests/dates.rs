@@ -127,11 +127,13 @@ fn one_node_s_dates_settle_the_order_at_the_others() {
 }
 
 #[test]
-fn eight_digits_are_a_date_only_under_such_a_heading_and_a_stray_cell_is_named() {
+fn a_number_is_a_date_only_under_such_a_heading_and_a_stray_cell_is_named() {
     let load = |heading| {
         table(heading, 20, |row| format!("{},{}", 20_220_101 + row, row % 2)).load(AS_IS).unwrap()
     };
     assert_eq!((load("SaleDate,y").features, load("order,y").features), (8, 1));
+    let serials = table("Date,y", 20, |row| format!("{},{}", 44_562 + row, row % 2));
+    assert_eq!(serials.load(AS_IS).unwrap().fingerprint, load("Date,y").fingerprint);
     let stray =
         table("d,y", 20, |row| format!("2022-01-{row:02},{}", row % 2)).load(AS_IS).unwrap();
     assert_says(&stray.warnings, "line 2, column 1 (`d`): `2022-01-00` is no date");

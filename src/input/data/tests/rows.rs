@@ -75,6 +75,10 @@ fn row_names_without_a_heading_and_tabs_that_line_up_change_nothing() {
     ] {
         assert_eq!(sorted_rows(&folder.load(AS_IS).unwrap().train), plain);
     }
+    let indexed = table(",cap,kind", 8, |row| {
+        format!("{row},{},{}", ["flat", "bell"][row % 2], ["p", "e"][row / 4])
+    });
+    assert_eq!(indexed.load(AS_IS).unwrap().schema.classes(), ["e", "p"]);
     let texts = table("cap,kind", 30, |row| {
         format!("m{row},{},{}", ["flat", "bell"][row % 2], ["p", "e"][row / 15])
     });
@@ -133,6 +137,8 @@ fn quotes_line_ends_and_characters_may_straddle_blocks() {
     for bytes in [text.clone().into_bytes(), utf16] {
         assert!(sorted_rows(&file(bytes).load(AS_IS).unwrap().train) == expected);
     }
+    let late = file([&b"x,y\n"[..], &b"1,a\n".repeat(2 * LONG), b"2,\xa35\n"].concat());
+    assert_eq!(late.load("").unwrap().schema.classes(), ["a", "£5"]);
     assert_refused(file(text + "1;2\r\n").load(""), "line 120002, column 3");
 }
 
