@@ -52,14 +52,39 @@ fn a9a_reaches_its_optimum() {
 #[test]
 #[ignore = "needs MESHGRAD_DATA"]
 fn notmnist_reaches_its_optimum() {
-    let [images, labels] = ["images-idx3", "labels-idx1"]
-        .map(|part| real_file("MESHGRAD_DATA", &format!("notmnist/t10k-{part}-ubyte.gz")));
-    let data = format!(
-        "data.path={}; data.labels={}; data.test_fraction=0; data.scale=max",
-        images.display(),
-        labels.display()
-    );
-    assert_near_optimum(&format!("{data}; model.l2=0.01"), 0.459871, 0.01);
+    assert_near_optimum(&notmnist(), 0.459871, 0.01);
+}
+
+fn notmnist() -> String {
+    let images = real_file("MESHGRAD_DATA", "notmnist/t10k-images-idx3-ubyte.gz");
+    format!("data.path={}; data.test_fraction=0; data.scale=max; model.l2=0.01", images.display())
+}
+
+/// Overrides that set no training key, each with its optimum.
+pub fn known_optima() -> [(String, f64); 5] {
+    [
+        (heart(), HEART_OPTIMUM),
+        (format!("{}; model.kind=svm", heart()), 0.354520),
+        (format!("{}; model.kind=lasso; model.l1=0.3", whole_table("housing_scale")), 20.699111),
+        (format!("{}; model.kind=logistic; model.l2=1e-4", whole_table("a9a")), 0.324413),
+        (notmnist(), 0.459871),
+    ]
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_DATA"]
+fn the_defaults_reach_each_optimum_on_any_network() {
+    let rates = format!("data.partition=sorted; wake.probability={:?}", [[0.09; 15], [0.01; 15]].concat());
+    let networks = ["", "topology.kind=ring; data.partition=sorted", &rates, "faults.drop=0.1", "faults.crash_fraction=0.1"];
+    for (problem, optimum) in known_optima() {
+        for network in networks {
+            let outcome = run(&format!("{problem}; {network}"));
+            let summary = outcome.summary();
+            let excess = summary.metrics.objective.unwrap() / optimum - 1.0;
+            println!("{problem}; {network}: {excess:.1e} above after {} updates", summary.metrics.updates);
+            assert!((-1e-5..1e-3).contains(&excess) && summary.converged == Some(true), "{summary:?}");
+        }
+    }
 }
 
 #[test]
@@ -83,4 +108,12 @@ fn tables_train_from_a_path_a_target_and_a_model_kind() {
     assert!(train("penguins.csv", "species", "softmax").test_error.unwrap() < 0.05);
     assert!(train("spambase_header.csv", "spam", "logistic").test_error.unwrap() < 0.10);
     assert!(train("california_housing.csv", "median_house_value", "lasso").test_r2.unwrap() > 0.6);
+}
+
+#[test]
+#[ignore = "needs MESHGRAD_FASHION"]
+fn fashion_mnist_with_only_its_paths_is_as_good_as_the_linear_optimum() {
+    let [train, test] = ["train", "t10k"].map(|part| real_file("MESHGRAD_FASHION", &format!("{part}-images-idx3-ubyte.gz")));
+    let outcome = run(&format!("data.path={}; data.test_path={}", train.display(), test.display()));
+    assert!(outcome.summary().metrics.test_error.unwrap() <= 0.16, "{:?}", outcome.summary());
 }
