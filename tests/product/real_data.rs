@@ -74,15 +74,28 @@ pub fn known_optima() -> [(String, f64); 5] {
 #[test]
 #[ignore = "needs MESHGRAD_DATA"]
 fn the_defaults_reach_each_optimum_on_any_network() {
-    let rates = format!("data.partition=sorted; wake.probability={:?}", [[0.09; 15], [0.01; 15]].concat());
-    let networks = ["", "topology.kind=ring; data.partition=sorted", &rates, "faults.drop=0.1", "faults.crash_fraction=0.1"];
+    let rates =
+        format!("data.partition=sorted; wake.probability={:?}", [[0.09; 15], [0.01; 15]].concat());
+    let networks = [
+        "",
+        "topology.kind=ring; data.partition=sorted",
+        &rates,
+        "faults.drop=0.1",
+        "faults.crash_fraction=0.1",
+    ];
     for (problem, optimum) in known_optima() {
         for network in networks {
             let outcome = run(&format!("{problem}; {network}"));
             let summary = outcome.summary();
             let excess = summary.metrics.objective.unwrap() / optimum - 1.0;
-            println!("{problem}; {network}: {excess:.1e} above after {} updates", summary.metrics.updates);
-            assert!((-1e-5..1e-3).contains(&excess) && summary.converged == Some(true), "{summary:?}");
+            println!(
+                "{problem}; {network}: {excess:.1e} above after {} updates",
+                summary.metrics.updates
+            );
+            assert!(
+                (-1e-5..1e-3).contains(&excess) && summary.converged == Some(true),
+                "{summary:?}"
+            );
         }
     }
 }
@@ -113,7 +126,8 @@ fn tables_train_from_a_path_a_target_and_a_model_kind() {
 #[test]
 #[ignore = "needs MESHGRAD_FASHION"]
 fn fashion_mnist_with_only_its_paths_is_as_good_as_the_linear_optimum() {
-    let [train, test] = ["train", "t10k"].map(|part| real_file("MESHGRAD_FASHION", &format!("{part}-images-idx3-ubyte.gz")));
+    let [train, test] = ["train", "t10k"]
+        .map(|part| real_file("MESHGRAD_FASHION", &format!("{part}-images-idx3-ubyte.gz")));
     let outcome = run(&format!("data.path={}; data.test_path={}", train.display(), test.display()));
     assert!(outcome.summary().metrics.test_error.unwrap() <= 0.16, "{:?}", outcome.summary());
 }

@@ -201,8 +201,11 @@ impl Monitor {
 
         let gap = |optimum: f64| relative_gap(scenario, objective, optimum);
         let agreed = gap(objective - reading.disagreement) <= tolerance;
-        findings.lower_bound =
-            findings.lower_bound.into_iter().chain(reading.lower_bound).reduce(f64::max);
+        // An earlier bound that this objective is clearly below rested on an assumption that failed.
+        let earlier = findings
+            .lower_bound
+            .filter(|&bound| bound - objective <= tolerance / FAR * objective.abs());
+        findings.lower_bound = earlier.into_iter().chain(reading.lower_bound).reduce(f64::max);
         // Without a penalty to bound it, a gap rests on the optimum being within reach. A search
         // then has to confirm that there is no long, flat way down.
         let likely = reading.gap_within_reach(scenario).map(|within| objective - within);

@@ -9,6 +9,10 @@ use crate::runtime::scenario::Scenario;
 /// about where `f32` parameters stop improving it.
 const EXACT_FIT: f64 = 1e-7;
 
+/// Rounding leaves whitened rows' eigenvalues a little off 1. Far from the optimum, ignoring that
+/// would put a bound well above it.
+const LEAST_EIGENVALUE: f64 = 0.99;
+
 /// A search may take this many multiplications, about a second, in so many passes over the rows.
 const SEARCH_WORK: f64 = 1e10;
 const SEARCH_PASSES: std::ops::RangeInclusive<usize> = 6..=60;
@@ -66,7 +70,7 @@ impl Reading {
         // Whitened least squares has the identity for its Hessian.
         let exact = scenario.data.task == Task::Regression && whitened && all_rows && !own_loss;
         let bounds = [
-            exact.then(|| self.objective - self.slope.powi(2) / 2.0),
+            exact.then(|| self.objective - self.slope.powi(2) / 2.0 / LEAST_EIGENVALUE),
             model.is_penalized().then(|| {
                 model.lower_bound(&self.mean, height, &gradient, self.output_size(scenario))
             }),

@@ -282,7 +282,10 @@ fn a_budget_that_ends_far_from_the_optimum_is_said_to_once() {
             );
         }
     }
-    let near = small("logistic").builder("training.updates=1000000").run().unwrap();
+    let near = small("logistic")
+        .builder("training.updates=300000; training.precondition=full")
+        .run()
+        .unwrap();
     assert!(small("logistic").gap(near.model()) < 0.01 && !warns(&near, &[]));
     assert_eq!(run("training.updates=40").summary().converged, None);
 }
