@@ -39,6 +39,9 @@ const STALL_INTERVALS: u64 = 200;
 const MOST_NANOS: f64 = 120e9;
 const MOST_INTERVALS: u64 = 300;
 
+/// One that is known to be near its optimum gets this many times the work.
+const NEAR_FACTOR: f64 = 3.0;
+
 /// An MLP is done when its step size has been halved down to this share.
 const SMALLEST_MLP_STEP: f32 = 1.0 / 16.0;
 
@@ -136,7 +139,9 @@ impl Monitor {
         let findings = &mut self.findings;
         let last_headway = findings.headway.map_or(0, |headway| headway.0);
         let patience = (STALL_FACTOR * last_headway).max(STALL_INTERVALS.saturating_mul(interval));
-        let most = (MOST_NANOS / Cost::of(scenario).update()) as u64;
+        let near = gap.is_some_and(|gap| gap <= FAR * FAR * scenario.config.training.tolerance);
+let nanos = if near { NEAR_FACTOR * MOST_NANOS } else { MOST_NANOS };
+let most = (nanos / Cost::of(scenario).update()) as u64;
         if updates.saturating_sub(last_headway) > patience
             || updates > most.max(MOST_INTERVALS.saturating_mul(interval))
         {

@@ -25,12 +25,11 @@ const BACKOFF: f64 = 0.6;
 const LARGEST_SCALE: f64 = 16.0;
 const LARGEST_SCALE_OF_OWN_LOSS: f64 = 2.0;
 
-/// After a step size has failed, growth stops at this share of it, and that limit creeps up.
+/// After a step size has failed, growth stops at this share of it.
 const BELOW_FAILURE: f64 = 0.6;
-const CREEP: f64 = 1.02;
 
-/// Below the safe step size, a failure says more about the network at the time than about the step,
-/// so there the limit comes back faster.
+/// Below the safe step size, a failure says more about the network at the time than about the step.
+/// So there the limit comes back, by this factor at each good check.
 const RECOVERY: f64 = 1.15;
 
 /// Steps are mostly noise when the nodes' disagreement is this many times the objective's last fall.
@@ -148,10 +147,9 @@ impl Tuner {
             (None, Task::Regression) => 1.0,
             (None, Task::Classes(_)) => LARGEST_SCALE,
         };
-        self.ceiling =
-            self.ceiling.map(|ceiling| ceiling * if ceiling < 1.0 { RECOVERY } else { CREEP });
+        self.ceiling = self.ceiling.map(|ceiling| (ceiling * RECOVERY).min(1.0).max(ceiling));
         let factor = (self.ceiling.unwrap_or(largest).min(largest) / scale).min(GROWTH);
-        (factor >= RECOVERY).then_some(factor as f32)
+        (factor > 1.01).then_some(factor as f32)
     }
 
     /// Plain SGD at a constant step size stops improving at a level that only a smaller one lowers.
