@@ -30,7 +30,9 @@ fn in_use(expected_threads: usize) -> (usize, usize) {
 fn a_thousand_starts_and_stops_with_locks_in_flight_leave_nothing_behind() {
     let config: Config = CONFIG.parse().unwrap();
     let cycle = |number: u32| {
-        let network = Builder::from_config(config.clone()).start().unwrap();
+        let delivery = ["runtime.delivery=direct", "runtime.delivery=mailbox"];
+        let builder = Builder::from_config(config.clone()).set(delivery[number as usize / 2 % 2]);
+        let network = builder.unwrap().start().unwrap();
         while network.snapshot().blocking().unwrap().metrics.conflicts == 0 {}
         // Every second one is only dropped, in the middle of its averages.
         if number.is_multiple_of(2) {

@@ -20,8 +20,11 @@ const CASES: [[usize; 4]; 4] = [
 /// Stored rows in all, so that the data does not fit a core's own caches.
 const ROWS: usize = 15_000;
 
-const ENGINES: [&str; 3] =
-    ["runtime.engine=simulator", "runtime.threads=1", "runtime.engine=actors"];
+const ENGINES: [&[&str]; 3] = [
+    &["runtime.engine=simulator", "runtime.delivery=direct"],
+    &["runtime.threads=1"],
+    &["runtime.engine=actors"],
+];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -90,7 +93,9 @@ fn measure(
     for _ in 0..arguments.repeats {
         speeds[0].push(config.sequential_speed()?);
         for (speeds, engine) in speeds[1..].iter_mut().zip(ENGINES) {
-            let outcome = Builder::from_config(config.clone()).set(engine)?.run()?;
+            let builder = Builder::from_config(config.clone());
+            let outcome =
+                engine.iter().try_fold(builder, |builder, key| builder.set(key))?.run()?;
             speeds.push(outcome.summary().updates_per_second.unwrap_or(0.0));
         }
     }

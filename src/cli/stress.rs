@@ -65,8 +65,9 @@ fn print(report: &StressReport) -> std::io::Result<()> {
         [fewest, .., most] => format!("{fewest} to {most} threads"),
     };
     let runs = format!(
-        "{} on {threads}, {} with changes of membership",
+        "{} on {threads}, {} through mailboxes, {} with changes of membership",
         count(report.runs),
+        count(report.runs_on_mailbox),
         count(report.runs_with_changes)
     );
     let waits = || {

@@ -3,18 +3,16 @@
 //! A thread that ran ahead would give its nodes more steps and pull the solution toward their
 //! data, so no shard may lead the slowest by more than a window.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use super::Coordinator;
+use super::{Coordinator, lockstep};
 use crate::node::Problem;
 
 /// The window holds about this many wakes of a shard, so that threads rarely wait for each other...
 const WINDOW_WAKES: f64 = 8192.0;
 /// ...but no more than this many wakes of one node, which is nothing to a whole run.
 pub(crate) const WINDOW_WAKES_PER_NODE: f64 = 16.0;
-
-/// With faults, timeouts count slots, and a wider window would look like a silent peer.
-const LOCKSTEP_WINDOW: u64 = 2;
 
 /// With timeouts on the wall clock, a busy machine can leave a thread waiting this long.
 const SCHEDULING_DELAY: Duration = Duration::from_millis(5);
@@ -23,21 +21,25 @@ const SCHEDULING_DELAY: Duration = Duration::from_millis(5);
 const SIMULATED_HOP_NANOS: u64 = 1_000;
 
 pub(super) struct Clock {
-    pub window: u64,
+    window: u64,
+    /// The last slot known to be within the window of every other shard.
+    allowed: u64,
+    /// Where several shards are in [`lockstep`], the slot of their shared clock.
+    pub lockstep: Option<u64>,
     /// Slots follow the wall clock.
     pub paced: bool,
     /// Timeouts follow the wall clock.
     pub wall_ticks: bool,
     /// Timeouts follow the slot clock, which therefore must never stand still for a node.
-    pub lockstep: bool,
+    pub slot_ticks: bool,
     /// Whether the slot clock waits for nodes that are behind, and so keeps their shares equal.
     pub waits_for_backlog: bool,
     /// With other workers, the shortest timeout. Timeouts then run on through every pause.
-    abroad: Option<Duration>,
+    remote_timeout: Option<Duration>,
     tick: Duration,
     /// The tick that the wall clock showed at an instant.
     epoch: (u64, Instant),
-    born: Instant,
+    started: Instant,
 }
 
 impl Clock {
@@ -47,38 +49,55 @@ impl Clock {
         faulty: bool,
         simulated: bool,
     ) -> Self {
-        let (shards, abroad) =
-            (coordinator.shards(), coordinator.remote.as_ref().map(|to| to.shortest_timeout));
-        let wake = &problem.settings.wake;
+        let (wake, shards) = (&problem.settings.wake, coordinator.shards());
+        let remote_timeout = coordinator.remote.as_ref().map(|remote| remote.shortest_timeout);
         let paced = wake.slot.is_some() && !simulated;
-        let lockstep = faulty && !paced && abroad.is_none();
+        let wall_ticks = paced || remote_timeout.is_some();
         let wakes_per_node =
             (WINDOW_WAKES * shards as f64 / problem.nodes as f64).min(WINDOW_WAKES_PER_NODE);
-        let window =
-            if lockstep { LOCKSTEP_WINDOW } else { ((wakes_per_node / wake.mean()) as u64).max(1) };
-        let born = Instant::now();
-        let tick = wake.slot_length();
         Self {
-            window,
+            window: ((wakes_per_node / wake.mean()) as u64).max(1),
+            allowed: 0,
+            lockstep: (faulty && !wall_ticks && shards > 1).then_some(0),
             paced,
-            wall_ticks: paced || abroad.is_some(),
-            lockstep,
-            waits_for_backlog: !faulty || abroad.is_some(),
-            abroad,
-            tick,
-            epoch: (0, born),
-            born,
+            wall_ticks,
+            slot_ticks: faulty && !wall_ticks,
+            waits_for_backlog: !faulty || remote_timeout.is_some(),
+            remote_timeout,
+            tick: wake.slot_length(),
+            epoch: (0, Instant::now()),
+            started: Instant::now(),
         }
     }
 
-    pub fn shortest_timeout(&self, shards: usize) -> u64 {
-        match (self.wall_ticks, shards) {
-            (true, _) => {
-                self.abroad.unwrap_or(SCHEDULING_DELAY).div_duration_f64(self.tick) as u64 + 2
-            }
-            (false, 1) => 2,
-            (false, _) => 2 * LOCKSTEP_WINDOW + 2,
+    /// In ticks: a round trip between shards, and two to spare.
+    pub fn shortest_timeout(&self) -> u64 {
+        let delay = self.remote_timeout.unwrap_or(SCHEDULING_DELAY);
+        match self.lockstep {
+            Some(_) => 2 * lockstep::WINDOW + 2,
+            None if self.wall_ticks => delay.div_duration_f64(self.tick) as u64 + 2,
+            None => 2,
         }
+    }
+
+    /// How far toward `next` a shard that is in `slot` may go.
+    #[inline]
+    pub fn reachable(&mut self, slot: u64, next: u64, shard: usize, others: &Coordinator) -> u64 {
+        if let Some(shared) = self.lockstep {
+            let ahead = slot >= shared && next <= shared + lockstep::WINDOW;
+            return if ahead { next } else { next.min(shared) };
+        }
+        if next > self.allowed {
+            self.allowed = others.slowest_but(shard).saturating_add(self.window);
+        }
+        let paced = if self.paced { self.wall_tick() } else { u64::MAX };
+        let remote = others.remote.as_ref().map(|remote| remote.limit.load(Ordering::Relaxed));
+        next.min(self.allowed).min(paced).min(remote.unwrap_or(u64::MAX))
+    }
+
+    /// The horizon of the slowest shard that is worth waking up for: it leaves half a window of room.
+    pub fn awaited_horizon(&self) -> u64 {
+        self.allowed.saturating_sub(self.window / 2)
     }
 
     /// Makes the wall clock go on from `slot`, so that a pause is not made up for in a rush.
@@ -86,14 +105,14 @@ impl Clock {
         self.epoch = (slot, Instant::now());
     }
 
-    pub fn wall_tick(&self) -> u64 {
+    fn wall_tick(&self) -> u64 {
         self.epoch.0 + (self.epoch.1.elapsed().as_nanos() / self.tick.as_nanos()) as u64
     }
 
     /// The tick that timeouts follow, where they follow the wall clock.
     pub fn timeout_tick(&self) -> u64 {
-        match self.abroad {
-            Some(_) => (self.born.elapsed().as_nanos() / self.tick.as_nanos()) as u64,
+        match self.remote_timeout {
+            Some(_) => (self.started.elapsed().as_nanos() / self.tick.as_nanos()) as u64,
             None => self.wall_tick(),
         }
     }
@@ -106,12 +125,6 @@ impl Clock {
     /// How long until the wall clock shows `tick`.
     pub fn until(&self, tick: u64) -> Duration {
         self.length_of(tick.saturating_sub(self.epoch.0)).saturating_sub(self.epoch.1.elapsed())
-    }
-
-    #[inline]
-    pub fn real_nanos(&self) -> u64 {
-        let elapsed = self.born.elapsed();
-        elapsed.as_secs() * 1_000_000_000 + u64::from(elapsed.subsec_nanos())
     }
 
     #[inline]

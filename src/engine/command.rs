@@ -35,7 +35,7 @@ pub(crate) struct MembershipChange {
     pub leaving: Vec<NodeId>,
 }
 
-/// One shard's part of a snapshot.
+/// One shard's share of a snapshot.
 pub(crate) struct ShardReport {
     pub reports: Vec<Report>,
     pub waits: WaitHistogram,

@@ -1,30 +1,34 @@
-//! The few counters that a process's threads share, to keep their clocks close and to agree that
-//! a drain is over. No parameter and no lock of the protocol is among them.
+//! The little that a process's threads share: their inboxes, and counters to keep their clocks close
+//! and to agree that a drain is over. No parameter and no lock of the protocol is among them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
+use crossbeam_utils::sync::{Parker, Unparker};
+use tokio::sync::Notify;
 
+use super::lockstep::Lockstep;
 use super::{Command, Remote};
 use crate::Result;
 use crate::node::Budget;
-use crate::thread::thread_lost;
+use crate::thread::{lock, thread_lost};
 
 pub(crate) struct Coordinator {
     pub budget: Arc<Budget>,
     /// Unbounded, because a thread must never block on another; the protocol bounds what is in them.
-    inboxes: Vec<Sender<Command>>,
+    inboxes: Vec<(Sender<Command>, Unparker, Arc<Notify>)>,
     /// The slot before which each shard has nothing left to do.
     horizons: Vec<CachePadded<AtomicU64>>,
     /// How many shards sleep, and for each, the horizon of another that is to wake it.
-    dozing: CachePadded<AtomicUsize>,
+    sleepers: CachePadded<AtomicUsize>,
     awaited: Vec<AtomicU64>,
+    lockstep: Mutex<Lockstep>,
     /// In a drain, shards that may still lead an average, and shards with locks still out.
     pub(super) leading: AtomicUsize,
     pub(super) unsettled: AtomicUsize,
-    /// Shards' parts of snapshots that have not been evaluated yet.
+    /// Shards' reports that have not been evaluated yet.
     pub unevaluated: AtomicUsize,
     /// A snapshot has met a target, or was not finite.
     pub halted: AtomicBool,
@@ -32,19 +36,41 @@ pub(crate) struct Coordinator {
     pub remote: Option<Arc<Remote>>,
 }
 
+/// A shard's commands. Each ends its sleep, whether it sleeps as a thread or as a task.
+pub(crate) struct Inbox {
+    commands: Receiver<Command>,
+    pub(super) parker: Parker,
+    pub(super) notify: Arc<Notify>,
+}
+
+impl Inbox {
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.commands.is_empty()
+    }
+
+    #[inline]
+    pub(super) fn take(&self) -> Option<Command> {
+        // Looking is much cheaper than trying to receive.
+        if self.is_empty() { None } else { self.commands.try_recv().ok() }
+    }
+}
+
 impl Coordinator {
-    pub fn new(
-        shards: usize,
-        grain: u64,
-        remote: Option<Remote>,
-    ) -> (Arc<Self>, Vec<Receiver<Command>>) {
-        let (inboxes, receivers) = (0..shards).map(|_| crossbeam_channel::unbounded()).unzip();
+    pub fn new(shards: usize, grain: u64, remote: Option<Remote>) -> (Arc<Self>, Vec<Inbox>) {
+        let ends = |_| {
+            let (sender, commands) = crossbeam_channel::unbounded();
+            let inbox = Inbox { commands, parker: Parker::new(), notify: Arc::default() };
+            ((sender, inbox.parker.unparker().clone(), inbox.notify.clone()), inbox)
+        };
+        let (inboxes, receivers) = (0..shards).map(ends).unzip();
         let coordinator = Self {
             budget: Arc::new(Budget::new(shards, grain)),
             inboxes,
             horizons: (0..shards).map(|_| CachePadded::default()).collect(),
-            dozing: CachePadded::default(),
+            sleepers: CachePadded::default(),
             awaited: (0..shards).map(|_| u64::MAX.into()).collect(),
+            lockstep: Lockstep::new(shards).into(),
             leading: 0.into(),
             unsettled: 0.into(),
             unevaluated: 0.into(),
@@ -64,13 +90,16 @@ impl Coordinator {
         self.budget.issued().saturating_add(elsewhere.unwrap_or(0))
     }
 
-    /// Command to a shard that has ended is dropped: the supervisor hears of its end otherwise.
-    pub fn send(&self, shard: usize, mail: Command) {
-        let _ = self.inboxes[shard].send(mail);
+    /// A command to a shard that has ended is dropped: the supervisor hears of its end otherwise.
+    pub fn send(&self, shard: usize, command: Command) {
+        let (commands, thread, task) = &self.inboxes[shard];
+        let _ = commands.send(command);
+        thread.unpark();
+        task.notify_one();
     }
 
-    pub fn broadcast(&self, mail: impl Fn() -> Command) {
-        (0..self.shards()).for_each(|shard| self.send(shard, mail()));
+    pub fn broadcast(&self, command: impl Fn() -> Command) {
+        (0..self.shards()).for_each(|shard| self.send(shard, command()));
     }
 
     /// Asks every shard, and waits. Shards answer between two groups of updates, so not for long.
@@ -87,8 +116,9 @@ impl Coordinator {
 
     /// Lets shards at rest train from `begun` updates up to `limit`.
     pub fn open(&self, begun: u64, limit: u64) {
-        self.leading.store(self.shards(), Ordering::Release);
-        self.unsettled.store(self.shards(), Ordering::Release);
+        for count in [&self.leading, &self.unsettled] {
+            assert_eq!(count.swap(self.shards(), Ordering::AcqRel), 0, "a drain is under way");
+        }
         self.budget.open(begun, limit);
         self.broadcast(|| Command::Open);
     }
@@ -102,25 +132,24 @@ impl Coordinator {
     #[inline]
     pub(super) fn publish(&self, shard: usize, horizon: u64) {
         self.horizons[shard].store(horizon, Ordering::Relaxed);
-        if self.dozing.load(Ordering::Relaxed) > 0 {
-            self.rouse();
+        if self.sleepers.load(Ordering::Relaxed) > 0 {
+            self.wake_sleepers();
         }
     }
 
-    /// Lets `shard` sleep, and sends it mail once all others have reached `horizon`.
-    pub(super) fn doze<T>(&self, shard: usize, horizon: u64, sleep: impl FnOnce() -> T) -> T {
-        // If they have already, the shard waits for something else, and that comes by mail anyway.
+    /// Lets `shard` sleep, and sends it a command once all others have reached `horizon`.
+    pub(super) async fn await_horizon(&self, shard: usize, horizon: u64, sleep: impl Future) {
+        // If they have already, the shard waits for something else, which ends its sleep anyway.
         let horizon = if self.slowest_but(shard) < horizon { horizon } else { u64::MAX };
         self.awaited[shard].store(horizon, Ordering::Relaxed);
-        self.dozing.fetch_add(1, Ordering::SeqCst);
-        let woken = sleep();
-        self.dozing.fetch_sub(1, Ordering::Relaxed);
+        self.sleepers.fetch_add(1, Ordering::SeqCst);
+        sleep.await;
+        self.sleepers.fetch_sub(1, Ordering::Relaxed);
         self.awaited[shard].store(u64::MAX, Ordering::Relaxed);
-        woken
     }
 
     #[cold]
-    fn rouse(&self) {
+    fn wake_sleepers(&self) {
         for (shard, awaited) in self.awaited.iter().enumerate() {
             let horizon = awaited.load(Ordering::Relaxed);
             if horizon < u64::MAX && horizon <= self.slowest_but(shard) {
@@ -130,9 +159,18 @@ impl Coordinator {
         }
     }
 
+    /// Lets a shard in lockstep sleep, with no work before slot `until`. Returns the shared slot.
+    pub(super) async fn await_lockstep(&self, shard: usize, until: u64, sleep: impl Future) -> u64 {
+        let all_read = || self.inboxes.iter().all(|(commands, ..)| commands.is_empty());
+        let due = lock(&self.lockstep).sleep(shard, until, all_read);
+        due.into_iter().for_each(|shard| self.send(shard, Command::Poll));
+        sleep.await;
+        lock(&self.lockstep).wake(shard)
+    }
+
     /// The slot that every shard has reached.
     pub fn slot(&self) -> u64 {
-        self.slowest_but(usize::MAX)
+        self.slowest_but(usize::MAX).max(lock(&self.lockstep).slot)
     }
 
     /// The earliest horizon among the shards other than `shard`.

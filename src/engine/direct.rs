@@ -1,8 +1,8 @@
-//! Nodes as actix actors, and how one thread runs its own.
+//! `runtime.delivery = "direct"`: nodes as actix actors whose frequent messages skip the mailbox.
 //!
-//! Each node has its own actix context, address and mailbox, and is touched only by its handlers.
-//! The shard polls a context when it has something for that actor, instead of spawning each as a
-//! tokio task, and so knows when all are idle, which is when a slot ends.
+//! Each node has its own actix context, address and mailbox, and is touched only within that
+//! context. The shard polls a context when it has something for that actor, instead of spawning
+//! each as a tokio task. That rests on actix's internals, so `Cargo.toml` pins its version.
 //!
 //! A trip through a mailbox costs as much as a small update's arithmetic, and an update takes
 //! seven. So wakes and envelopes, which are on the actor's thread by then, are handed over through a
@@ -16,69 +16,35 @@ use std::task::{self, Poll, Waker};
 use actix::dev::ContextFut;
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
-use crate::engine::{Environment, Nodes};
+use super::nodes::{Environment, Nodes, insert_at};
 use crate::node::{Envelope, Event, Node};
 
 struct NodeActor {
     node: Node,
-    desk: Rc<Desk>,
+    shared: Rc<Shared>,
 }
 
 /// What a thread's actors share with their shard.
-struct Desk {
+struct Shared {
     environment: Rc<Environment>,
-    /// What the actor that is being polled is to do.
-    errand: Cell<Errand>,
+    /// What is waiting for the actor that is being polled.
+    input: Cell<Input>,
     envelope: Cell<Option<Envelope>>,
 }
 
 #[derive(Clone, Copy)]
-enum Errand {
+enum Input {
     None,
     Wake,
     Envelope,
     Mailbox,
 }
 
-struct Wake;
-
 impl Actor for NodeActor {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
         ctx.wait(Listener);
-    }
-}
-
-impl Message for Wake {
-    type Result = ();
-}
-
-impl Handler<Wake> for NodeActor {
-    type Result = ();
-
-    #[inline(always)]
-    fn handle(&mut self, _: Wake, _: &mut Context<Self>) {
-        let environment = &self.desk.environment;
-        self.node.wake(&environment.problem, &mut environment.effects.borrow_mut());
-    }
-}
-
-impl Message for Envelope {
-    type Result = ();
-}
-
-impl Handler<Envelope> for NodeActor {
-    type Result = ();
-
-    #[inline(always)]
-    fn handle(&mut self, mut envelope: Envelope, _: &mut Context<Self>) {
-        let environment = &self.desk.environment;
-        self.node.receive(
-            &mut envelope,
-            &environment.problem,
-            &mut environment.effects.borrow_mut(),
-        );
     }
 }
 
@@ -90,13 +56,12 @@ impl Handler<Event> for NodeActor {
     type Result = ();
 
     fn handle(&mut self, event: Event, ctx: &mut Context<Self>) {
-        let environment = &self.desk.environment;
-        self.node.handle(event, &environment.problem, &mut environment.effects.borrow_mut());
+        self.shared.environment.handle(&mut self.node, event);
         ctx.wait(Listener);
     }
 }
 
-/// Passes wakes and envelopes to an actor's handlers, and ends when the mailbox needs a turn.
+/// Passes wakes and envelopes to an actor's node, and ends when the mailbox needs a turn.
 struct Listener;
 
 impl ActorFuture<NodeActor> for Listener {
@@ -104,86 +69,81 @@ impl ActorFuture<NodeActor> for Listener {
 
     fn poll(
         self: Pin<&mut Self>,
-        actor: &mut NodeActor,
-        ctx: &mut Context<NodeActor>,
+        NodeActor { node, shared }: &mut NodeActor,
+        _: &mut Context<NodeActor>,
         _: &mut task::Context<'_>,
     ) -> Poll<()> {
-        match actor.desk.errand.replace(Errand::None) {
-            Errand::Envelope => {
-                if let Some(envelope) = actor.desk.envelope.take() {
-                    actor.handle(envelope, ctx);
+        match shared.input.replace(Input::None) {
+            Input::Envelope => {
+                if let Some(mut envelope) = shared.envelope.take() {
+                    shared.environment.receive(node, &mut envelope);
                 }
             }
-            Errand::Wake => actor.handle(Wake, ctx),
-            Errand::Mailbox => return Poll::Ready(()),
-            Errand::None => {}
+            Input::Wake => shared.environment.wake(node),
+            Input::Mailbox => return Poll::Ready(()),
+            Input::None => {}
         }
         Poll::Pending
     }
 }
 
-struct Resident {
+struct PolledActor {
     context: ContextFut<NodeActor, Context<NodeActor>>,
     address: Addr<NodeActor>,
 }
 
-pub(crate) struct NodeActors {
-    desk: Rc<Desk>,
-    residents: Vec<Option<Box<Resident>>>,
+pub(super) struct Actors {
+    shared: Rc<Shared>,
+    actors: Vec<Option<Box<PolledActor>>>,
 }
 
-impl NodeActors {
+impl Actors {
+    pub fn new(environment: Rc<Environment>) -> Self {
+        let shared = Shared { environment, input: Input::None.into(), envelope: None.into() };
+        Self { shared: Rc::new(shared), actors: Vec::new() }
+    }
+
     #[inline(always)]
-    fn poll(&mut self, cell: u32, errand: Errand) {
-        if let Some(resident) = &mut self.residents[cell as usize] {
-            self.desk.errand.set(errand);
+    fn poll(&mut self, index: usize, input: Input) {
+        if let Some(actor) = &mut self.actors[index] {
+            self.shared.input.set(input);
             let _ =
-                Pin::new(&mut resident.context).poll(&mut task::Context::from_waker(Waker::noop()));
+                Pin::new(&mut actor.context).poll(&mut task::Context::from_waker(Waker::noop()));
         }
     }
 }
 
-impl Nodes for NodeActors {
-    const SIMULATED: bool = false;
-
-    fn new(environment: Rc<Environment>) -> Self {
-        let desk = Desk { environment, errand: Errand::None.into(), envelope: None.into() };
-        Self { desk: Rc::new(desk), residents: Vec::new() }
+impl Nodes for Actors {
+    fn insert(&mut self, index: usize, node: Node) {
+        let context = Context::new().into_future(NodeActor { node, shared: self.shared.clone() });
+        let actor = PolledActor { address: context.address(), context };
+        insert_at(&mut self.actors, index, Box::new(actor));
     }
 
-    fn insert(&mut self, cell: u32, node: Node) {
-        let context = Context::new().into_future(NodeActor { node, desk: self.desk.clone() });
-        self.residents.resize_with(self.residents.len().max(cell as usize + 1), || None);
-        self.residents[cell as usize] =
-            Some(Box::new(Resident { address: context.address(), context }));
-    }
-
-    fn remove(&mut self, cell: u32) {
-        self.residents[cell as usize] = None;
+    fn remove(&mut self, index: usize) {
+        self.actors[index] = None;
     }
 
     #[inline(always)]
-    fn warm(&self, cell: u32) {
-        self.residents[cell as usize]
-            .iter()
-            .for_each(|resident| crate::learning::warm(&**resident));
+    fn wake(&mut self, index: usize) {
+        self.poll(index, Input::Wake);
     }
 
     #[inline(always)]
-    fn wake(&mut self, cell: u32) {
-        self.poll(cell, Errand::Wake);
+    fn deliver(&mut self, index: usize, envelope: &mut Envelope) {
+        self.shared.envelope.set(Some(envelope.take()));
+        self.poll(index, Input::Envelope);
     }
 
-    #[inline(always)]
-    fn deliver(&mut self, cell: u32, envelope: &mut Envelope) {
-        self.desk.envelope.set(Some(envelope.take()));
-        self.poll(cell, Errand::Envelope);
-    }
-
-    fn post(&mut self, cell: u32, event: Event) {
-        if let Some(resident) = &self.residents[cell as usize] {
-            resident.address.do_send(event);
-            self.poll(cell, Errand::Mailbox);
+    fn tell(&mut self, index: usize, event: Event) {
+        if let Some(actor) = &self.actors[index] {
+            actor.address.do_send(event);
+            self.poll(index, Input::Mailbox);
         }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, index: usize) {
+        self.actors[index].iter().for_each(|actor| crate::learning::warm(&**actor));
     }
 }

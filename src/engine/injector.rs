@@ -7,8 +7,8 @@ use std::time::Duration;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
-use super::agenda::{Agenda, Item};
-use crate::engine::FaultsConfig;
+use super::event_queue::Timed;
+use super::{FaultsConfig, Timeline};
 use crate::node::{CrashPlan, Envelope, Moment, Problem};
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
@@ -45,8 +45,9 @@ impl Injector {
         self.slow.get(&node).map_or(drawn, |factor| (drawn as f64 * factor).round() as u64)
     }
 
-    /// Puts the copies of `envelope` that survive on the agenda.
-    pub fn carry(&self, envelope: Envelope, now: u64, draws: &mut Stream, agenda: &mut Agenda) {
+    /// Puts the copies of `envelope` that survive in the event queue.
+    pub fn carry(&self, envelope: Envelope, now: u64, timeline: &mut Timeline) {
+        let Timeline { fault_draws: draws, events, .. } = timeline;
         let cut = |(period, side): &(Range<u64>, HashSet<_>)| {
             period.contains(&now) && side.contains(&envelope.from) != side.contains(&envelope.to)
         };
@@ -62,29 +63,24 @@ impl Injector {
                 delay += draws.random_range(1.0..HOLD_BACK);
             }
             // Rounding at random keeps the mean of delays that are shorter than a tick.
-            agenda.insert(
+            events.insert(
                 now.saturating_add((delay + draws.random::<f64>()) as u64),
-                Item::Envelope(envelope),
+                Timed::Envelope(envelope),
             );
         }
     }
 
-    /// Schedules the crashes that are not over by `now`. Every driver draws the same plan.
-    pub fn plan(
-        &self,
-        problem: &Problem,
-        now: u64,
-        hosts: impl Fn(NodeId) -> bool,
-        agenda: &mut Agenda,
-    ) {
+    /// Schedules the crashes that are not over by `now`. Every shard draws the same plan.
+    pub fn plan(&self, problem: &Problem, hosts: impl Fn(NodeId) -> bool, timeline: &mut Timeline) {
+        let (now, events) = (timeline.slot, &mut timeline.events);
         for crash in self.faults.crashes.iter().filter(|crash| hosts(crash.node)) {
             let period = self.period(crash.at, crash.lasts);
             let start = period.start.max(now);
             if period.end >= start {
                 let lasts = crash.lasts.map(|_| period.end - start);
-                agenda.insert(
+                events.insert(
                     start,
-                    Item::Crash(crash.node, CrashPlan { when: crash.when, lasts, repeats: false }),
+                    Timed::Crash(crash.node, CrashPlan { when: crash.when, lasts, repeats: false }),
                 );
             }
         }
@@ -94,24 +90,18 @@ impl Injector {
         for &node in &*nodes.partial_shuffle(draws, count).0 {
             let (at, plan) = self.next_crash(now, draws);
             if hosts(node) {
-                agenda.insert(at, Item::Crash(node, plan));
+                events.insert(at, Timed::Crash(node, plan));
             }
         }
     }
 
-    pub fn crashed(
-        &self,
-        node: NodeId,
-        plan: CrashPlan,
-        now: u64,
-        draws: &mut Stream,
-        agenda: &mut Agenda,
-    ) {
+    pub fn crashed(&self, node: NodeId, plan: CrashPlan, now: u64, timeline: &mut Timeline) {
+        let Timeline { fault_draws: draws, events, .. } = timeline;
         let Some(back) = plan.lasts.map(|lasts| now.saturating_add(lasts)) else { return };
-        agenda.insert(back, Item::Recover(node));
+        events.insert(back, Timed::Recover(node));
         if plan.repeats {
             let (at, plan) = self.next_crash(back, draws);
-            agenda.insert(at, Item::Crash(node, plan));
+            events.insert(at, Timed::Crash(node, plan));
         }
     }
 

@@ -1,57 +1,52 @@
-//! What the two engines share: a shard, which keeps time and carries envelopes for a set of nodes.
+//! The engines, which drive nodes. All are built on a shard: one thread's nodes and their clock.
 //!
-//! The actor engine runs one shard a thread, whose nodes are actix actors. The simulator runs a
-//! single shard that calls its nodes directly.
+//! They differ in how a wake or an envelope reaches its node. Start with [`mailbox`], where each is
+//! an actix message. [`direct`] skips the mailboxes for speed, and [`simulator`] has no actors.
 
-mod agenda;
 mod clock;
 mod command;
 mod coordinator;
 mod direct;
+mod event_queue;
 mod faults;
 mod injector;
+mod lockstep;
+mod mailbox;
+mod nodes;
 mod remote;
 mod settings;
 mod shard;
 mod simulator;
 pub(crate) mod stored;
+mod timeline;
 mod wheel;
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::pin::pin;
 use std::sync::Arc;
+use std::task::{Context, Waker};
 
-use crate::node::{Effects, Envelope, Event, Node, Problem};
 pub(crate) use clock::WINDOW_WAKES_PER_NODE;
 pub(crate) use command::{Command, MembershipChange, SavedShard, ShardEvent, ShardReport};
-pub(crate) use coordinator::Coordinator;
-pub(crate) use direct::NodeActors;
+pub(crate) use coordinator::{Coordinator, Inbox};
 pub(crate) use faults::FaultsConfig;
+pub(crate) use mailbox::AddressBook;
 pub(crate) use remote::{Export, Remote};
 pub use settings::Engine;
-pub(crate) use settings::{RuntimeConfig, Settings};
-pub(crate) use shard::{InitialNodes, Shard, ShardSetup, SnapshotSchedule, Timeline};
-pub(crate) use simulator::SimulatedNodes;
+pub(crate) use settings::{Delivery, RuntimeConfig, Settings};
+use shard::Shard;
+pub(crate) use shard::{InitialNodes, ShardSetup, SnapshotSchedule};
+pub(crate) use timeline::Timeline;
 
-/// What the nodes of one shard have in common.
-pub(crate) struct Environment {
-    pub problem: Arc<Problem>,
-    pub effects: RefCell<Effects>,
+/// Runs a shard on the calling thread until it is told to exit.
+pub(crate) fn run(setup: ShardSetup, addresses: Arc<AddressBook>) {
+    match (setup.settings.runtime.engine, setup.settings.runtime.delivery) {
+        (Engine::Actors, Delivery::Mailbox) => mailbox::run(setup, addresses),
+        (Engine::Actors, Delivery::Direct) => complete(Shard::run(setup, direct::Actors::new)),
+        (Engine::Simulator, _) => complete(Shard::run(setup, simulator::Simulated::new)),
+    }
 }
 
-/// The nodes of one shard, each in a numbered cell.
-pub(crate) trait Nodes {
-    /// Whether time is virtual, and everything must follow from the seed.
-    const SIMULATED: bool;
-
-    fn new(environment: Rc<Environment>) -> Self;
-    fn insert(&mut self, cell: u32, node: Node);
-    /// Ends the node in `cell`.
-    fn remove(&mut self, cell: u32);
-    /// Starts fetching the node in `cell` into the cache.
-    fn warm(&self, cell: u32);
-    /// These three return once the node has dealt with it.
-    fn wake(&mut self, cell: u32);
-    fn deliver(&mut self, cell: u32, envelope: &mut Envelope);
-    fn post(&mut self, cell: u32, event: Event);
+fn complete(shard: impl Future<Output = ()>) {
+    let polled = pin!(shard).poll(&mut Context::from_waker(Waker::noop()));
+    assert!(polled.is_ready(), "only a shard whose nodes have queues needs an executor");
 }

@@ -6,7 +6,7 @@ use super::FaultsConfig;
 use crate::Result;
 use crate::setting::{Auto, Check, CountOr, require};
 
-/// Each thread keeps an outbox for every other one.
+/// Each thread keeps a batch of envelopes for every other one.
 const MOST_THREADS: u64 = 1024;
 
 #[derive(Clone)]
@@ -33,10 +33,20 @@ pub enum Engine {
     Simulator,
 }
 
+/// How wakes and envelopes reach a node's actor.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Delivery {
+    #[default]
+    Direct,
+    Mailbox,
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct RuntimeConfig {
     pub engine: Engine,
+    pub delivery: Delivery,
     pub threads: CountOr<Auto>,
     /// How often a node whose loss or sampler panicked is restarted before it only relays.
     pub restarts: u32,
@@ -44,12 +54,16 @@ pub(crate) struct RuntimeConfig {
 
 impl Default for RuntimeConfig {
     fn default() -> Self {
-        Self { engine: Engine::default(), threads: CountOr::default(), restarts: 3 }
+        let (engine, delivery, threads) = Default::default();
+        Self { engine, delivery, threads, restarts: 3 }
     }
 }
 
 impl RuntimeConfig {
     fn check(&self) -> Result<()> {
+        let possible = (self.engine, self.delivery) != (Engine::Simulator, Delivery::Mailbox);
+        let remedy = "\"direct\" with the simulator, which has no actors and so no mailboxes";
+        require(possible, "runtime.delivery", "\"mailbox\"", remedy)?;
         let threads = self.threads.count().unwrap_or(1);
         let remedy = format_args!("1 to {MOST_THREADS}, or \"auto\"");
         require((1..=MOST_THREADS).contains(&threads), "runtime.threads", threads, remedy)

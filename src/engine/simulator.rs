@@ -2,60 +2,53 @@
 
 use std::rc::Rc;
 
-use crate::engine::{Environment, Nodes};
+use super::nodes::{Environment, Nodes, insert_at};
 use crate::node::{Envelope, Event, Node};
 
-pub(crate) struct SimulatedNodes {
+pub(super) struct Simulated {
     environment: Rc<Environment>,
     nodes: Vec<Option<Node>>,
 }
 
-impl Nodes for SimulatedNodes {
-    const SIMULATED: bool = true;
-
-    fn new(environment: Rc<Environment>) -> Self {
+impl Simulated {
+    pub fn new(environment: Rc<Environment>) -> Self {
         Self { environment, nodes: Vec::new() }
     }
+}
 
-    fn insert(&mut self, cell: u32, node: Node) {
-        self.nodes.resize_with(self.nodes.len().max(cell as usize + 1), || None);
-        self.nodes[cell as usize] = Some(node);
+impl Nodes for Simulated {
+    const SIMULATED: bool = true;
+
+    fn insert(&mut self, index: usize, node: Node) {
+        insert_at(&mut self.nodes, index, node);
     }
 
-    fn remove(&mut self, cell: u32) {
-        self.nodes[cell as usize] = None;
+    fn remove(&mut self, index: usize) {
+        self.nodes[index] = None;
     }
 
     #[inline(always)]
-    fn warm(&self, cell: u32) {
-        crate::learning::warm(&self.nodes[cell as usize]);
-    }
-
-    #[inline(always)]
-    fn wake(&mut self, cell: u32) {
-        if let Some(node) = &mut self.nodes[cell as usize] {
-            node.wake(&self.environment.problem, &mut self.environment.effects.borrow_mut());
+    fn wake(&mut self, index: usize) {
+        if let Some(node) = &mut self.nodes[index] {
+            self.environment.wake(node);
         }
     }
 
     #[inline(always)]
-    fn deliver(&mut self, cell: u32, envelope: &mut Envelope) {
-        if let Some(node) = &mut self.nodes[cell as usize] {
-            node.receive(
-                envelope,
-                &self.environment.problem,
-                &mut self.environment.effects.borrow_mut(),
-            );
+    fn deliver(&mut self, index: usize, envelope: &mut Envelope) {
+        if let Some(node) = &mut self.nodes[index] {
+            self.environment.receive(node, envelope);
         }
     }
 
-    fn post(&mut self, cell: u32, event: Event) {
-        if let Some(node) = &mut self.nodes[cell as usize] {
-            node.handle(
-                event,
-                &self.environment.problem,
-                &mut self.environment.effects.borrow_mut(),
-            );
+    fn tell(&mut self, index: usize, event: Event) {
+        if let Some(node) = &mut self.nodes[index] {
+            self.environment.handle(node, event);
         }
+    }
+
+    #[inline(always)]
+    fn prefetch(&self, index: usize) {
+        crate::learning::warm(&self.nodes[index]);
     }
 }

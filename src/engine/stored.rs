@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 
 use serde::{Deserialize, Serialize};
 
-use super::agenda::{Agenda, Item};
-use super::shard::Timeline;
+use super::Timeline;
+use super::event_queue::{EventQueue, Timed};
 use super::wheel::Wheel;
 use crate::node::stored::{StoredCrash, StoredEnvelope};
 use crate::node::{Codec, CrashPlan, Envelope};
@@ -41,11 +41,11 @@ pub(crate) enum StoredItem {
 
 impl Timeline {
     pub(super) fn save(&self, codec: &Codec) -> StoredTimeline {
-        let item = |item: &Item| match item {
-            Item::Envelope(envelope) => StoredItem::Envelope(Box::new(envelope.save(codec))),
-            Item::Alarm(node) => StoredItem::Alarm(*node),
-            Item::Crash(node, plan) => StoredItem::Crash(*node, plan.save()),
-            Item::Recover(node) => StoredItem::Recover(*node),
+        let item = |item: &Timed| match item {
+            Timed::Envelope(envelope) => StoredItem::Envelope(Box::new(envelope.save(codec))),
+            Timed::Alarm(node) => StoredItem::Alarm(*node),
+            Timed::Crash(node, plan) => StoredItem::Crash(*node, plan.save()),
+            Timed::Recover(node) => StoredItem::Recover(*node),
         };
         StoredTimeline {
             slot: self.slot,
@@ -53,7 +53,7 @@ impl Timeline {
             due: self.due.clone(),
             wakes: self.wheel.near(self.slot).map(|(slot, nodes)| (slot, nodes.to_vec())).collect(),
             distant_wakes: self.wheel.distant.iter().map(|wake| wake.0).collect(),
-            agenda: self.agenda.iter().map(|(tick, due)| (tick, item(due))).collect(),
+            agenda: self.events.iter().map(|(tick, due)| (tick, item(due))).collect(),
             fault_draws: Some(self.fault_draws.clone()),
             parked: self.parked.clone(),
             next_snapshot: self.next_snapshot,
@@ -62,7 +62,7 @@ impl Timeline {
 
     pub fn load(stored: StoredTimeline, codec: &Codec) -> Option<Self> {
         let StoredTimeline { slot, hops, due, parked, next_snapshot, .. } = stored;
-        let (mut wheel, mut agenda) = (Wheel::default(), Agenda::default());
+        let (mut wheel, mut events) = (Wheel::default(), EventQueue::default());
         for (later, nodes) in stored.wakes {
             let slots = later.checked_sub(slot)?;
             nodes.into_iter().for_each(|node| wheel.insert(node, slot, slots));
@@ -70,14 +70,16 @@ impl Timeline {
         wheel.distant.extend(stored.distant_wakes.into_iter().map(Reverse));
         for (tick, item) in stored.agenda {
             let item = match item {
-                StoredItem::Envelope(envelope) => Item::Envelope(Envelope::load(*envelope, codec)?),
-                StoredItem::Alarm(node) => Item::Alarm(node),
-                StoredItem::Crash(node, plan) => Item::Crash(node, CrashPlan::load(plan)),
-                StoredItem::Recover(node) => Item::Recover(node),
+                StoredItem::Envelope(envelope) => {
+                    Timed::Envelope(Envelope::load(*envelope, codec)?)
+                }
+                StoredItem::Alarm(node) => Timed::Alarm(node),
+                StoredItem::Crash(node, plan) => Timed::Crash(node, CrashPlan::load(plan)),
+                StoredItem::Recover(node) => Timed::Recover(node),
             };
-            agenda.insert(tick, item);
+            events.insert(tick, item);
         }
         let fault_draws = stored.fault_draws?;
-        Some(Self { slot, hops, wheel, due, agenda, fault_draws, parked, next_snapshot })
+        Some(Self { slot, hops, wheel, due, events, fault_draws, parked, next_snapshot })
     }
 }

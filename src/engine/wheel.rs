@@ -27,6 +27,7 @@ impl Wheel {
     /// Wakes `node` at least one slot after `now`.
     #[inline]
     pub fn insert(&mut self, node: NodeId, now: u64, slots: u64) {
+        debug_assert!(slots > 0, "this slot's wakes have been taken");
         if slots < SPAN {
             self.buckets[((now + slots) % SPAN) as usize].push(node);
             self.in_buckets += 1;
@@ -53,6 +54,7 @@ impl Wheel {
     /// Moves the nodes that wake in `slot` to `due`, which is empty. No occupied slot may be skipped.
     #[inline]
     pub fn take(&mut self, slot: u64, due: &mut Vec<NodeId>) {
+        debug_assert!(due.is_empty(), "these wakes would be put off by a turn of the wheel");
         due.shrink_to(KEPT_CAPACITY);
         std::mem::swap(due, &mut self.buckets[(slot % SPAN) as usize]);
         self.in_buckets -= due.len();
@@ -62,6 +64,17 @@ impl Wheel {
             due.push(node);
             self.distant.pop();
         }
+    }
+
+    /// Removes the nodes that wake in any slot after `now`, up to `last`.
+    pub fn take_through(&mut self, mut now: u64, last: u64) -> Vec<NodeId> {
+        let (mut all, mut due) = (Vec::new(), Vec::new());
+        while let Some(slot) = self.next(now).filter(|&slot| slot <= last) {
+            self.take(slot, &mut due);
+            all.append(&mut due);
+            now = slot;
+        }
+        all
     }
 }
 

@@ -74,9 +74,10 @@ impl Driver<'_> {
             Event::Resume => state.parked = false,
             Event::Alarm => self.retry(strategy),
             Event::Crash(plan) => state.crash_plans.push(plan),
-            Event::Recover => state.down = false,
+            Event::Recover => self.set_down(false),
             Event::Restore => {
-                (state.down, state.parked, state.crash_plans) = (false, false, Vec::new());
+                (state.parked, state.crash_plans) = (false, Vec::new());
+                self.set_down(false);
                 self.forget_volatile(strategy);
                 // Only lossy links keep this up to date, and the resumed run may have none.
                 mark(
@@ -108,7 +109,7 @@ impl Driver<'_> {
             }
             Event::Retire => {
                 self.forget_volatile(strategy);
-                self.context.state.down = true;
+                self.set_down(true);
             }
             Event::Envelope(_) | Event::Report | Event::Save => {
                 unreachable!("these change nothing")
@@ -143,12 +144,16 @@ impl Driver<'_> {
         });
         let Some(at) = due else { return };
         self.forget_volatile(strategy);
+        self.set_down(true);
         let state = &mut *self.context.state;
-        state.down = true;
         state.counts.crashes += 1;
         let crashed =
             Notice::Crashed { node: state.learner.id, plan: state.crash_plans.remove(at) };
         self.context.effects.outbox.notices.push(crashed);
+    }
+
+    fn set_down(&mut self, down: bool) {
+        mark(&mut self.context.state.down, down, &mut self.context.effects.totals.down);
     }
 
     /// Loses what a crash loses. Parameters, counts, the version and link timings are on stable storage.

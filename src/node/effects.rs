@@ -113,6 +113,9 @@ pub(crate) enum Notice {
 pub(crate) struct Totals {
     pub completed: u64,
     pub waits: WaitHistogram,
+    /// Nodes that have ever been here, and those of them that have crashed or left.
+    pub nodes: u32,
+    pub down: u32,
     /// Nodes with an average under way.
     pub leading: u32,
     /// Nodes with too many wakes deferred.

@@ -127,6 +127,8 @@ impl Node {
 
     /// Adds a node that arrives at a shard to its totals.
     pub fn enroll(&self, totals: &mut Totals) {
+        totals.nodes += 1;
+        totals.down += u32::from(self.state.down);
         totals.leading += u32::from(self.protocol.is_leading());
         totals.behind += u32::from(self.state.behind);
         totals.unsettled += u32::from(self.state.unsettled);

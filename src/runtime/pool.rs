@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use crate::Result;
-use crate::engine::{
-    Command, Coordinator, Engine, NodeActors, Shard, ShardEvent, ShardSetup, SimulatedNodes,
-};
+use crate::engine::{self, AddressBook, Command, Coordinator, ShardEvent, ShardSetup};
 
 pub(super) struct ThreadPool {
     pub coordinator: Arc<Coordinator>,
+    addresses: Arc<AddressBook>,
     threads: Vec<JoinHandle<()>>,
 }
 
@@ -24,7 +23,7 @@ impl Drop for EndGuard {
 
 impl ThreadPool {
     pub fn new(coordinator: Arc<Coordinator>) -> Self {
-        Self { coordinator, threads: Vec::new() }
+        Self { coordinator, addresses: Arc::default(), threads: Vec::new() }
     }
 
     pub fn spawn(
@@ -32,12 +31,10 @@ impl ThreadPool {
         setup: ShardSetup,
         on_end: Box<dyn Fn(ShardEvent) + Send>,
     ) -> Result<()> {
+        let addresses = self.addresses.clone();
         let thread = crate::thread::spawn(&setup.index.to_string(), move || {
             let _guard = EndGuard(on_end);
-            match setup.settings.runtime.engine {
-                Engine::Actors => Shard::<NodeActors>::run(setup),
-                Engine::Simulator => Shard::<SimulatedNodes>::run(setup),
-            }
+            engine::run(setup, addresses);
         });
         self.threads.push(thread?);
         Ok(())

@@ -4,7 +4,11 @@ use meshgrad::{NodeState, Outcome};
 
 use crate::rig::{HEART_OPTIMUM, heart, largest_difference, parameters, run};
 
-const BOTH: [&str; 2] = ["runtime.engine=simulator", "runtime.threads=2"];
+const ENGINES: [&str; 3] = [
+    "runtime.engine=simulator",
+    "runtime.threads=2",
+    "runtime.threads=2; runtime.delivery=mailbox",
+];
 const SMALL: &str = "data.features=8; data.rows_per_node=20; data.test_rows=200";
 
 /// Asserts that averaging alone, under `faults`, ends in agreement on the mean of the start.
@@ -20,7 +24,7 @@ fn assert_keeps_mean(faults: &str) -> Outcome {
 
 #[test]
 fn loss_duplication_and_reordering_keep_the_mean() {
-    for engine in BOTH {
+    for engine in ENGINES {
         let outcome = assert_keeps_mean(&format!(
             "{engine}; faults.drop=0.2; faults.duplicate=0.2; faults.reorder=0.2"
         ));
@@ -30,7 +34,7 @@ fn loss_duplication_and_reordering_keep_the_mean() {
 
 #[test]
 fn a_partition_that_outlasts_leases_and_heals_keeps_the_mean() {
-    for engine in BOTH {
+    for engine in ENGINES {
         // By then averages are queuing, so some grant crosses the cut on any thread schedule.
         let cut = "faults.partitions=[{nodes=[0,1,2,3,4,5,6,7,8,9], at='500ms', lasts='2s'}]";
         let outcome =
@@ -42,7 +46,7 @@ fn a_partition_that_outlasts_leases_and_heals_keeps_the_mean() {
 #[test]
 fn neighbors_go_on_without_a_node_that_is_lost_with_locks_out() {
     for (engine, when) in
-        BOTH.into_iter().flat_map(|engine| ["leading", "granting"].map(|when| (engine, when)))
+        ENGINES.into_iter().flat_map(|engine| ["leading", "granting"].map(|when| (engine, when)))
     {
         let lost =
             format!("faults.delay=1ms; faults.crashes=[{{node=0, at='50ms', when='{when}'}}]");
@@ -58,7 +62,7 @@ fn neighbors_go_on_without_a_node_that_is_lost_with_locks_out() {
 #[test]
 fn a_restarted_node_rejoins() {
     for (engine, when) in
-        BOTH.into_iter().flat_map(|engine| ["leading", "granting"].map(|when| (engine, when)))
+        ENGINES.into_iter().flat_map(|engine| ["leading", "granting"].map(|when| (engine, when)))
     {
         let crash = format!(
             "faults.delay=1ms; faults.crashes=[{{node=0, at='50ms', when='{when}', lasts='1s'}}]"
@@ -88,7 +92,7 @@ fn a_node_that_crashes_more_often_than_a_lease_lasts_still_gives_up_on_a_dead_ne
 
 #[test]
 fn nodes_far_from_one_that_is_a_hundred_times_slower_keep_their_pace() {
-    for engine in BOTH {
+    for engine in ENGINES {
         let outcome = run(&format!(
             "{SMALL}; {engine}; topology.kind=lattice; faults.slow=[{{node=0, factor=100}}]"
         ));
@@ -105,10 +109,22 @@ fn nodes_far_from_one_that_is_a_hundred_times_slower_keep_their_pace() {
 }
 
 #[test]
+fn a_thread_that_waits_for_a_core_never_looks_like_a_silent_peer() {
+    for engine in &ENGINES[1..] {
+        let crowded = "runtime.threads=16; wake.probability=1e-3; faults.delay=1ms";
+        let outcome = run(&format!("{SMALL}; {engine}; {crowded}; training.updates=1000"));
+        let metrics = &outcome.summary().metrics;
+        assert!(metrics.messages < 26 * metrics.averages && metrics.lapses == 0, "{metrics:?}");
+        // 30 nodes wake 1,000 times in about 33,000 slots, however many of those are skipped.
+        assert!((28.0..39.0).contains(&metrics.virtual_seconds), "{metrics:?}");
+    }
+}
+
+#[test]
 fn timeouts_adapt_to_a_slow_network() {
     let metrics = run(&format!(
         "{SMALL}; {}; faults.delay=80ms; wake.probability=1e-4; training.updates=4000",
-        BOTH[0]
+        ENGINES[0]
     ))
     .summary()
     .metrics
@@ -120,7 +136,7 @@ fn timeouts_adapt_to_a_slow_network() {
 #[test]
 #[ignore = "needs MESHGRAD_DATA"]
 fn heart_scale_reaches_its_optimum_under_loss_and_under_crashes() {
-    for (engine, faults) in BOTH.into_iter().flat_map(|engine| {
+    for (engine, faults) in ENGINES.into_iter().flat_map(|engine| {
         ["faults.drop=0.2", "faults.crash_fraction=0.1; faults.delay=1ms"]
             .map(|faults| (engine, faults))
     }) {

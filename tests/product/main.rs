@@ -13,6 +13,7 @@ mod experiments;
 mod faults;
 mod judging;
 mod layers;
+mod mailbox;
 mod real_data;
 mod release;
 mod replay;

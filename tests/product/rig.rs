@@ -7,8 +7,12 @@ use std::time::{Duration, Instant};
 
 use meshgrad::{Builder, Config, Outcome};
 
-pub const ENGINES: [&str; 3] =
-    ["runtime.engine=simulator", "runtime.threads=1", "runtime.threads=2"];
+pub const ENGINES: [&str; 4] = [
+    "runtime.engine=simulator",
+    "runtime.threads=1",
+    "runtime.threads=2",
+    "runtime.threads=2; runtime.delivery=mailbox",
+];
 
 /// The default config with overrides, which are set apart by semicolons.
 pub fn config(overrides: &str) -> Config {

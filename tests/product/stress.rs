@@ -10,13 +10,16 @@ fn real_threads_break_no_guarantee_also_while_the_membership_changes() {
     assert_eq!((report.violations, report.updates), (0, 16 * 1500), "{:?}", report.findings);
     assert!(report.conflicts > report.updates / 4 && report.runs_with_changes > 0, "{report:?}");
     assert_eq!((report.threads.first(), report.threads.last()), (Some(&2), Some(&16)));
+    assert!((1..16).contains(&report.runs_on_mailbox), "it must draw both deliveries");
 }
 
 #[test]
-fn mixed_faults_break_no_guarantee_on_either_engine() {
-    for (engine, seeds) in
-        [("runtime.engine=simulator", 80), ("runtime.threads=3; training.updates=600", 6)]
-    {
+fn mixed_faults_break_no_guarantee_on_any_engine() {
+    for (engine, seeds) in [
+        ("runtime.engine=simulator", 80),
+        ("runtime.threads=3; training.updates=600; runtime.delivery=direct", 6),
+        ("runtime.threads=3; training.updates=600; runtime.delivery=mailbox", 6),
+    ] {
         let report = Stress::new(config(engine)).seeds(seeds).faults(true).run().unwrap();
         assert_eq!((report.violations, report.runs), (0, seeds), "{:?}", report.findings);
         assert!(seeds < 10 || report.crashes > 0 && report.late_commits > 0, "{report:?}");
@@ -26,10 +29,13 @@ fn mixed_faults_break_no_guarantee_on_either_engine() {
 #[test]
 fn without_locks_versions_are_read_twice_and_the_sum_drifts() {
     let unlocked = "protocol.locking=false; topology.kind=star; training.average_probability=1; training.updates=500";
-    let report = Stress::new(config(unlocked)).run().unwrap();
-    let broken: Vec<_> =
-        report.findings.iter().map(|finding| finding.violation.guarantee).collect();
-    assert_eq!(broken, [Guarantee::Exclusion, Guarantee::Conservation]);
+    for delivery in ["direct", "mailbox"] {
+        let config = config(&format!("{unlocked}; runtime.delivery={delivery}"));
+        let report = Stress::new(config).run().unwrap();
+        let broken: Vec<_> =
+            report.findings.iter().map(|finding| finding.violation.guarantee).collect();
+        assert_eq!(broken, [Guarantee::Exclusion, Guarantee::Conservation], "{delivery}");
+    }
 }
 
 #[test]

@@ -1,16 +1,25 @@
-//! Brings all shards to rest once the permits are closed.
+//! Brings all shards to rest once the budget is closed.
 //!
-//! It takes two waves. First every shard finishes the averages that it leads; after that no new
+//! It takes two barriers. First every shard finishes the averages that it leads; after that no new
 //! lock is asked for anywhere. Then every shard waits for the commits that its nodes are owed.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::Shard;
-use crate::engine::{Command, Nodes, ShardEvent};
-use crate::node::{Event, Totals};
+use crossbeam_channel::Sender;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
+use super::{Nodes, Shard};
+use crate::engine::{Command, Coordinator, SavedShard, ShardEvent};
+use crate::node::Totals;
+
+#[derive(Default)]
+pub(super) struct Drain {
+    state: State,
+    /// A request to save, which must wait if it comes in the middle of a drain.
+    pub save: Option<Sender<SavedShard>>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum State {
     Training,
     /// Waits for its own averages.
     Leading,
@@ -18,66 +27,82 @@ pub(super) enum Phase {
     Serving,
     /// Waits for other shards' locks.
     Settled,
+    #[default]
     AtRest,
 }
 
-impl<C: Nodes> Shard<C> {
-    pub(super) fn open(&mut self) {
-        self.phase = Phase::Training;
-        self.clock.resume_from(self.timeline.slot);
-        self.read_wall_clock();
-        self.effects().budget.set_active(true);
-        self.snapshot_if_due();
-        self.stamp_time();
-        for node in std::mem::take(&mut self.timeline.parked) {
-            self.tell(node, Event::Resume);
-        }
-        self.settle();
+impl Drain {
+    pub fn is_training(&self) -> bool {
+        self.state == State::Training
     }
 
-    /// Moves on by at most one phase, and returns whether it did.
+    pub fn is_at_rest(&self) -> bool {
+        self.state == State::AtRest
+    }
+
+    pub fn reopen(&mut self) {
+        assert!(self.is_at_rest(), "a phase begins only after the last has drained");
+        self.state = State::Training;
+    }
+
     #[inline]
-    pub(super) fn follow_coordinator(&mut self) -> bool {
+    pub fn take_save(&mut self, coordinator: &Coordinator) -> Option<Sender<SavedShard>> {
+        let training = || self.state == State::Training && !coordinator.budget.is_closed();
+        self.save.take_if(|_| self.state == State::AtRest || training())
+    }
+}
+
+impl<N: Nodes> Shard<N> {
+    /// Moves on by at most one state, and returns whether it did.
+    #[inline]
+    pub(super) fn advance_drain(&mut self) -> bool {
         let Totals { leading, unsettled, .. } = self.effects().totals;
-        let over = |wave: &AtomicUsize| wave.load(Ordering::Acquire) == 0;
-        self.phase = match self.phase {
-            Phase::Training if self.coordinator.budget.is_closed() => {
+        let all_passed = |barrier: &AtomicUsize| barrier.load(Ordering::Acquire) == 0;
+        self.drain.state = match self.drain.state {
+            State::Training if self.coordinator.budget.is_closed() => {
                 self.effects().budget.set_active(false);
                 self.coordinator.broadcast(|| Command::Poll);
-                Phase::Leading
+                State::Leading
             }
-            Phase::Leading if leading == 0 => {
-                self.send_outgoing();
-                self.pass(&self.coordinator.leading, Phase::Serving)
+            State::Leading if leading == 0 => {
+                self.send_to_shards();
+                self.pass(&self.coordinator.leading, State::Serving)
             }
-            // Every commit has been sent by now, so one that cannot be lost is in the inbox.
-            Phase::Serving
-                if over(&self.coordinator.leading) && self.inbox.is_empty() && unsettled == 0 =>
+            State::Serving
+                if all_passed(&self.coordinator.leading)
+                    && self.has_read_all()
+                    && unsettled == 0 =>
             {
-                self.pass(&self.coordinator.unsettled, Phase::Settled)
+                self.pass(&self.coordinator.unsettled, State::Settled)
             }
-            Phase::Settled if over(&self.coordinator.unsettled) => Phase::AtRest,
+            State::Settled if all_passed(&self.coordinator.unsettled) => {
+                assert_eq!(leading, 0, "an average began without a permit");
+                self.announce_rest();
+                State::AtRest
+            }
             _ => return false,
         };
-        if self.phase == Phase::AtRest {
-            self.announce_rest();
-            if let Some(reply) = self.pending_save.take() {
-                self.save(&reply);
-            }
-        }
         true
     }
 
-    fn pass(&self, wave: &AtomicUsize, next: Phase) -> Phase {
-        if wave.fetch_sub(1, Ordering::AcqRel) == 1 {
+    /// Past the first barrier every commit has been sent, so one that cannot be lost is in the inbox
+    /// or a mailbox. The simulator has neither kind, and must not depend on when commands come.
+    fn has_read_all(&self) -> bool {
+        N::SIMULATED || self.inbox.is_empty() && self.nodes.by_index.is_idle()
+    }
+
+    fn pass(&self, barrier: &AtomicUsize, next: State) -> State {
+        let waiting = barrier.fetch_sub(1, Ordering::AcqRel);
+        assert!(waiting > 0, "each shard passes a barrier once");
+        if waiting == 1 {
             self.coordinator.broadcast(|| Command::Poll);
         }
         next
     }
 
     pub(super) fn announce_rest(&self) {
-        self.send_journal(1);
+        self.environment.flush_journal(1);
         let completed = self.effects().totals.completed;
-        (self.supervisor)(ShardEvent::AtRest { shard: self.index, completed });
+        (self.supervisor)(ShardEvent::AtRest { shard: self.nodes.shard, completed });
     }
 }

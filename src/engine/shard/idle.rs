@@ -2,86 +2,99 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Phase, Shard};
-use crate::engine::{Command, Nodes};
+use super::{Nodes, Shard};
 
 /// Waking a sleeping thread takes as long as dozens of updates, so an idle one first spins, and
 /// then yields to any thread that shares its core.
 const SPINS: u32 = 100;
 const YIELDS: u32 = 2_000;
 
-/// A yield that takes this long has fed a whole time slice to a busy stranger. A sleeper is woken
-/// ahead of such a thread, so for a while the shard sleeps instead. Shards that share a core allow
-/// for each other's turns.
+/// A yield that takes this long has given a whole time slice to another program's thread. A sleeper
+/// is woken ahead of such a thread, so for a while the shard sleeps instead. Shards that share a
+/// core allow for each other's turns.
 const COSTLY_YIELD: Duration = Duration::from_millis(1);
-const WARY_FOR: Duration = Duration::from_millis(50);
+const NO_YIELDS_FOR: Duration = Duration::from_millis(50);
 
-/// A sleeper looks around this often, in case a wake-up crossed with its falling asleep.
-pub(super) const POLL: Duration = Duration::from_micros(500);
+/// A shard that waits for others' clocks looks at them this often, in case it missed a wake-up.
+const POLL: Duration = Duration::from_micros(500);
 
-pub(super) struct Idleness {
+pub(super) struct Backoff {
     /// Turns in a row in which nothing moved.
-    pub turns: u32,
+    turns: u32,
     /// Spinning is futile when the awaited thread needs this core.
     spins: u32,
+    yields: u32,
     costly_yield: Duration,
-    wary_until: Instant,
+    no_yields_until: Instant,
 }
 
-impl Idleness {
+impl Backoff {
     pub fn new(shards: usize) -> Self {
         let on_a_core = shards.div_ceil(crate::thread::cores()) as u32;
         let spins = if on_a_core > 1 { 0 } else { SPINS };
-        Self {
-            turns: 0,
-            spins,
-            costly_yield: COSTLY_YIELD * on_a_core.pow(2),
-            wary_until: Instant::now(),
+        let costly_yield = COSTLY_YIELD * on_a_core.pow(2);
+        let yields = std::env::var("TMP_YIELDS").map_or(YIELDS, |text| text.parse().unwrap());
+        Self { turns: 0, spins, yields, costly_yield, no_yields_until: Instant::now() }
+    }
+
+    pub fn reset(&mut self) {
+        self.turns = 0;
+    }
+
+    /// Spins or yields once, or returns false when it is time to sleep.
+    fn snooze(&mut self) -> bool {
+        self.turns = self.turns.saturating_add(1);
+        if self.turns <= self.spins {
+            std::hint::spin_loop();
+            return true;
         }
+        let now = Instant::now();
+        if self.turns > self.yields || now < self.no_yields_until {
+            return false;
+        }
+        std::thread::yield_now();
+        if now.elapsed() > self.costly_yield {
+            self.no_yields_until = Instant::now() + NO_YIELDS_FOR;
+        }
+        true
     }
 }
 
-impl<C: Nodes> Shard<C> {
-    /// Waits a little, or for as long as nothing can happen, and returns any mail that ended the wait.
-    pub(super) fn idle(&self, idleness: &mut Idleness) -> Option<Command> {
-        if self.coordinator.remote.is_some() {
-            return self.await_mail();
+impl<N: Nodes> Shard<N> {
+    /// Waits a little, or for as long as nothing can happen.
+    pub(super) async fn idle(&mut self, backoff: &mut Backoff) {
+        let Self { timeline, clock, coordinator, inbox, .. } = &*self;
+        let sleep = |timeout| self.nodes.by_index.sleep(inbox, timeout);
+        let training = self.drain.is_training();
+        let wake = || timeline.wheel.next(timeline.slot).filter(|_| training);
+        let until = |tick| Some(clock.until(tick)).filter(|wait| !wait.is_zero()).unwrap_or(POLL);
+        if let Some(uplink) = &self.router.uplink {
+            // Without spinning first, since an answer may need this core to get here.
+            let now = self.effects().time.tick;
+            let timer = timeline.events.next().map(|at| clock.length_of(at.saturating_sub(now)));
+            let poll = (training && coordinator.shards() > 1).then_some(POLL);
+            let turn = if clock.paced { wake().map(|slot| until(slot).max(POLL)) } else { poll };
+            sleep(timer.into_iter().chain(turn).fold(uplink.longest_sleep(), Duration::min)).await;
+        } else if self.drain.is_at_rest() {
+            sleep(Duration::MAX).await;
+        } else if clock.paced {
+            let next = wake().into_iter().chain(timeline.events.next()).min();
+            sleep(next.map_or(Duration::MAX, until)).await;
+        } else if clock.lockstep.is_some() {
+            let for_command = async {
+                while inbox.is_empty() {
+                    if !backoff.snooze() {
+                        sleep(Duration::MAX).await;
+                    }
+                }
+            };
+            let next = self.next_slot(!training || self.are_wakes_futile());
+            let shared = coordinator.await_lockstep(self.nodes.shard, next, for_command).await;
+            self.clock.lockstep = Some(shared);
+        } else if !backoff.snooze() {
+            // With no countdown running, other shards' clocks are of no concern.
+            let sleep = sleep(wake().map_or(Duration::MAX, |_| POLL));
+            coordinator.await_horizon(self.nodes.shard, clock.awaited_horizon(), sleep).await;
         }
-        if self.phase == Phase::AtRest {
-            return self.inbox.recv().ok();
-        }
-        if self.clock.paced {
-            let wake = self
-                .timeline
-                .wheel
-                .next(self.timeline.slot)
-                .filter(|_| self.phase == Phase::Training);
-            let next = wake.into_iter().chain(self.timeline.agenda.next()).min();
-            let wait = next.map_or(Duration::MAX, |tick| self.clock.until(tick));
-            return self.inbox.recv_timeout(if wait.is_zero() { POLL } else { wait }).ok();
-        }
-        idleness.turns = idleness.turns.saturating_add(1);
-        if idleness.turns <= idleness.spins {
-            std::hint::spin_loop();
-            return None;
-        }
-        let now = Instant::now();
-        if idleness.turns > YIELDS || now < idleness.wary_until {
-            // Half a window of room is worth waking up for.
-            let horizon = self.allowed.saturating_sub(self.clock.window / 2);
-            return self.coordinator.doze(self.index, horizon, || self.sleep());
-        }
-        std::thread::yield_now();
-        if now.elapsed() > idleness.costly_yield {
-            idleness.wary_until = Instant::now() + WARY_FOR;
-        }
-        None
-    }
-
-    /// A channel's own `recv` yields a few times before it sleeps, and a selection does not.
-    fn sleep(&self) -> Option<Command> {
-        let mut select = crossbeam_channel::Select::new();
-        select.recv(&self.inbox);
-        select.select_timeout(POLL).ok()?.recv(&self.inbox).ok()
     }
 }

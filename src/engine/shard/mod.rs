@@ -1,38 +1,35 @@
-//! One thread's event loop: it wakes its nodes slot by slot and carries their envelopes.
+//! One thread's event loop: it wakes its nodes slot by slot and routes their envelopes.
 
-mod abroad;
+mod commands;
 mod drain;
 mod idle;
-mod orders;
-mod post;
+mod routing;
+mod snapshots;
 mod time;
+mod uplink;
 
 use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::Instant;
 
-use crossbeam_channel::{Receiver, Sender};
+use crossbeam_channel::Sender;
 
-use super::agenda::Agenda;
 use super::clock::Clock;
 use super::injector::Injector;
-use super::wheel::Wheel;
-use super::{Command, Coordinator, Environment, Nodes, SavedShard, ShardEvent};
-use crate::engine::Settings;
-use crate::node::Routes;
-use crate::node::{Directory, Effects, Entry, Envelope, Event, Journal, Node, Problem};
+use super::nodes::{Environment, LocalNodes, Nodes};
+use super::{Command, Coordinator, Inbox, Settings, ShardEvent, Timeline};
+use crate::node::{Directory, Effects, Entry, Event, Journal, Node, Problem, Routes};
 use crate::protocol::NodeId;
-use crate::random::{Purpose, Stream, stream};
+use crate::random::{Purpose, stream};
 use crate::setting::Checked;
-use abroad::Abroad;
-use drain::Phase;
-use idle::Idleness;
+use drain::Drain;
+use idle::Backoff;
+use routing::Router;
+pub(crate) use snapshots::SnapshotSchedule;
 
-/// Command opened in a row before the shard's own nodes get a turn.
+/// Commands carried out in a row before the shard's own nodes get a turn.
 const COMMANDS_PER_TURN: usize = 64;
-
-/// Up to about this many nodes stay in a core's own caches.
-const CACHED_NODES: usize = 200;
 
 /// Everything that a shard needs to start, sent to its thread.
 pub(crate) struct ShardSetup {
@@ -40,7 +37,7 @@ pub(crate) struct ShardSetup {
     pub problem: Arc<Problem>,
     pub settings: Checked<Settings>,
     pub coordinator: Arc<Coordinator>,
-    pub inbox: Receiver<Command>,
+    pub inbox: Inbox,
     pub directory: Directory,
     pub nodes: InitialNodes,
     pub snapshots: SnapshotSchedule,
@@ -49,7 +46,7 @@ pub(crate) struct ShardSetup {
 }
 
 pub(crate) enum InitialNodes {
-    /// New nodes, built on the shard's own thread.
+    /// Built on the shard's own thread.
     New(Box<dyn Iterator<Item = Node> + Send>),
     /// Nodes from a checkpoint, which start over at `slot` as new incarnations.
     Restored { nodes: Vec<Node>, slot: u64 },
@@ -57,145 +54,85 @@ pub(crate) enum InitialNodes {
     Continued { nodes: Vec<Node>, timeline: Box<Timeline> },
 }
 
-/// When a shard sends its part of a snapshot unasked.
-#[derive(Clone, Copy)]
-pub(crate) struct SnapshotSchedule {
-    pub every: Option<u64>,
-    /// Parts that may await evaluation. Beyond that actors skip snapshots, and the simulator waits.
-    pub unevaluated: usize,
-}
-
-/// All that is still to happen on a shard.
-pub(crate) struct Timeline {
-    pub(super) slot: u64,
-    /// Rounds of delivery so far in this slot.
-    pub(super) hops: u64,
-    pub(super) wheel: Wheel,
-    /// Nodes that wake in this slot and have not been woken yet.
-    pub(super) due: Vec<NodeId>,
-    pub(super) agenda: Agenda,
-    pub(super) fault_draws: Stream,
-    pub(super) parked: Vec<NodeId>,
-    pub(super) next_snapshot: Option<u64>,
-}
-
-pub(crate) struct Shard<C> {
-    index: usize,
-    cells: C,
+pub(super) struct Shard<N> {
+    nodes: LocalNodes<N>,
     environment: Rc<Environment>,
-    directory: Directory,
     timeline: Timeline,
     clock: Clock,
-    /// The last slot known to be within the window of every other shard.
-    allowed: u64,
-    phase: Phase,
+    router: Router,
     injector: Option<Injector>,
+    drain: Drain,
     snapshots: SnapshotSchedule,
     coordinator: Arc<Coordinator>,
-    inbox: Receiver<Command>,
-    /// Envelopes being delivered, and envelopes for each other shard and then each worker.
-    wave: Vec<Envelope>,
-    outboxes: Vec<Vec<Envelope>>,
-    has_outgoing: bool,
-    abroad: Abroad,
-    /// A request to save that came in the middle of a drain.
-    pending_save: Option<Sender<SavedShard>>,
-    journal: Option<Sender<Entry>>,
+    inbox: Inbox,
     supervisor: Box<dyn Fn(ShardEvent) + Send>,
 }
 
-impl<C: Nodes> Shard<C> {
-    /// Runs on the calling thread until told to exit.
-    pub fn run(setup: ShardSetup) {
-        let mut shard = Self::new(setup);
+impl<N: Nodes> Shard<N> {
+    /// Runs until told to exit. It awaits nothing but its [`Nodes`], which `host` makes.
+    pub async fn run(setup: ShardSetup, host: impl FnOnce(Rc<Environment>) -> N) {
+        let mut shard = Self::new(setup, host);
+        shard.await_nodes().await;
         shard.announce_rest();
-        let mut idleness = Idleness::new(shard.coordinator.shards());
-        let mut waiting_mail = None;
-        let remote = shard.coordinator.remote.clone();
+        let mut backoff = Backoff::new(shard.coordinator.shards());
         loop {
             shard.read_wall_clock();
-            let mut busy = false;
-            for _ in 0..COMMANDS_PER_TURN {
-                match waiting_mail.take().or_else(|| shard.next_mail()) {
-                    Some(Command::Exit) => return,
-                    Some(mail) => shard.open_mail(mail),
-                    None => break,
+            let mut busy = shard.await_nodes().await;
+            // What comes from other shards must not find this one in their past.
+            if shard.clock.lockstep.is_none_or(|shared| shard.timeline.slot >= shared) {
+                for _ in 0..COMMANDS_PER_TURN {
+                    match shard.inbox.take() {
+                        Some(Command::Exit) => return,
+                        Some(command) => shard.execute(command).await,
+                        None => break,
+                    }
+                    busy = true;
                 }
+                busy |= shard.advance_drain();
+                if let Some(reply) = shard.drain.take_save(&shard.coordinator) {
+                    let _ = reply.send(shard.save().await);
+                }
+            }
+            busy |= shard.take_turn();
+            busy |= shard.await_nodes().await;
+            shard.send_outgoing(busy);
+            if shard.schedule_snapshot() {
+                shard.send_snapshot().await;
                 busy = true;
             }
-            busy |= shard.follow_coordinator();
-            busy |= shard.take_turn();
-            shard.send_outgoing();
-            if let Some(remote) = &remote {
-                shard.export(remote, busy);
-            }
-            shard.snapshot_if_due();
-            if busy {
-                idleness.turns = 0;
-            } else {
-                waiting_mail = shard.idle(&mut idleness);
-            }
+            if busy { backoff.reset() } else { shard.idle(&mut backoff).await }
         }
     }
 
-    fn new(setup: ShardSetup) -> Self {
-        let ShardSetup {
-            index,
-            problem,
-            settings,
-            coordinator,
-            inbox,
-            directory,
-            nodes,
-            snapshots,
-            journal,
-            supervisor,
-        } = setup;
-        let (faulty, shards) = (settings.faults.any(), coordinator.shards());
-        let clock = Clock::new(&problem, &coordinator, faulty, C::SIMULATED);
+    fn new(setup: ShardSetup, host: impl FnOnce(Rc<Environment>) -> N) -> Self {
+        let ShardSetup { index, problem, settings, coordinator, directory, journal, .. } = setup;
+        let (faulty, first_worker) = (settings.faults.any(), coordinator.shards() as u32);
+        let clock = Clock::new(&problem, &coordinator, faulty, N::SIMULATED);
         let routes = Routes {
             shard: index as u32,
             directory: directory.clone(),
-            lossy_from: faulty.then_some(0).or(coordinator.remote.as_ref().map(|_| shards as u32)),
-            shortest_timeout: clock.shortest_timeout(shards),
+            lossy_from: faulty.then_some(0).or(coordinator.remote.as_ref().map(|_| first_worker)),
+            shortest_timeout: clock.shortest_timeout(),
         };
         let mut effects = Effects::new(routes, coordinator.budget.clone(), &problem);
-        let workers = coordinator.remote.as_ref().map_or(0, |remote| remote.workers);
         effects.journal = journal.is_some().then(Journal::default);
-        let timeline = Timeline {
-            slot: 0,
-            hops: 0,
-            wheel: Wheel::default(),
-            due: Vec::new(),
-            agenda: Agenda::default(),
-            fault_draws: stream(problem.settings.seed, Purpose::Faults, index as u64),
-            parked: Vec::new(),
-            next_snapshot: None,
-        };
-        let injector = Injector::new(&settings.faults, &problem);
-        let environment = Rc::new(Environment { problem, effects: RefCell::new(effects) });
+        let (effects, started) = (RefCell::new(effects), Instant::now());
+        let environment = Rc::new(Environment { problem, effects, journal, started });
+        let problem = &environment.problem;
         let mut shard = Self {
-            index,
-            cells: C::new(environment.clone()),
-            environment,
-            directory,
-            timeline,
+            nodes: LocalNodes { shard: index, directory, by_index: host(environment.clone()) },
+            timeline: Timeline::new(stream(problem.settings.seed, Purpose::Faults, index as u64)),
             clock,
-            allowed: 0,
-            phase: Phase::AtRest,
-            injector,
-            snapshots,
-            wave: Vec::new(),
-            outboxes: vec![Vec::new(); coordinator.shards() + workers],
-            abroad: Abroad::default(),
-            has_outgoing: false,
-            pending_save: None,
+            router: Router::new(&coordinator),
+            injector: Injector::new(&settings.faults, problem),
+            drain: Drain::default(),
+            snapshots: setup.snapshots,
+            environment,
             coordinator,
-            inbox,
-            journal,
-            supervisor,
+            inbox: setup.inbox,
+            supervisor: setup.supervisor,
         };
-        shard.populate(nodes);
+        shard.populate(setup.nodes);
         if shard.coordinator.remote.is_some() {
             shard.coordinator.publish(index, shard.timeline.slot);
         }
@@ -204,69 +141,53 @@ impl<C: Nodes> Shard<C> {
 
     fn populate(&mut self, nodes: InitialNodes) {
         match nodes {
-            InitialNodes::New(nodes) => nodes.for_each(|node| self.admit(node, Some(Event::Start))),
+            InitialNodes::New(nodes) => nodes.for_each(|node| self.add(node, Some(Event::Start))),
             InitialNodes::Restored { nodes, slot } => {
                 self.set_slot(slot);
-                nodes.into_iter().for_each(|node| self.admit(node, Some(Event::Restore)));
+                nodes.into_iter().for_each(|node| self.add(node, Some(Event::Restore)));
             }
             InitialNodes::Continued { nodes, timeline } => {
                 self.set_slot(timeline.slot);
                 self.timeline = *timeline;
-                return nodes.into_iter().for_each(|node| self.admit(node, None));
+                return nodes.into_iter().for_each(|node| self.add(node, None));
             }
         }
         if let Some(injector) = &self.injector {
             // A node that is yet to join may land on any shard, so every shard plans its crashes.
-            let hosts = |node: NodeId| {
-                [self.index as u32, u32::MAX].contains(&self.directory[node as usize].shard)
-            };
-            injector.plan(
-                &self.environment.problem,
-                self.timeline.slot,
-                hosts,
-                &mut self.timeline.agenda,
-            );
+            let LocalNodes { shard, directory, .. } = &self.nodes;
+            let hosts =
+                |node: NodeId| [*shard as u32, u32::MAX].contains(&directory[node as usize].shard);
+            injector.plan(&self.environment.problem, hosts, &mut self.timeline);
         }
     }
 
-    fn admit(&mut self, node: Node, first: Option<Event>) {
+    fn add(&mut self, node: Node, first: Option<Event>) {
         let id = node.id();
         node.enroll(&mut self.effects().totals);
-        self.cells.insert(self.directory[id as usize].index, node);
+        let index = self.nodes.index(id).expect("the directory puts a shard's nodes on it");
+        self.nodes.by_index.insert(index, node);
         if let Some(event) = first {
-            self.tell(id, event);
+            self.nodes.tell(id, event);
             self.settle();
         }
+    }
+
+    /// Lets nodes with queues handle all that is in them. Returns whether there was anything.
+    #[inline(always)]
+    async fn await_nodes(&mut self) -> bool {
+        let busy = !self.nodes.by_index.is_idle();
+        if busy {
+            self.nodes.by_index.until_idle(&self.inbox).await;
+        }
+        // They may also have run while the shard slept.
+        if N::QUEUED {
+            self.settle();
+        }
+        busy
     }
 
     #[inline]
     fn effects(&self) -> RefMut<'_, Effects> {
         self.environment.effects.borrow_mut()
-    }
-
-    #[inline]
-    fn next_mail(&self) -> Option<Command> {
-        // Looking is much cheaper than trying to receive.
-        if self.inbox.is_empty() { None } else { self.inbox.try_recv().ok() }
-    }
-
-    /// Fetches nodes that are about to be visited, all at once rather than each in its turn.
-    #[inline(always)]
-    fn warm(&self, nodes: impl Iterator<Item = NodeId>) {
-        if self.directory.len() > CACHED_NODES {
-            let places = nodes.map(|node| self.directory[node as usize]);
-            places
-                .filter(|place| place.shard as usize == self.index)
-                .for_each(|place| self.cells.warm(place.index));
-        }
-    }
-
-    /// Posts an event to a node, unless it does not live here (any more).
-    #[inline]
-    fn tell(&mut self, node: NodeId, event: Event) {
-        let place = self.directory[node as usize];
-        if place.shard == self.index as u32 {
-            self.cells.post(place.index, event);
-        }
     }
 }

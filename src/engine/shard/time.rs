@@ -1,26 +1,26 @@
 //! Advances a shard's clock, and fires what is due.
 
-use std::sync::atomic::Ordering;
-
-use super::{Phase, Shard};
-use crate::engine::Nodes;
+use super::{Nodes, Shard};
+use crate::node::Totals;
 
 /// Events fired together. Nodes in one group contend for locks as if they had woken in the same
 /// instant; a larger group would leave other threads waiting longer for their answers.
 const GROUP: usize = 16;
 /// Other workers' answers have a long way to go, so they are looked for more often.
-const GROUP_ABROAD: usize = 4;
+const GROUP_WITH_WORKERS: usize = 4;
 
 /// Groups in one turn of a shard that no other waits for.
 const GROUPS_ALONE: usize = 16;
 
-impl<C: Nodes> Shard<C> {
+/// In lockstep, wakes that can send nothing are put off for up to this many slots. With no limit
+/// time would stop in a network that is stuck, and the supervisor would never find that out.
+const LOOKAHEAD: u64 = 256;
+
+impl<N: Nodes> Shard<N> {
     /// Fires due events until something else needs attention, and returns whether anything moved.
     #[inline]
     pub(super) fn take_turn(&mut self) -> bool {
-        let alone = self.coordinator.shards() == 1
-            && self.coordinator.remote.is_none()
-            && !self.clock.wall_ticks;
+        let alone = self.coordinator.shards() == 1 && !self.clock.wall_ticks && !N::QUEUED;
         let mut moved = false;
         for _ in 0..if alone { GROUPS_ALONE } else { 1 } {
             if !self.fire_due() {
@@ -38,44 +38,42 @@ impl<C: Nodes> Shard<C> {
     #[inline]
     fn fire_due(&mut self) -> bool {
         // Other workers go on while this one rests, so its timers must too.
-        if (self.phase == Phase::AtRest && self.coordinator.remote.is_none())
-            || self.awaits_evaluation()
-        {
+        let has_workers = self.coordinator.remote.is_some();
+        if (self.drain.is_at_rest() && !has_workers) || self.awaits_evaluation() {
             return false;
         }
-        if self.timeline.agenda.next().is_some() && self.fire_agenda() {
+        if self.timeline.events.next().is_some() && self.fire_events() {
             return true;
         }
-        if self.phase != Phase::Training && !self.clock.lockstep {
+        if !self.drain.is_training() && !self.clock.slot_ticks {
             return false;
         }
         if self.timeline.due.is_empty() && !self.advance() {
             return false;
         }
         self.stamp_time();
-        self.warm(self.timeline.due.iter().rev().take(GROUP).copied());
-        for _ in 0..if self.coordinator.remote.is_some() { GROUP_ABROAD } else { GROUP } {
+        self.nodes.prefetch(self.timeline.due.iter().rev().take(GROUP).copied());
+        for _ in 0..if has_workers { GROUP_WITH_WORKERS } else { GROUP } {
             let Some(node) = self.timeline.due.pop() else { break };
-            let place = self.directory[node as usize];
-            if place.shard == self.index as u32 {
-                self.cells.wake(place.index);
+            if let Some(index) = self.nodes.index(node) {
+                self.nodes.by_index.wake(index);
             }
         }
         self.settle();
         true
     }
 
-    fn fire_agenda(&mut self) -> bool {
+    fn fire_events(&mut self) -> bool {
         let now = self.effects().time.tick;
-        if self.timeline.agenda.next().is_none_or(|tick| tick > now) {
+        if self.timeline.events.next().is_none_or(|tick| tick > now) {
             return false;
         }
         self.timeline.hops += 1;
         self.stamp_time();
         for _ in 0..GROUP {
-            let Some(item) = self.timeline.agenda.pop_due(now) else { break };
-            let (node, event) = item.into_event();
-            self.tell(node, event);
+            let Some(timed) = self.timeline.events.pop_due(now) else { break };
+            let (node, event) = timed.into_event();
+            self.nodes.tell(node, event);
         }
         self.settle();
         true
@@ -84,39 +82,51 @@ impl<C: Nodes> Shard<C> {
     /// Moves toward the next slot in which something happens, as far as the clock's rules allow.
     #[inline]
     fn advance(&mut self) -> bool {
-        let Self { timeline, clock, .. } = self;
-        let timer = timeline.agenda.next().filter(|_| !clock.wall_ticks);
-        let next =
-            timeline.wheel.next(timeline.slot).into_iter().chain(timer).min().unwrap_or(u64::MAX);
-        // In lockstep an envelope may arrive at any time and must find this shard's clock close by.
-        // Other workers, too, are told the slot itself, since they may take it up as their own.
-        let stepwise = clock.lockstep || self.coordinator.remote.is_some();
-        self.coordinator.publish(self.index, if stepwise { timeline.slot } else { next });
+        let skips_wakes = self.clock.lockstep.is_some() && self.are_wakes_futile();
+        let (shard, slot, next) =
+            (self.nodes.shard, self.timeline.slot, self.next_slot(skips_wakes));
+        let Self { timeline, clock, coordinator, .. } = self;
+        // Other workers are told the slot itself, since they may take it up as their own.
+        let has_workers = coordinator.remote.is_some();
+        coordinator.publish(shard, if has_workers || clock.slot_ticks { slot } else { next });
         if clock.waits_for_backlog && self.environment.effects.borrow().totals.behind > 0 {
             return false;
         }
-        if next > self.allowed {
-            self.allowed = self.coordinator.slowest_but(self.index).saturating_add(clock.window);
-        }
-        let mut reachable =
-            next.min(self.allowed).min(if clock.paced { clock.wall_tick() } else { u64::MAX });
-        if let Some(remote) = &self.coordinator.remote {
-            reachable = reachable.min(remote.limit.load(Ordering::Relaxed));
-            if (timeline.slot..u64::MAX).contains(&reachable) {
-                self.coordinator.publish(self.index, reachable);
-            }
-        }
-        if reachable <= timeline.slot || reachable == u64::MAX {
+        let reachable = clock.reachable(slot, next, shard, coordinator);
+        if reachable <= slot || reachable == u64::MAX {
             return false;
         }
-        timeline.wheel.take(reachable, &mut timeline.due);
-        let moved = reachable == next || clock.lockstep;
+        if has_workers {
+            coordinator.publish(shard, reachable);
+        }
+        if skips_wakes {
+            timeline.due = timeline.wheel.take_through(slot, reachable);
+        } else {
+            timeline.wheel.take(reachable, &mut timeline.due);
+        }
         self.set_slot(reachable);
-        moved
+        reachable == next || self.clock.slot_ticks
+    }
+
+    /// The next slot with a wake or an event, or `u64::MAX`.
+    #[inline]
+    pub(super) fn next_slot(&self, puts_off_wakes: bool) -> u64 {
+        let timeline = &self.timeline;
+        let earliest = if puts_off_wakes { timeline.slot.saturating_add(LOOKAHEAD) } else { 0 };
+        let wake = timeline.wheel.next(timeline.slot).map(|slot| slot.max(earliest));
+        let event = timeline.events.next().filter(|_| !self.clock.wall_ticks);
+        wake.into_iter().chain(event).min().unwrap_or(u64::MAX)
+    }
+
+    /// Whether no wake takes a step, and each node is down or already owes many averages.
+    pub(super) fn are_wakes_futile(&self) -> bool {
+        let Totals { behind, down, nodes, .. } = self.effects().totals;
+        self.environment.problem.average_probability >= 1.0 && behind + down == nodes
     }
 
     #[inline]
     pub(super) fn set_slot(&mut self, slot: u64) {
+        debug_assert!(slot >= self.timeline.slot, "time runs backward");
         (self.timeline.slot, self.timeline.hops) = (slot, 0);
         let mut effects = self.effects();
         effects.time.slot = slot;
@@ -135,19 +145,11 @@ impl<C: Nodes> Shard<C> {
     /// Sets the time from which lock waits are measured.
     #[inline]
     pub(super) fn stamp_time(&self) {
-        let Self { clock, timeline, .. } = self;
-        self.effects().time.nanos = if C::SIMULATED {
-            clock.simulated_nanos(timeline.slot, timeline.hops)
-        } else {
-            clock.real_nanos()
-        };
-    }
-
-    /// The simulator skips no snapshot, and stops at the very one that meets a target.
-    #[inline]
-    fn awaits_evaluation(&self) -> bool {
-        C::SIMULATED
-            && self.phase == Phase::Training
-            && self.coordinator.unevaluated.load(Ordering::Acquire) > self.snapshots.unevaluated
+        if N::SIMULATED {
+            let Self { clock, timeline, .. } = self;
+            self.effects().time.nanos = clock.simulated_nanos(timeline.slot, timeline.hops);
+        } else if !N::QUEUED {
+            self.environment.stamp_real_time();
+        }
     }
 }

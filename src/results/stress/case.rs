@@ -59,6 +59,10 @@ pub(super) fn draw(base: &Config, seed: u64, faults: bool) -> Result<Config> {
         let mix = case.faults(nodes, updates);
         case.fill("faults", &mix)?;
     }
+    if !simulated {
+        let delivery = case.pick(&["'direct'", "'mailbox'"]);
+        case.fill("runtime.delivery", delivery)?;
+    }
     Ok(case.config)
 }
 

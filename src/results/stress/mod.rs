@@ -18,7 +18,8 @@ const DEFAULT_SEEDS: u64 = 40;
 /// and the progress of every node.
 ///
 /// Whatever the config spells out is kept. The rest is drawn for each seed: a dense graph, a
-/// number of threads, an algorithm and changes of membership, always with wake probability 1.
+/// number of threads, a delivery, an algorithm and changes of membership, always with wake
+/// probability 1.
 ///
 /// ```
 /// let config = "runtime.engine = 'simulator'\ntraining.updates = 500".parse()?;

@@ -3,6 +3,7 @@
 use serde::Serialize;
 
 use super::trial::Trial;
+use crate::engine::Delivery;
 use crate::node::WaitHistogram;
 use crate::{NodeState, Outcome, Violation};
 
@@ -38,6 +39,8 @@ pub struct StressReport {
     pub late_commits: u64,
     /// Runs in which nodes or edges came or went.
     pub runs_with_changes: u64,
+    /// Runs with `runtime.delivery = "mailbox"`.
+    pub runs_on_mailbox: u64,
     /// Training time, summed over the runs.
     pub seconds: f64,
     /// Updates over that time, with the checks running alongside.
@@ -91,6 +94,7 @@ impl Tally {
         report.violations += trial.violations;
         report.late_commits += trial.late_commits;
         report.runs_with_changes += u64::from(config.membership.any());
+        report.runs_on_mailbox += u64::from(config.runtime.delivery == Delivery::Mailbox);
         let finding =
             |violation| Finding { seed: config.seed, violation, config: config.to_toml() };
         report.findings.extend(trial.firsts.into_iter().map(finding));

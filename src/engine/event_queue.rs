@@ -5,14 +5,14 @@ use std::collections::{BTreeMap, VecDeque};
 use crate::node::{CrashPlan, Envelope, Event};
 use crate::protocol::NodeId;
 
-pub(super) enum Item {
+pub(super) enum Timed {
     Envelope(Envelope),
     Alarm(NodeId),
     Crash(NodeId, CrashPlan),
     Recover(NodeId),
 }
 
-impl Item {
+impl Timed {
     pub fn into_event(self) -> (NodeId, Event) {
         match self {
             Self::Envelope(envelope) => (envelope.to, Event::Envelope(envelope)),
@@ -23,17 +23,17 @@ impl Item {
     }
 }
 
-/// Items by tick, and within a tick in the order of insertion.
+/// Events by tick, and within a tick in the order of insertion.
 #[derive(Default)]
-pub(super) struct Agenda(BTreeMap<u64, VecDeque<Item>>);
+pub(super) struct EventQueue(BTreeMap<u64, VecDeque<Timed>>);
 
-impl Agenda {
-    pub fn insert(&mut self, tick: u64, item: Item) {
-        self.0.entry(tick).or_default().push_back(item);
+impl EventQueue {
+    pub fn insert(&mut self, tick: u64, event: Timed) {
+        self.0.entry(tick).or_default().push_back(event);
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (u64, &Item)> {
-        self.0.iter().flat_map(|(&tick, items)| items.iter().map(move |item| (tick, item)))
+    pub fn iter(&self) -> impl Iterator<Item = (u64, &Timed)> {
+        self.0.iter().flat_map(|(&tick, events)| events.iter().map(move |event| (tick, event)))
     }
 
     #[inline]
@@ -42,12 +42,12 @@ impl Agenda {
     }
 
     #[inline]
-    pub fn pop_due(&mut self, now: u64) -> Option<Item> {
+    pub fn pop_due(&mut self, now: u64) -> Option<Timed> {
         let mut first = self.0.first_entry().filter(|entry| *entry.key() <= now)?;
-        let item = first.get_mut().pop_front();
+        let event = first.get_mut().pop_front();
         if first.get().is_empty() {
             first.remove();
         }
-        item
+        event
     }
 }

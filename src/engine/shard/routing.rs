@@ -1,0 +1,129 @@
+//! Routes what nodes put in the outbox: envelopes within the shard at once and to others in batches,
+//! and countdowns and alarms to the timeline.
+
+use super::uplink::Uplink;
+use super::{Nodes, Shard};
+use crate::engine::event_queue::Timed;
+use crate::engine::{Command, Coordinator, ShardEvent};
+use crate::node::{Effects, Envelope, Notice};
+
+/// Updates that a shard gathers before it sends them to the trace.
+const JOURNAL_BATCH: usize = 1024;
+
+pub(super) struct Router {
+    /// Stands in for the outbox while the envelopes that were in it are delivered.
+    spare: Vec<Envelope>,
+    /// Envelopes for each shard, and then for each worker.
+    batches: Vec<Vec<Envelope>>,
+    has_outgoing: bool,
+    pub uplink: Option<Uplink>,
+}
+
+impl Router {
+    pub fn new(coordinator: &Coordinator) -> Self {
+        let workers = coordinator.remote.as_ref().map_or(0, |remote| remote.workers);
+        let batches = vec![Vec::new(); coordinator.shards() + workers];
+        let uplink = coordinator.remote.clone().map(Uplink::new);
+        Self { spare: Vec::new(), batches, has_outgoing: false, uplink }
+    }
+}
+
+impl<N: Nodes> Shard<N> {
+    /// Delivers what the nodes have sent, and what they send in turn, until there is no more.
+    #[inline(never)]
+    pub(super) fn settle(&mut self) {
+        let mut cold = true;
+        while !self.effects().outbox.envelopes.is_empty() {
+            let spare = std::mem::take(&mut self.router.spare);
+            let mut envelopes = std::mem::replace(&mut self.effects().outbox.envelopes, spare);
+            self.timeline.hops += 1;
+            self.stamp_time();
+            // Later hops go to nodes that were just visited.
+            if std::mem::take(&mut cold) {
+                self.nodes.prefetch(envelopes.iter().map(|envelope| envelope.to));
+            }
+            for envelope in &mut envelopes {
+                match self.nodes.index(envelope.to) {
+                    Some(index) if self.injector.is_none() => {
+                        self.nodes.by_index.deliver(index, envelope)
+                    }
+                    _ => self.divert(envelope.take()),
+                }
+            }
+            envelopes.clear();
+            self.router.spare = envelopes;
+        }
+        self.take_requests();
+    }
+
+    /// Takes an envelope that is for another shard, or that faults get a say in.
+    #[inline(never)]
+    fn divert(&mut self, envelope: Envelope) {
+        let shard = self.nodes.directory[envelope.to as usize].shard as usize;
+        if let Some(injector) = self.injector.as_ref().filter(|_| shard == self.nodes.shard) {
+            let now = self.environment.effects.borrow().time.tick;
+            injector.carry(envelope, now, &mut self.timeline);
+        } else if let Some(batch) = self.router.batches.get_mut(shard) {
+            batch.push(envelope);
+            self.router.has_outgoing = true;
+        }
+    }
+
+    #[inline]
+    fn take_requests(&mut self) {
+        let Self { timeline, injector, .. } = self;
+        let Effects { outbox, time, .. } = &mut *self.environment.effects.borrow_mut();
+        for (node, drawn) in outbox.countdowns.drain(..) {
+            let slots = injector.as_ref().map_or(drawn, |injector| injector.stretch(node, drawn));
+            timeline.wheel.insert(node, timeline.slot, slots);
+        }
+        if outbox.alarms.is_empty() && outbox.parked.is_empty() && outbox.notices.is_empty() {
+            return;
+        }
+        timeline.parked.append(&mut outbox.parked);
+        for (node, tick) in outbox.alarms.drain(..) {
+            timeline.events.insert(tick, Timed::Alarm(node));
+        }
+        for notice in outbox.notices.drain(..) {
+            match notice {
+                Notice::Crashed { node, plan } => {
+                    log::debug!("node {node} crashed in slot {}", timeline.slot);
+                    injector.iter().for_each(|it| it.crashed(node, plan, time.tick, timeline));
+                }
+                Notice::Diverged(node) => {
+                    (self.supervisor)(ShardEvent::Diverged(node));
+                    self.coordinator.close();
+                }
+                Notice::Failed { node, cause } => {
+                    (self.supervisor)(ShardEvent::Failed { node, cause })
+                }
+            }
+        }
+    }
+
+    /// Ends a turn, which was `busy` if anything moved in it.
+    #[inline]
+    pub(super) fn send_outgoing(&mut self, busy: bool) {
+        self.send_to_shards();
+        if let Some(uplink) = &mut self.router.uplink {
+            let completed = self.environment.effects.borrow().totals.completed;
+            let batches = &mut self.router.batches[self.coordinator.shards()..];
+            let may_hold = self.drain.is_training() && !self.clock.paced;
+            uplink.report(self.nodes.shard, completed);
+            uplink.export(batches, self.timeline.slot, may_hold, busy);
+        }
+    }
+
+    #[inline]
+    pub(super) fn send_to_shards(&mut self) {
+        let has_outgoing = std::mem::take(&mut self.router.has_outgoing);
+        // The receivers' updates may depend on this shard's, so those must be recorded first.
+        self.environment.flush_journal(if has_outgoing { 1 } else { JOURNAL_BATCH });
+        if has_outgoing {
+            let batches = self.router.batches[..self.coordinator.shards()].iter_mut().enumerate();
+            for (shard, batch) in batches.filter(|(_, batch)| !batch.is_empty()) {
+                self.coordinator.send(shard, Command::Envelopes(std::mem::take(batch)));
+            }
+        }
+    }
+}
