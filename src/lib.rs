@@ -53,8 +53,9 @@ pub use ndarray;
 pub use node::{Algorithm, Sampler, Schedule, Weighting};
 #[cfg(feature = "report")]
 pub use results::experiment::{Claim, Paper, Sweep, SweepOutcome};
+pub use results::folder::ResultFolder;
 pub use results::inspect::{Inspection, NodeData};
-pub use results::output::{ResultFolder, spreadsheet_text};
+pub use results::output::spreadsheet_text;
 #[cfg(feature = "report")]
 pub use results::report::write_report;
 pub use results::stress::{Finding, Stress, StressReport};

@@ -65,7 +65,7 @@ impl Builder {
 
     /// Hosts share `worker`, counted from 0, of a network that `workers` processes run together.
     /// They find each other through any of the NATS `servers`, and take credentials from the
-    /// environment. [`start`](Self::start) then waits for the others, for up to `cluster.wait`.
+    /// environment. [`start`](Self::start) then waits for a server and then for the others, each for up to `cluster.wait`.
     #[cfg(feature = "nats")]
     pub fn nats(
         mut self,
@@ -115,7 +115,8 @@ impl Builder {
         }
         self.plan.supply = self.inputs.into_supply();
         if let Some(rank) = &mut self.plan.rank {
-            self.plan.transport = Some(join(rank, &self.plan.config)?);
+            let run = self.plan.resume.as_ref().and_then(|saved| saved.run);
+            self.plan.transport = Some(join(rank, &self.plan.config, run)?);
         }
         launch(self.plan)
     }
@@ -148,6 +149,7 @@ impl Builder {
 fn join(
     _: &mut crate::runtime::Rank,
     _: &Config,
+    _: Option<crate::runtime::RunId>,
 ) -> Result<std::sync::Arc<dyn crate::runtime::Transport>> {
     Err(crate::Error::config("the checkpoint is a worker's, and needs meshgrad's `nats` feature"))
 }

@@ -14,4 +14,7 @@ pub enum Failure {
     /// The command did its work, and the answer is no.
     #[error("{0}")]
     Verdict(String),
+    /// The run left results, but not all that was asked for.
+    #[error("{0}")]
+    Incomplete(String),
 }

@@ -103,7 +103,7 @@ fn main() -> ExitCode {
             2
         }
         Failure::Usage(_) => 2,
-        Failure::Library(_) | Failure::Stream(_) | Failure::Verdict(_) => 1,
+        _ => 1,
     };
     let _ = writeln!(std::io::stderr(), "error: {failure}");
     ExitCode::from(status)

@@ -3,21 +3,50 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
 
-/// The shell's status for a process that a second Ctrl-C ends at once.
-const INTERRUPTED: i32 = 130;
+/// A shell gives a process that a signal ended this status, plus the signal's number.
+const SIGNALED: i32 = 128;
 
-/// A flag that the first SIGINT or SIGTERM sets. A second one ends the process.
-pub fn interruption() -> std::io::Result<Arc<AtomicBool>> {
-    let interrupted = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_shutdown(signal, INTERRUPTED, interrupted.clone())?;
-        signal_hook::flag::register(signal, interrupted.clone())?;
+/// `timeout` and process groups deliver one stop as two signals, closer together than this. Nobody
+/// presses Ctrl-C twice so fast.
+const SAME_STOP: Duration = Duration::from_millis(100);
+const SIGNAL_POLL: Duration = Duration::from_millis(20);
+
+/// SIGINT and SIGTERM. Each ends the process at once, until there is work to save.
+pub struct Signals {
+    quits: Arc<AtomicBool>,
+    interrupted: Arc<AtomicBool>,
+}
+
+impl Signals {
+    /// The default action would not do, since a container's first process has none.
+    pub fn new() -> std::io::Result<Self> {
+        let (quits, interrupted) = (Arc::new(AtomicBool::new(true)), Arc::<AtomicBool>::default());
+        for signal in [SIGINT, SIGTERM] {
+            flag::register_conditional_shutdown(signal, SIGNALED + signal, quits.clone())?;
+            flag::register(signal, interrupted.clone())?;
+        }
+        Ok(Self { quits, interrupted })
     }
-    Ok(interrupted)
+
+    /// From now on the first stop only sets the flag that this returns. A second one still quits.
+    pub fn defer(self) -> std::io::Result<Arc<AtomicBool>> {
+        let interrupted = self.interrupted.clone();
+        self.quits.store(false, Ordering::SeqCst);
+        std::thread::Builder::new().spawn(move || {
+            while !self.interrupted.load(Ordering::Relaxed) {
+                std::thread::sleep(SIGNAL_POLL);
+            }
+            std::thread::sleep(SAME_STOP);
+            self.quits.store(true, Ordering::SeqCst);
+        })?;
+        Ok(interrupted)
+    }
 }
 
 /// A bar on stderr, which shows only on a terminal and leaves nothing behind.
@@ -36,7 +65,7 @@ pub struct Countdown {
 impl Countdown {
     pub fn new() -> std::io::Result<Self> {
         let bar = bar(Some(0), "{bar:24} {human_pos}/{human_len} {msg}, {eta} left");
-        Ok(Self { bar, interrupted: interruption()? })
+        Ok(Self { bar, interrupted: Signals::new()?.defer()? })
     }
 
     /// Breaks once the user has interrupted.

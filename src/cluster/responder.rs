@@ -1,67 +1,80 @@
-//! The thread that answers other workers' requests.
+//! The thread that answers other workers' requests, and tells them this worker's counts.
 
 use std::collections::HashMap;
+use std::time::{Duration, Instant};
 
-use crossbeam_channel::Receiver;
+use bytes::Bytes;
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 
+use super::counts;
 use super::endpoint::{Endpoint, Incoming};
+use super::outbox::Delivery;
 use super::wire::{Control, Request, Response};
-use crate::engine::Command;
-use crate::runtime::metrics::{Evaluator, Gathered};
+use crate::runtime::convergence::Query;
+use crate::runtime::metrics::{Evaluator, Gathered, Precision};
 
-/// What is kept for one asker between its requests.
+/// What is kept for one worker between its requests.
 #[derive(Default)]
 struct Requester {
     /// The nodes as they were read for its snapshot.
     gathered: Option<Gathered>,
-    /// The last answer, for a request that is repeated because the answer was slow or lost.
-    answered: Option<(u64, Response)>,
+    /// And as they were read for its convergence check.
+    checked: Option<Gathered>,
+    /// The last response, for a request that is repeated because the response was slow or lost.
+    last: Option<(u64, Bytes, Delivery)>,
 }
 
 pub(super) fn run(endpoint: &Endpoint, requests: &Receiver<Option<Incoming>>) {
-    let mut files: HashMap<u32, Requester> = HashMap::new();
-    let requests = requests.iter().map_while(|incoming| incoming);
-    for (asker, number, request) in
-        requests.filter(|(asker, ..)| (asker.worker as usize) < endpoint.outboxes.len())
-    {
-        let file = files.entry(asker.worker).or_default();
-        let answer = match file.answered.take() {
-            Some((answered, answer)) if answered == number => answer,
-            _ => answer(endpoint, asker.worker, request, &mut file.gathered)
-                .unwrap_or(Response::None),
+    let (mut requesters, mut counts_due) = (HashMap::<u32, Requester>::new(), Instant::now());
+    loop {
+        if Instant::now() >= counts_due {
+            counts_due = counts::share(endpoint);
+        }
+        let (asker, number, request) = match requests.recv_deadline(counts_due) {
+            Ok(Some((asker, number, request))) => (asker.worker, number, request),
+            Err(RecvTimeoutError::Timeout) => continue,
+            Ok(None) | Err(RecvTimeoutError::Disconnected) => return,
         };
-        endpoint.send(asker.worker, Control::Response(number, answer.clone()).encode());
-        file.answered = Some((number, answer));
+        let requester = requesters.entry(asker).or_default();
+        let message = match requester.last.as_ref().filter(|last| last.0 == number) {
+            Some((.., delivery)) if !delivery.is_overdue(Duration::ZERO) => continue,
+            Some((_, message, _)) => message.clone(),
+            None => {
+                let response = respond(endpoint, asker, request, requester);
+                Control::Response(number, response.unwrap_or(Response::None)).encode()
+            }
+        };
+        requester.last = Some((number, message.clone(), endpoint.send(asker, message)));
     }
 }
 
-fn answer(
+fn respond(
     endpoint: &Endpoint,
     asker: u32,
     request: Request,
-    gathered: &mut Option<Gathered>,
+    Requester { gathered, checked, .. }: &mut Requester,
 ) -> Option<Response> {
-    if let Request::Summaries = request {
-        return Some(Response::Summaries(endpoint.state().summaries.clone()));
+    if let Request::Parts { round, wanted, absent } = request {
+        let (own, state) =
+            (wanted.into_iter().filter(|&worker| worker == endpoint.own.worker), endpoint.state());
+        let part = |worker| Some((worker, state.parts.get(&(round, worker))?.clone()));
+        return Some(Response::Parts(own.chain(absent).filter_map(part).collect()));
     }
     let router = endpoint.router.get()?;
     let scenario = &router.local.scenario;
     let evaluator = Evaluator(scenario.clone());
-    let read = || {
-        router.local.coordinator.ask(|_, reply| Command::Report(None, reply)).ok().map(Gathered::of)
-    };
     match request {
         Request::Incarnation => Some(Response::Incarnation(router.incarnation(asker))),
+        Request::Ledger => Some(Response::Ledger(endpoint.state().ledger.all())),
         Request::Center => {
-            let center = evaluator.center(&gathered.insert(read()?).reports).ok()?;
+            let center = evaluator.center(&gathered.insert(router.gather()?).reports).ok()?;
             Some(Response::Center(center, endpoint.state().traffic))
         }
-        Request::Standing(mean, precision) if scenario.model.admits(&mean) => {
-            Some(Response::Standing(evaluator.standing(
-                &gathered.take().or_else(read)?,
-                &mean,
-                precision,
-            )))
+        Request::Standing(mean, precision) if scenario.codec.admits(&mean) => {
+            let own = gathered.take().or_else(|| router.gather())?;
+            let standing = evaluator.standing(&own, &mean, precision);
+            endpoint.state().standing = (precision == Precision::Final).then(|| standing.clone());
+            Some(Response::Standing(standing))
         }
         Request::Scores(mean, precision) if scenario.model.admits(&mean) => {
             Some(Response::Scores(evaluator.scores(&mean, precision)))
@@ -69,8 +82,13 @@ fn answer(
         Request::Survey(survey, params) if scenario.model.admits(&params) => {
             Some(Response::Survey(scenario.model.survey(survey, &params, &scenario.data.train)))
         }
+        Request::Query(query) if query.fits(scenario) => {
+            let kept = checked.take().filter(|_| !matches!(query, Query::Nodes));
+            let reports = &checked.insert(kept.or_else(|| router.gather())?).reports;
+            Some(Response::Sums(query.answer(scenario, reports, &router.local.coordinator).into()))
+        }
         Request::Conclude(conclusion) if scenario.model.admits(&conclusion.model) => {
-            endpoint.state().conclusion = Some(*conclusion);
+            endpoint.update(|state| state.conclusion = Some(*conclusion));
             None
         }
         _ => {

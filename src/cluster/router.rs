@@ -4,12 +4,17 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
+use bytes::Bytes;
+
+use super::outbox::Delivery;
 use super::peers::Peers;
+use super::repeats::Repeats;
 use super::wire::{Codec, ParamsCache, Stage};
 use crate::engine::{Command, Remote, WINDOW_WAKES_PER_NODE};
 use crate::node::{Adjustment, Envelope, Event, Packet};
 use crate::protocol::NodeId;
 use crate::runtime::LocalShards;
+use crate::runtime::metrics::Gathered;
 use crate::runtime::scenario::Scenario;
 use crate::thread::lock;
 
@@ -22,7 +27,7 @@ pub(super) struct Router {
     pub local: LocalShards,
     remote: Arc<Remote>,
     /// One for each worker.
-    codecs: Vec<Mutex<Codec>>,
+    codecs: Vec<Mutex<(Codec, Repeats)>>,
     /// For each worker, the edges from this one's nodes to its nodes, ascending.
     crossings: Vec<Vec<(NodeId, NodeId)>>,
     /// For each worker, the highest incarnation that its nodes have shown.
@@ -40,7 +45,10 @@ impl Router {
             cache: ParamsCache::new(edges.len(), scenario.codec.bytes, remote.shortest_timeout / 2),
         };
         Self {
-            codecs: crossings.iter().map(codec).map(Mutex::new).collect(),
+            codecs: crossings
+                .iter()
+                .map(|edges| (codec(edges), Repeats::default()).into())
+                .collect(),
             remote,
             incarnations: crossings.iter().map(|_| 0.into()).collect(),
             crossings,
@@ -48,16 +56,32 @@ impl Router {
         }
     }
 
-    /// Hands `send` the envelopes as one message.
-    pub fn export(&self, worker: usize, envelopes: &[Envelope], send: impl FnOnce(Vec<u8>)) {
+    /// Hands `send` the envelopes as one message, but for needless repeats.
+    pub fn export(
+        &self,
+        worker: usize,
+        mut envelopes: Vec<Envelope>,
+        send: impl FnOnce(Bytes, Delivery),
+    ) {
         // The codec stays locked, so that no hash overtakes the parameters that it stands for.
-        send(lock(&self.codecs[worker]).encode(envelopes));
+        let ((codec, repeats), delivery) = (&mut *lock(&self.codecs[worker]), Delivery::new());
+        envelopes.retain(|envelope| repeats.admit(envelope, &delivery));
+        if !envelopes.is_empty() {
+            send(codec.encode(&envelopes).into(), delivery);
+        }
+    }
+
+    /// This worker's nodes as they are now, unless the shards have ended.
+    pub fn gather(&self) -> Option<Gathered> {
+        self.local.coordinator.ask(|_, reply| Command::Report(None, reply)).ok().map(Gathered::of)
     }
 
     /// `None`, with nothing delivered, unless all envelopes are sound and follow edges to `worker`.
     pub fn deliver(&self, worker: u32, bytes: &[u8]) -> Option<()> {
-        let (envelopes, edges) =
-            (lock(&self.codecs[worker as usize]).decode(bytes)?, &self.crossings[worker as usize]);
+        let (envelopes, edges) = (
+            lock(&self.codecs[worker as usize]).0.decode(bytes)?,
+            &self.crossings[worker as usize],
+        );
         let mut by_shard: Vec<Vec<Envelope>> = vec![Vec::new(); self.local.coordinator.shards()];
         for envelope in envelopes {
             edges.binary_search(&(envelope.to, envelope.from)).ok()?;
@@ -83,7 +107,7 @@ impl Router {
     }
 
     /// Reads this worker's progress into its status, and sets how far its clock may go.
-    pub fn pace(&self, peers: &mut Peers, hold: bool) {
+    pub fn pace(&self, peers: &mut Peers, elsewhere: u64, hold: bool) {
         let (Self { local, remote, .. }, window) = (self, window(&self.local.scenario));
         let mut missed = remote.missed.load(Relaxed);
         let slot = local.coordinator.slot().saturating_add(missed);
@@ -94,14 +118,14 @@ impl Router {
             missed += skipped;
             remote.missed.store(missed, Relaxed);
             let age = local.scenario.age_at(front);
-            let adjustment = std::sync::Arc::new(Adjustment { age, ..Adjustment::default() });
+            let adjustment = Arc::new(Adjustment { age, ..Adjustment::default() });
             local.coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
         }
         peers.status.slot = slot + skipped;
         peers.status.completed = local.past_updates + remote.completed();
-        remote.elsewhere.store(peers.completed_elsewhere(), Relaxed);
+        remote.elsewhere.store(elsewhere, Relaxed);
 
-        let moving = peers.present().filter(|(_, status)| status.stage < Stage::Drained);
+        let moving = peers.present().filter(|(_, status)| status.stage < Stage::Stopping);
         let reach = moving
             .map(|(_, status)| status.slot.saturating_add(window).saturating_sub(missed))
             .min();

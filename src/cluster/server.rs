@@ -1,15 +1,22 @@
 //! Connects to NATS. Credentials go from the environment to the client, and nowhere else.
 
+use std::error::Error as _;
+use std::io;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerAddr};
+use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::time::{sleep, timeout};
 
+use crate::config::ClusterConfig;
 use crate::{Error, Result};
 
-/// The time that each server gets to answer, and that all get together.
+pub(super) const LOGIN_REFUSED: &str = "the server refused the credentials; set NATS_TOKEN, or NATS_USER and NATS_PASSWORD, or NATS_CREDS";
+
+/// The time that each server gets to answer. A lookup of its name may take as long again.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const START_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The client's own delay grows to 4 s, by which time the others would have given this worker up.
 const RECONNECT_DELAY: Duration = Duration::from_millis(100);
@@ -20,6 +27,8 @@ const CLIENT_QUEUE: usize = 32;
 pub(super) struct Servers {
     addresses: Vec<ServerAddr>,
     options: ConnectOptions,
+    /// Whether a URL or a certificate asks for TLS.
+    tls: bool,
 }
 
 impl Servers {
@@ -56,36 +65,87 @@ impl Servers {
             return Err(Error::config("name at least one NATS server"));
         }
         *urls = addresses.iter().map(|address: &ServerAddr| address.as_url_str().into()).collect();
-        Ok(Self { addresses, options: with_tls(with_credentials(login)?)? })
+        let by_ip = addresses.iter().all(|address| address.host().parse::<IpAddr>().is_ok());
+        let tls = addresses.iter().any(ServerAddr::tls_required)
+            || variable("NATS_CA").or(variable("NATS_CERT")).is_some();
+        Ok(Self { addresses, options: with_tls(with_credentials(login)?, by_ip)?, tls })
     }
 
-    pub async fn connect(self) -> Result<Client> {
-        let Self { addresses, options } = self;
+    /// Tries for up to `cluster.wait`, since the server may be starting too. The client's later
+    /// `events` go to the caller.
+    pub async fn connect(
+        self,
+        config: &ClusterConfig,
+        events: UnboundedSender<Event>,
+    ) -> Result<Client> {
+        let Self { addresses, options, tls } = self;
         let options = options
             .name("meshgrad")
             .connection_timeout(CONNECT_TIMEOUT)
             .client_capacity(CLIENT_QUEUE)
+            // The client pings only in silence, and reconnects at the third. By default that takes
+            // minutes to notice a server that vanished without a word.
+            .ping_interval(config.timeout.0)
             .reconnect_delay_callback(
                 |attempts| if attempts > 1 { RECONNECT_DELAY } else { Duration::ZERO },
-            );
-        let refusal =
-            match tokio::time::timeout(START_TIMEOUT, options.connect(&addresses[..])).await {
-                Ok(Ok(client)) => return Ok(client),
-                Ok(Err(refusal)) => refusal,
-                Err(_) => ConnectErrorKind::TimedOut.into(),
-            };
-        let cause = match refusal.kind() {
-            ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
-                "the server refused the credentials; set NATS_TOKEN, or NATS_USER and NATS_PASSWORD, or NATS_CREDS".into()
-            }
-            _ if refusal.to_string().contains("certificate") => {
-                format!("{refusal}; if the server's certificate is your own, name its authority's in NATS_CA")
-            }
-            _ => format!("{refusal}; check that the server is running and can be reached"),
+            )
+            .event_callback(move |event| std::future::ready(drop(events.send(event))));
+        let attempt = async |options: ConnectOptions| {
+            let limit = 2 * CONNECT_TIMEOUT * addresses.len() as u32;
+            let connected = timeout(limit, options.connect(&addresses[..])).await;
+            connected.unwrap_or_else(|_| Err(ConnectErrorKind::TimedOut.into()))
         };
-        let urls: Vec<_> = addresses.iter().map(ServerAddr::as_url_str).collect();
-        Err(Error::failed(format_args!("cannot connect to NATS at {}: {cause}", urls.join(", "))))
+        let urls = Vec::from_iter(addresses.iter().map(ServerAddr::as_url_str)).join(", ");
+        let (began, mut warned) = (Instant::now(), false);
+        loop {
+            let mut connected = attempt(options.clone()).await;
+            // A server that wants TLS first says nothing until the client begins the handshake.
+            if tls
+                && connected.as_ref().is_err_and(|error| error.kind() == ConnectErrorKind::TimedOut)
+            {
+                match attempt(options.clone().tls_first()).await {
+                    Err(error) if lasting_cause(&error).is_none() => {}
+                    answered => connected = answered,
+                }
+            }
+            let error = match connected {
+                Ok(client) => return Ok(client),
+                Err(error) => error,
+            };
+            let hopeless = began.elapsed() >= config.wait.0 || is_protocol_error(&error);
+            let check = || format!("{error}; check that the server is running and can be reached");
+            if let Some(cause) = lasting_cause(&error).or_else(|| hopeless.then(check)) {
+                let cause = cause.replace(char::is_control, " ");
+                return Err(Error::failed(format_args!(
+                    "cannot connect to NATS at {urls}: {cause}"
+                )));
+            } else if !std::mem::replace(&mut warned, true) {
+                let error = error.to_string().replace(char::is_control, " ");
+                log::warn!("waiting up to {:?} for NATS at {urls}: {error}", config.wait.0);
+            }
+            sleep(RECONNECT_DELAY).await;
+        }
     }
+}
+
+/// The cause and the remedy, if it is a refusal that waiting will not change.
+fn lasting_cause(error: &ConnectError) -> Option<String> {
+    match error.kind() {
+        ConnectErrorKind::Authentication | ConnectErrorKind::AuthorizationViolation => {
+            Some(LOGIN_REFUSED.into())
+        }
+        _ if error.to_string().to_lowercase().contains("certificate") => Some(format!(
+            "{error}; name your own authority's certificate in NATS_CA, and a client's in NATS_CERT and NATS_KEY"
+        )),
+        _ => None,
+    }
+}
+
+/// Whether something answered, but not as a NATS server with these settings would.
+fn is_protocol_error(error: &ConnectError) -> bool {
+    let cause = error.source().and_then(|source| source.downcast_ref::<io::Error>());
+    matches!(error.kind(), ConnectErrorKind::Tls | ConnectErrorKind::Configuration)
+        || cause.is_some_and(|cause| cause.kind() == io::ErrorKind::InvalidData)
 }
 
 /// `login` is from a URL: a user and a password, or a token alone.
@@ -108,9 +168,14 @@ fn with_credentials(login: Option<(String, Option<String>)>) -> Result<ConnectOp
 }
 
 /// Naming a certificate makes TLS a must, so that no server can talk the client out of it.
-fn with_tls(mut options: ConnectOptions) -> Result<ConnectOptions> {
+fn with_tls(mut options: ConnectOptions, by_ip: bool) -> Result<ConnectOptions> {
     if let Some(authority) = file("NATS_CA")? {
         options = options.add_root_certificates(authority).require_tls(true);
+        // Servers that are announced have no name then, and would be skipped. Checking each against
+        // its own address is sound only under the user's own authority.
+        if by_ip {
+            options = options.verify_discovered_servers_by_ip();
+        }
     }
     match (file("NATS_CERT")?, file("NATS_KEY")?) {
         (Some(certificate), Some(key)) => {

@@ -3,6 +3,7 @@
 mod baseline;
 #[cfg(feature = "report")]
 pub(crate) mod experiment;
+pub(crate) mod folder;
 pub(crate) mod inspect;
 pub(crate) mod output;
 #[cfg(feature = "report")]

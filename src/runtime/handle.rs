@@ -35,7 +35,7 @@ struct Shared {
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.launched.supervisor.do_send(Request::Abandon);
+        self.launched.abandon();
         self.thread.take().map(JoinHandle::join);
     }
 }
@@ -194,7 +194,7 @@ impl Network {
 
     /// Ends the run after the averages in flight, with a checkpoint if there is a folder for one.
     pub fn stop(&self) -> Pending<Outcome> {
-        self.0.launched.supervisor.do_send(Request::Stop);
+        self.0.launched.stop();
         self.wait()
     }
 

@@ -51,6 +51,12 @@ pub enum Incident {
         /// Its index.
         worker: u32,
     },
+    /// The NATS server has complained, or announced its end.
+    #[non_exhaustive]
+    Server {
+        /// What it said or did.
+        message: String,
+    },
 }
 
 impl fmt::Display for Incident {
@@ -67,6 +73,7 @@ impl fmt::Display for Incident {
             }
             Self::CheckpointFailed(error) => write!(f, "a checkpoint was skipped: {error}"),
             Self::WorkerAbsent { worker } => write!(f, "training goes on without worker {worker}"),
+            Self::Server { message } => write!(f, "NATS: {message}"),
             Self::WorkerJoined { worker } => write!(f, "worker {worker} has joined the run"),
         }
     }

@@ -9,11 +9,11 @@ use crossbeam_channel::Sender;
 
 use super::Transport;
 use super::publisher::Publisher;
-use crate::Result;
 use crate::engine::{Command, Coordinator};
 use crate::runtime::convergence::{Monitor, Query, Sums, Verdict, check_interval};
 use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason};
 use crate::thread::thread_lost;
+use crate::{ErrorKind, Result};
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That
 /// keeps memory flat on a run of any length.
@@ -142,10 +142,13 @@ impl Evaluation {
             return None;
         }
         let exact = training.has_target() || every.is_some();
-        let Ok(mut snapshot) =
-            self.snapshot(gathered, if exact { Precision::Full } else { Precision::Sampled })
-        else {
-            return Some(StopReason::Target);
+        let precision = if exact { Precision::Full } else { Precision::Sampled };
+        let mut snapshot = match self.snapshot(gathered, precision) {
+            Ok(snapshot) => snapshot,
+            // Any other error is of a snapshot that a worker gave up.
+            Err(error) => {
+                return (error.kind() == ErrorKind::Diverged).then_some(StopReason::Target);
+            }
         };
         let updates = snapshot.metrics.updates;
         let (wanted, mut reason) =
@@ -160,6 +163,7 @@ impl Evaluation {
         if wanted {
             log::debug!("{:?}", snapshot.metrics);
             self.publisher.post_snapshot(&snapshot);
+            self.transport.iter().for_each(|transport| transport.share(&snapshot.metrics));
             self.remember(snapshot.metrics);
         }
         reason
@@ -183,6 +187,13 @@ impl Evaluation {
         self.history.retain(|row| row.updates < last.metrics.updates);
         self.history.push(last.metrics.clone());
         Ok((last, self.history.clone()))
+    }
+
+    /// Keeps a row that another worker took, in case this one comes to write the results.
+    pub fn adopt(&mut self, metrics: Metrics) {
+        if self.history.last().is_none_or(|last| last.updates < metrics.updates) {
+            self.remember(metrics);
+        }
     }
 
     fn meets_target(&self, metrics: &Metrics) -> bool {

@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Incident;
 use super::auto::Statistics;
 use super::convergence::{Query, Sums, Verdict};
+use super::{Incident, RunId};
 use crate::engine::{Coordinator, Remote};
 use crate::input::data;
 use crate::input::topology::Graph;
 use crate::learning::Params;
 use crate::node::Directory;
-use crate::runtime::metrics::{Gathered, Precision, Snapshot, StopReason, WorkerSummary};
+use crate::runtime::metrics::{
+    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, WorkerSummary,
+};
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result};
 
@@ -30,6 +32,8 @@ pub(crate) enum TransportEvent {
     /// The run is over, for this worker at least.
     End(Result<StopReason>),
     Incident(Incident),
+    /// The figures of a periodic snapshot that another worker took.
+    Snapshot(Box<Metrics>),
 }
 
 /// How a worker enters its network.
@@ -56,37 +60,41 @@ pub(crate) struct LocalShards {
     pub supervisor: Box<dyn Fn(TransportEvent) + Send + Sync>,
 }
 
-/// The calls come in the order given, and may block for as long as live workers take to answer.
+/// The calls come in the order given, but for `stop` and `abandon`. They may block while live workers
+/// answer, up to a deadline.
 pub(crate) trait Transport: Send + Sync {
     /// Finds the others, and returns which nodes live here.
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
     /// Trades summaries of private rows.
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
     /// Trades their statistics in the same way, for runs that need any.
-    fn pool(&self, own: Statistics) -> Result<Vec<Statistics>> {
-        Ok(vec![own])
-    }
-    /// The other workers' answers to a question of a convergence check.
-    fn query(&self, _query: &Query) -> Vec<Sums> {
-        Vec::new()
-    }
-    /// The last snapshot, with the verdict of the one worker that takes it for all.
-    fn conclude(&self, own: &Gathered, _judge: &dyn Fn() -> Verdict) -> Result<Snapshot> {
-        self.snapshot(own, Precision::Final)
-    }
-    /// Makes sure that all run the same thing.
-    fn enter(&self, scenario: &Arc<Scenario>, resumed: bool) -> Result<Placement>;
-    fn remote(&self, scenario: &Arc<Scenario>, shards: usize) -> Remote;
-    /// Opens the remote, and waits until training may begin.
-    fn begin(&self, local: LocalShards) -> Result<()>;
+    fn pool(&self, own: Statistics) -> Result<Vec<Statistics>>;
+    /// Makes sure that all run the same thing. A worker that resumes has `saved` remote nodes.
+    fn enter(&self, scenario: &Scenario, saved: Option<&[NodeMetrics]>) -> Result<Placement>;
+    fn remote(&self, scenario: &Scenario, shards: usize) -> Remote;
+    /// Opens the remote, and waits until training may begin as part of a run.
+    fn begin(&self, local: LocalShards) -> Result<RunId>;
 
     /// Whether this worker should take a periodic snapshot now.
     fn snapshot_due(&self) -> bool;
-    /// Evaluates the whole network, given this worker's part of it.
+    /// Evaluates the whole network, given this worker's part of it. An outage or a stop is an error.
     fn snapshot(&self, own: &Gathered, precision: Precision) -> Result<Snapshot>;
+    /// Gives the others a row of the history, in case one of them comes to write the results.
+    fn share(&self, row: &Metrics);
+    /// The other workers' answers to a question of a convergence check.
+    fn query(&self, query: &Query) -> Vec<Sums>;
+    /// The counts of the other workers' nodes as last heard, ascending.
+    fn remote_nodes(&self) -> Vec<NodeMetrics>;
+
+    /// This worker was told to stop, so its checkpoint must not wait long for anybody.
+    fn stop(&self);
+    /// Nobody wants a result, so every wait ends.
+    fn abandon(&self);
 
     /// This worker is at rest for good: waits for those that end with it.
     fn drain(&self, reason: StopReason);
+    /// The last snapshot, with the verdict of the one worker that takes it for all.
+    fn conclude(&self, own: &Gathered, judge: &dyn Fn() -> Verdict) -> Result<Snapshot>;
     /// This worker's figures, unless it ended because the others were out of reach.
     fn summary(&self) -> Result<WorkerSummary>;
     /// Says goodbye, with the error that ended this worker if one did.

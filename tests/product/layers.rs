@@ -12,8 +12,7 @@ const LAYERS: [&str; 10] = [
 ];
 
 /// Uses that break the rules and are yet to be removed. This list may only shrink.
-const TOLERATED: &[(&str, &str)] =
-    &[("results/output", "results/report"), ("results/report", "results/output")];
+const TOLERATED: &[(&str, &str)] = &[];
 
 /// Which module uses which, with a file where it does.
 type Uses = BTreeMap<(String, String), PathBuf>;

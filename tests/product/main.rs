@@ -11,6 +11,7 @@ mod data_file;
 mod embedding;
 mod experiments;
 mod faults;
+mod folders;
 mod judging;
 mod layers;
 mod mailbox;

@@ -42,13 +42,17 @@ pub fn largest_difference(a: &[f32], b: &[f32]) -> f32 {
     a.iter().zip(b).map(|(a, b)| (a - b).abs()).max_by(f32::total_cmp).unwrap()
 }
 
-/// Polls until `condition` holds. The deadline is far off: it only turns a hang into a failure.
+/// This deadline is far off: it only turns a hang into a failure.
+const DEADLINE: Duration = Duration::from_secs(90);
+const POLL: Duration = Duration::from_millis(2);
+
+/// Polls until `condition` holds.
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let began = Instant::now();
     while !condition() {
-        assert!(began.elapsed() < Duration::from_secs(90), "still waiting until {what}");
-        std::thread::sleep(Duration::from_millis(2));
+        assert!(began.elapsed() < DEADLINE, "still waiting until {what}");
+        std::thread::sleep(POLL);
     }
 }
 
@@ -202,11 +206,32 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    /// Waits for so many more snapshots, which it logs with `RUST_LOG=debug`.
     #[track_caller]
-    pub fn finish(mut self) -> Ran {
-        eventually("it ends", || self.child.try_wait().unwrap().is_some());
-        let status = self.child.wait().unwrap().code().unwrap_or(-1);
-        Ran { status, stdout: self.stream(0), stderr: self.log() }
+    pub fn await_snapshots(&mut self, more: usize) {
+        self.await_log("Metrics {", self.log().matches("Metrics {").count() + more);
+    }
+
+    /// Its exit status if it has ended, which is -1 if a signal did that.
+    pub fn status(&mut self) -> Option<i32> {
+        Some(self.child.try_wait().unwrap()?.code().unwrap_or(-1))
+    }
+
+    #[track_caller]
+    pub fn finish(self) -> Ran {
+        self.finish_within(DEADLINE)
+    }
+
+    #[track_caller]
+    pub fn finish_within(mut self, limit: Duration) -> Ran {
+        let began = Instant::now();
+        loop {
+            if let Some(status) = self.status() {
+                return Ran { status, stdout: self.stream(0), stderr: self.log() };
+            }
+            assert!(began.elapsed() < limit, "it does not end: {}", self.log());
+            std::thread::sleep(POLL);
+        }
     }
 
     fn stream(&self, which: usize) -> String {

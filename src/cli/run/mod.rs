@@ -11,9 +11,10 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
-use meshgrad::{Builder, Metrics, Network, Outcome, ResultFolder};
+use meshgrad::{Builder, Incident, Metrics, Network, Outcome, ResultFolder};
 
 use crate::failure::{Done, Failure};
+use crate::progress::Signals;
 use crate::settings::{Overrides, Settings};
 use crate::text;
 use progress::Progress;
@@ -48,6 +49,9 @@ pub struct ResumeArguments {
     dir: PathBuf,
     #[command(flatten)]
     overrides: Overrides,
+    /// Replace the folder's results and checkpoint, even if they are later or of another run
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     display: Display,
     #[command(flatten)]
@@ -85,23 +89,27 @@ pub fn run(arguments: &RunArguments) -> Done {
 }
 
 pub fn resume(arguments: &ResumeArguments) -> Done {
-    let builder = Builder::from_checkpoint(&arguments.dir)?;
+    let builder = Builder::from_checkpoint(&arguments.dir)?.overwrite(arguments.force);
     let builder = arguments
         .overrides
         .assignments
         .iter()
         .try_fold(builder, |builder, assignment| builder.set(assignment))?;
     let holder = arguments.dir.parent().filter(|_| arguments.dir.is_file());
-    let folder = ResultFolder::replace(Path::new(".").join(holder.unwrap_or(&arguments.dir)))?;
+    let claim = if arguments.force { ResultFolder::replace } else { ResultFolder::open };
+    let folder = claim(Path::new(".").join(holder.unwrap_or(&arguments.dir)))?;
     train(arguments.workers.join(builder)?, Some(&folder), &arguments.display)
 }
 
 fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display) -> Done {
-    let outcome = follow(&builder.paused().start()?, display.watch)?;
-    let reports =
-        outcome.summary().cluster.as_ref().is_none_or(|cluster| cluster.reporter == cluster.worker);
+    let signals = Signals::new()?;
+    let network = builder.paused().start()?;
+    let outcome = follow(&network, signals, display.watch)?;
+    let cluster = outcome.summary().cluster.as_ref();
+    let reports = cluster.is_none_or(|cluster| cluster.reporter == cluster.worker);
     // The figures are printed even if the folder cannot be written, so that the run is not lost.
-    let written = folder.filter(|_| reports).map_or(Ok(()), |folder| folder.write(&outcome));
+    let keep = if reports { ResultFolder::write } else { ResultFolder::check };
+    let written = folder.map_or(Ok(()), |folder| keep(folder, &outcome));
     let folder = folder.filter(|_| written.is_ok());
     let printed = if display.json {
         text::json(outcome.summary())
@@ -109,12 +117,23 @@ fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display) -> 
         summary::print(outcome.summary(), folder)
     };
     written?;
+    for incident in network.incidents().try_iter() {
+        if let Incident::CheckpointFailed(error) = incident {
+            return Err(Failure::Incomplete(format!("a checkpoint is missing: {error}")));
+        }
+    }
+    if let Some(cluster) = cluster.filter(|cluster| cluster.alone) {
+        return Err(Failure::Incomplete(format!(
+            "worker {} ended alone, so the model is of its own nodes only",
+            cluster.worker
+        )));
+    }
     Ok(printed?)
 }
 
 /// Lets a paused network train, and shows it until the run ends or is interrupted.
-fn follow(network: &Network, watch: bool) -> Result<Outcome, Failure> {
-    let (snapshots, interrupted) = (network.subscribe(), crate::progress::interruption()?);
+fn follow(network: &Network, signals: Signals, watch: bool) -> Result<Outcome, Failure> {
+    let (snapshots, interrupted) = (network.subscribe(), signals.defer()?);
     let mut view: Box<dyn View> = if watch && std::io::stderr().is_terminal() {
         Box::new(Watch::new(network)?)
     } else {

@@ -4,12 +4,14 @@ use std::borrow::Cow;
 
 use bytes::{Buf, BufMut};
 
+use crate::runtime::RunId;
+
 const MAGIC: &[u8; 4] = b"MESH";
 
 /// Every version starts with the magic and this number, so that a mismatch can be named.
-pub(in crate::cluster) const VERSION: u16 = 1;
+pub(in crate::cluster) const VERSION: u16 = 2;
 
-pub(in crate::cluster) const HEADER_LEN: usize = 4 + 2 + 4 + 8 + 8 + 8 + 8;
+pub(in crate::cluster) const HEADER_LEN: usize = 4 + 2 + 1 + 4 + 5 * 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(in crate::cluster) struct Sender {
@@ -18,10 +20,18 @@ pub(in crate::cluster) struct Sender {
     pub instance: u64,
 }
 
-/// One NATS message: part or all of one of ours.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::cluster) struct Origin {
+    /// Absent until the sender has joined a run.
+    pub run: Option<RunId>,
+    pub sender: Sender,
+}
+
+/// One NATS message: part or all of one of ours. An empty one only asks for an ack.
 #[derive(Debug, PartialEq)]
 pub(in crate::cluster) struct Fragment<'a> {
-    pub sender: Sender,
+    pub origin: Origin,
+    pub wants_ack: bool,
     /// The bytes that the sender has put on this subject, these included. A jump reveals a loss.
     pub position: u64,
     /// Where in its message this fragment starts, and the message's length.
@@ -39,13 +49,14 @@ pub(in crate::cluster) enum DecodeError {
 impl<'a> Fragment<'a> {
     /// Cuts `message` into fragments of at most `room` bytes, which follow `position`.
     pub fn cut(
-        sender: Sender,
+        origin: Origin,
         position: u64,
         message: &'a [u8],
         room: usize,
     ) -> impl Iterator<Item = Self> {
         (0..).step_by(room).zip(message.chunks(room)).map(move |(start, bytes)| Self {
-            sender,
+            origin,
+            wants_ack: false,
             position: position + start + bytes.len() as u64,
             start,
             total: message.len() as u64,
@@ -57,8 +68,11 @@ impl<'a> Fragment<'a> {
         let mut out = Vec::with_capacity(HEADER_LEN + self.bytes.len());
         out.put_slice(MAGIC);
         out.put_u16_le(VERSION);
-        out.put_u32_le(self.sender.worker);
-        for number in [self.sender.instance, self.position, self.start, self.total] {
+        let Origin { run, sender } = self.origin;
+        out.put_u8(self.wants_ack.into());
+        out.put_u32_le(sender.worker);
+        let run = run.map_or(0, RunId::to_bits);
+        for number in [run, sender.instance, self.position, self.start, self.total] {
             out.put_u64_le(number);
         }
         out.put_slice(self.bytes);
@@ -66,18 +80,20 @@ impl<'a> Fragment<'a> {
     }
 
     pub fn decode(bytes: &'a [u8]) -> Result<Self, DecodeError> {
-        let whole = bytes.strip_prefix(MAGIC).filter(|_| bytes.len() >= HEADER_LEN);
-        let mut bytes = whole.ok_or(DecodeError::Malformed)?;
-        let version = bytes.get_u16_le();
-        if version != VERSION {
-            return Err(DecodeError::Version(version));
+        let mut bytes = bytes.strip_prefix(MAGIC).ok_or(DecodeError::Malformed)?;
+        match bytes.try_get_u16_le() {
+            Ok(VERSION) if bytes.len() >= HEADER_LEN - 6 => {}
+            Ok(VERSION) | Err(_) => return Err(DecodeError::Malformed),
+            Ok(version) => return Err(DecodeError::Version(version)),
         }
-        let sender = Sender { worker: bytes.get_u32_le(), instance: bytes.get_u64_le() };
-        let [position, start, total] = [(); 3].map(|()| bytes.get_u64_le());
+        let (wants_ack, worker) = (bytes.get_u8() != 0, bytes.get_u32_le());
+        let [run, instance, position, start, total] = [(); 5].map(|()| bytes.get_u64_le());
+        let origin = Origin { run: RunId::from_bits(run), sender: Sender { worker, instance } };
         let fits = start
             .checked_add(bytes.len() as u64)
             .is_some_and(|end| end <= total && end <= position);
-        fits.then_some(Self { sender, position, start, total, bytes }).ok_or(DecodeError::Malformed)
+        fits.then_some(Self { origin, wants_ack, position, start, total, bytes })
+            .ok_or(DecodeError::Malformed)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -100,7 +116,7 @@ impl Reassembly {
             return Some(fragment.bytes.into());
         }
         let origin = (
-            fragment.sender.instance,
+            fragment.origin.sender.instance,
             fragment.position - fragment.start - fragment.bytes.len() as u64,
         );
         if origin != self.origin {

@@ -6,17 +6,19 @@ mod fragment;
 #[cfg(test)]
 mod tests;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Terms;
-use crate::input::data;
 use crate::learning::{Params, Survey};
+use crate::runtime::RunId;
+use crate::runtime::convergence::{Query, Sums};
 use crate::runtime::metrics::{
     Assessment, Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
 };
 pub(super) use cache::ParamsCache;
 pub(super) use envelopes::Codec;
-pub(super) use fragment::{DecodeError, Fragment, HEADER_LEN, Reassembly, Sender, VERSION};
+pub(super) use fragment::{DecodeError, Fragment, HEADER_LEN, Origin, Reassembly, Sender, VERSION};
 
 /// The first byte of a message says which of the two it is.
 const ENVELOPES: u8 = 0;
@@ -31,6 +33,8 @@ pub(super) enum Stage {
     /// Its nodes exist, and answer envelopes.
     Ready,
     Training,
+    /// It was told to stop or has failed, and is finishing its averages.
+    Stopping,
     /// It will lead no more averages.
     Drained,
     Left,
@@ -38,6 +42,8 @@ pub(super) enum Stage {
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Status {
+    /// Absent until it has joined a run, unless its checkpoint names one.
+    pub run: Option<RunId>,
     pub stage: Stage,
     /// Its slot on the network's clock.
     pub slot: u64,
@@ -45,6 +51,22 @@ pub(super) struct Status {
     pub completed: u64,
     /// Why the whole run is ending, once it knows.
     pub ending: Option<Result<StopReason, String>>,
+    /// The share of its run's workers that train with it, itself included.
+    pub attendance: f32,
+    /// It was paused or cut off for longer than the timeout, and is finding out who is still there.
+    pub returning: bool,
+    /// It could not wait for its averages in flight, and takes no more envelopes.
+    pub detached: bool,
+    /// The bytes of long messages that it has received. While this grows, waiting is worthwhile.
+    pub transferred: u64,
+    /// As it leaves a run that is over: the workers that had no part in the results.
+    pub concluded_without: Vec<u32>,
+}
+
+impl Status {
+    pub fn is_ending(&self) -> bool {
+        self.ending.is_some() || self.stage > Stage::Training
+    }
 }
 
 /// What workers must agree on: before they read their data, and after.
@@ -56,10 +78,18 @@ pub(super) struct Handshake {
     pub start: Option<Terms>,
 }
 
+impl Handshake {
+    pub fn difference(&self, other: &Self) -> Option<String> {
+        let prepared = || self.prepared.as_ref()?.difference(other.prepared.as_ref()?);
+        let start = || self.start.as_ref()?.difference(other.start.as_ref()?);
+        self.settings.difference(&other.settings).or_else(prepared).or_else(start)
+    }
+}
+
 /// In postcard's encoding, which has no field names: a change to any type in it needs a new [`VERSION`].
 #[derive(Serialize, Deserialize)]
 pub(super) enum Control {
-    /// A heartbeat, or without the handshake, a pulse of the clock between two.
+    /// A heartbeat, or without the handshake, a report of the clock between two.
     Heartbeat(Status, Option<Handshake>),
     /// So many bytes from that process have arrived, or never will.
     Ack {
@@ -68,30 +98,49 @@ pub(super) enum Control {
     },
     Request(u64, Request),
     Response(u64, Response),
+    Counts(Counts),
+    /// A row of the history, so that whoever reports in the end has it.
+    Snapshot(Box<Metrics>),
+}
+
+/// What workers with private rows trade before they train, in this order.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(super) enum Round {
+    Summaries,
+    Statistics,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Request {
-    Summaries,
+    /// Its own part of a round if it is among `wanted`, and the parts of the `absent` that it has.
+    Parts {
+        round: Round,
+        wanted: Vec<u32>,
+        absent: Vec<u32>,
+    },
     /// The highest incarnation that the asker's nodes have had.
     Incarnation,
+    Ledger,
     Center,
     /// About the nodes as they were read for the last `Center`.
     Standing(Params, Precision),
     Scores(Params, Precision),
     Survey(Survey, Params),
+    Query(Query),
     Conclude(Box<Conclusion>),
 }
 
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) enum Response {
-    /// Each worker's, as far as it is known.
-    Summaries(Vec<Option<data::Summary>>),
+    Parts(Vec<(u32, Vec<u8>)>),
     Incarnation(u32),
+    /// Each worker's counts, as last heard.
+    Ledger(Vec<Option<Counts>>),
     Center(Center, Traffic),
     Standing(Standing),
     Scores(Scores),
     Survey(Vec<f64>),
+    Sums(Box<Sums>),
     /// There is nothing to say, or nothing yet.
     None,
 }
@@ -103,6 +152,13 @@ pub(super) struct Conclusion {
     pub assessment: Assessment,
     pub model: Params,
     pub summary: WorkerSummary,
+}
+
+/// What one worker and its nodes have done.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Counts {
+    pub standing: Standing,
+    pub traffic: Traffic,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -122,8 +178,8 @@ pub(super) fn holds_envelopes(message: &[u8]) -> bool {
 }
 
 impl Control {
-    pub fn encode(&self) -> Vec<u8> {
-        postcard::to_extend(self, vec![CONTROL]).expect("a control message serializes")
+    pub fn encode(&self) -> Bytes {
+        postcard::to_extend(self, vec![CONTROL]).expect("a control message serializes").into()
     }
 }
 

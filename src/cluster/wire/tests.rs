@@ -12,7 +12,8 @@ use crate::learning::{Compression, Model, ModelConfig};
 use crate::node::{Envelope, Packet, Payload, Stamped};
 use crate::protocol::{Frame, Message as Said};
 
-const SENDER: Sender = Sender { worker: 2, instance: 7 };
+const ORIGIN: Origin =
+    Origin { run: RunId::from_bits(5), sender: Sender { worker: 2, instance: 7 } };
 
 /// A codec, and an envelope of each kind.
 fn sample(compression: Compression) -> (Codec, Vec<Envelope>) {
@@ -96,12 +97,12 @@ fn a_repeat_goes_as_a_hash_while_it_is_trusted_and_is_lost_if_the_first_was() {
 }
 
 #[test]
-fn version_1_has_this_header_and_others_are_named() {
-    let mut bytes = Fragment::cut(SENDER, 16, b"ab", 9).next().unwrap().encode();
-    let numbers = [7u64, 18, 0, 2].map(u64::to_le_bytes).concat();
-    assert_eq!(bytes, [b"MESH\x01\0\x02\0\0\0", &numbers[..], b"ab"].concat());
-    bytes[4] = 2;
-    assert_eq!(Fragment::decode(&bytes), Err(DecodeError::Version(2)));
+fn version_2_has_this_header_and_others_are_named() {
+    let mut bytes = Fragment::cut(ORIGIN, 16, b"ab", 9).next().unwrap().encode();
+    let numbers = [5u64, 7, 18, 0, 2].map(u64::to_le_bytes).concat();
+    assert_eq!(bytes, [b"MESH\x02\0\0\x02\0\0\0", &numbers[..], b"ab"].concat());
+    bytes[4] = 1;
+    assert_eq!(Fragment::decode(&bytes[..42]), Err(DecodeError::Version(1)));
 }
 
 proptest! {
@@ -110,7 +111,7 @@ proptest! {
     #[test]
     fn a_lost_fragment_costs_its_own_message_and_no_other(room in 1..30usize, lost in 0..20usize) {
         let messages = [[1; 25], [2; 25], [3; 25]];
-        let fragments = (0..).zip(&messages).flat_map(|(at, message)| Fragment::cut(SENDER, 25 * at, message, room));
+        let fragments = (0..).zip(&messages).flat_map(|(at, message)| Fragment::cut(ORIGIN, 25 * at, message, room));
         let (mut reassembly, mut arrived) = (Reassembly::default(), Vec::new());
         for (_, fragment) in fragments.enumerate().filter(|&(at, _)| at != lost) {
             arrived.extend(reassembly.add(&Fragment::decode(&fragment.encode()).unwrap()).map(|whole| whole.to_vec()));
@@ -122,7 +123,7 @@ proptest! {
     #[test]
     fn damage_is_refused_or_read_as_the_envelopes_that_it_spells(at in 0..600usize, byte: u8, cut in 0..60usize) {
         let (mut codec, envelopes) = sample(Compression::None);
-        let mut bytes = Fragment::cut(SENDER, 0, &codec.encode(&envelopes), 9999).next().unwrap().encode();
+        let mut bytes = Fragment::cut(ORIGIN, 0, &codec.encode(&envelopes), 9999).next().unwrap().encode();
         bytes[at] = byte;
         let fragment = Fragment::decode(&bytes[..bytes.len() - cut * (at % 2)]).ok();
         let whole = fragment.and_then(|fragment| Reassembly::default().add(&fragment));

@@ -8,7 +8,9 @@ use std::time::Duration;
 use crossbeam_channel::RecvTimeoutError;
 
 use super::grid::Grid;
-use crate::results::output::{Record, ResultFolder, SweepFiles};
+use crate::files::{Access, FileLock};
+use crate::results::folder::ResultFolder;
+use crate::results::output::{Record, SweepFiles};
 use crate::results::report::{self, sweep};
 use crate::setting::CountOr;
 use crate::{Builder, Config, Error, Result, thread};
@@ -91,7 +93,7 @@ impl Sweep {
     ) -> Result<(SweepOutcome, Grid)> {
         let earlier = SweepFiles::read(dir).ok().filter(|_| !self.overwrite);
         let mut grid = Grid::continuing(&self.config, earlier)?;
-        self.claim(dir, &grid.files)?;
+        let _lock = self.claim(dir, &grid.files)?;
         grid.files = grid.files.with_records(dir);
         grid.files.write(dir)?;
 
@@ -137,20 +139,19 @@ impl Sweep {
     }
 
     /// A folder may hold the same sweep, also with other values or seeds, and nothing else.
-    fn claim(&self, dir: &Path, planned: &SweepFiles) -> Result<()> {
+    fn claim(&self, dir: &Path, planned: &SweepFiles) -> Result<FileLock> {
+        ResultFolder::open(dir)?;
+        let lock = FileLock::for_folder(dir, Access::Exclusive)?;
         let continues = !self.overwrite && SweepFiles::is_in(dir);
         if continues && SweepFiles::read(dir)?.config != planned.config {
             return Err(Error::config("holds a sweep of other settings; choose another folder, or replace it with --force").at(dir.display()));
         }
-        if continues || self.overwrite {
-            ResultFolder::replace(dir)
-        } else {
-            ResultFolder::create(dir)
-        }?;
         if self.overwrite {
             SweepFiles::forget_records(dir);
+        } else if !continues {
+            ResultFolder::create(dir)?;
         }
-        Ok(())
+        Ok(lock)
     }
 
     /// `None` if it was given up.

@@ -1,4 +1,4 @@
-//! The result folder of a run.
+//! The files that hold the results of a run or a sweep.
 
 mod model_tables;
 #[cfg(feature = "report")]
@@ -7,12 +7,9 @@ mod read;
 mod sweep;
 mod tables;
 
-use std::fs;
-use std::path::{Path, PathBuf};
-
-use crate::files::write_atomically;
+use crate::files::FileSet;
 use crate::runtime::CHECKPOINT_FILE;
-use crate::{Error, Outcome, Result, TrainedModel};
+use crate::{Outcome, Result, TrainedModel};
 #[cfg(feature = "report")]
 pub(crate) use read::RunFiles;
 #[cfg(feature = "report")]
@@ -31,7 +28,7 @@ const WEIGHTS: &str = "weights.csv";
 pub(crate) const REPORT: &str = "report.html";
 pub(crate) const PLOTS: &str = "plots";
 
-const FILES: [&str; 13] = [
+pub(super) const FILES: [&str; 13] = [
     SUMMARY,
     CONFIG,
     METRICS,
@@ -47,59 +44,18 @@ const FILES: [&str; 13] = [
     CHECKPOINT_FILE,
 ];
 
-/// A folder for a run's results. Claim it before the run, so that a bad path costs no training.
-#[derive(Clone, Debug)]
-pub struct ResultFolder(PathBuf);
-
-impl ResultFolder {
-    /// Makes the folder if need be. It is an error if any file of a result is already there.
-    pub fn create(path: impl Into<PathBuf>) -> Result<Self> {
-        let path = path.into();
-        if FILES.iter().any(|name| path.join(name).exists()) {
-            return Err(Error::exists(&path));
-        }
-        Self::replace(path)
-    }
-
-    /// Like [`create`](Self::create), but an earlier result is replaced once the new one is written.
-    pub fn replace(path: impl Into<PathBuf>) -> Result<Self> {
-        let path = path.into();
-        let probe = path.join(format!(".probe-{}", std::process::id()));
-        let writable = fs::create_dir_all(&path)
-            .and_then(|()| fs::write(&probe, ""))
-            .and_then(|()| fs::remove_file(&probe));
-        writable.map_err(|cause| Error::config(Error::writing(&path, cause)))?;
-        Ok(Self(path))
-    }
-
-    /// The folder.
-    pub fn path(&self) -> &Path {
-        &self.0
-    }
-
-    /// Writes the model, the resolved config, the tables and the summary, each atomically. With
-    /// the `report` feature, it also writes `report.html` and its plots.
-    pub fn write(&self, outcome: &Outcome) -> Result<()> {
-        let file = |name: &str| self.0.join(name);
-        outcome.model().save(file(TrainedModel::FILE_NAME))?;
-        write_atomically(&file(CONFIG), |out| {
-            out.write_all(outcome.config().to_toml().as_bytes())
-        })?;
-        write_atomically(&file(METRICS), |out| tables::metrics(outcome, out))?;
-        write_atomically(&file(NODES), |out| tables::nodes(outcome, out))?;
-        write_atomically(&file(EDGES), |out| tables::edges(outcome, out))?;
-        write_atomically(&file(CLASSES), |out| tables::classes(outcome, out))?;
-        write_atomically(&file(CLASS_METRICS), |out| model_tables::class_metrics(outcome, out))?;
-        write_atomically(&file(CONFUSION), |out| model_tables::confusion(outcome, out))?;
-        write_atomically(&file(WEIGHTS), |out| model_tables::weights(outcome, out))?;
-        // The summary follows all that a report is made from, so a folder that has one is whole.
-        write_atomically(&file(SUMMARY), |out| {
-            writeln!(out, "{}", serde_json::to_string_pretty(outcome.summary())?)
-        })?;
-        #[cfg(feature = "report")]
-        crate::results::report::write_run_report(&self.0)?;
-        Ok(())
-    }
+/// Adds the model, the resolved config, the tables and the summary.
+pub(super) fn write(set: &mut FileSet, outcome: &Outcome) -> Result<()> {
+    outcome.model().save(set.staged().join(TrainedModel::FILE_NAME))?;
+    set.write(CONFIG, |out| out.write_all(outcome.config().to_toml().as_bytes()))?;
+    set.write(METRICS, |out| tables::metrics(outcome, out))?;
+    set.write(NODES, |out| tables::nodes(outcome, out))?;
+    set.write(EDGES, |out| tables::edges(outcome, out))?;
+    set.write(CLASSES, |out| tables::classes(outcome, out))?;
+    set.write(CLASS_METRICS, |out| model_tables::class_metrics(outcome, out))?;
+    set.write(CONFUSION, |out| model_tables::confusion(outcome, out))?;
+    set.write(WEIGHTS, |out| model_tables::weights(outcome, out))?;
+    set.write(SUMMARY, |out| writeln!(out, "{}", serde_json::to_string_pretty(outcome.summary())?))
 }
 
 /// All of `items`, or `most` evenly spaced ones that include the first and the last.

@@ -9,6 +9,7 @@ pub(crate) mod sweep;
 
 use std::path::{Path, PathBuf};
 
+use crate::files::FileSet;
 use crate::results::output::{RunFiles, SUMMARY, SweepFiles};
 use crate::{Error, Result};
 pub(crate) use measure::Measure;
@@ -21,15 +22,19 @@ pub fn write_report(dir: impl AsRef<Path>) -> Result<PathBuf> {
     let dir = dir.as_ref();
     if SweepFiles::is_in(dir) {
         return write_sweep_report(&SweepFiles::read(dir)?.with_records(dir), dir);
-    } else if dir.join(SUMMARY).exists() {
-        return write_run_report(dir);
+    }
+    // This also completes results whose writer was killed as it moved them into place.
+    let set = dir.is_dir().then(|| FileSet::begin(dir, SUMMARY));
+    if let Some(set) = set.filter(|_| dir.join(SUMMARY).exists()) {
+        return run::page(&RunFiles::read(dir)?).commit(set?);
     }
     let cause = if dir.is_dir() { "holds no finished run and no sweep" } else { "no such folder" };
     Err(Error::reading(dir, format_args!("{cause}; name the --out folder of `run` or `sweep`")))
 }
 
-pub(crate) fn write_run_report(dir: &Path) -> Result<PathBuf> {
-    run::page(&RunFiles::read(dir)?).write(dir)
+/// Adds the report to a run's new files.
+pub(crate) fn add_run_report(set: &mut FileSet) -> Result<()> {
+    run::page(&RunFiles::read(&set.staged())?).add_to(set)
 }
 
 pub(crate) fn write_sweep_report(files: &SweepFiles, dir: &Path) -> Result<PathBuf> {

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use super::plot::{Svg, escape};
-use crate::files::write_atomically;
-use crate::results::output::{PLOTS, REPORT};
-use crate::{Error, Result};
+use crate::Result;
+use crate::files::FileSet;
+use crate::results::output::{PLOTS, REPORT, SUMMARY};
 
 /// Limits that keep a page small, whatever the run. The folder's other files hold everything.
 const LISTED_WARNINGS: usize = 12;
@@ -111,15 +111,22 @@ impl Page {
 
     /// Writes the page and its plots into `dir`, and returns the page's path.
     pub fn write(&self, dir: &Path) -> Result<PathBuf> {
-        let (path, plots) = (dir.join(REPORT), dir.join(PLOTS));
-        fs::create_dir_all(&plots).map_err(|cause| Error::writing(&plots, cause))?;
-        remove_plots_of(&path, &plots);
+        self.commit(FileSet::begin(dir, SUMMARY)?)
+    }
+
+    pub(super) fn commit(&self, mut set: FileSet) -> Result<PathBuf> {
+        let path = set.dir().join(REPORT);
+        self.add_to(&mut set)?;
+        set.commit().map(|()| path)
+    }
+
+    pub(super) fn add_to(&self, set: &mut FileSet) -> Result<()> {
+        remove_old_plots(set);
         for (name, markup) in &self.plots {
-            let file = plots.join(name);
-            fs::write(&file, markup).map_err(|cause| Error::writing(&file, cause))?;
+            set.write(Path::new(PLOTS).join(name), |out| out.write_all(markup.as_bytes()))?;
         }
         let Self { title, body, .. } = self;
-        write_atomically(&path, |out| {
+        set.write(REPORT, |out| {
             writeln!(
                 out,
                 "<!doctype html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
@@ -132,18 +139,16 @@ impl Page {
                 include_str!("style.css"),
                 env!("CARGO_PKG_VERSION"),
             )
-        })?;
-        Ok(path)
+        })
     }
 }
 
 /// Removes the plots that an earlier page links to, lest one pass for a plot of the new result.
-fn remove_plots_of(page: &Path, plots: &Path) {
-    let earlier = fs::read_to_string(page).unwrap_or_default();
-    for file in fs::read_dir(plots).into_iter().flatten().flatten() {
+fn remove_old_plots(set: &mut FileSet) {
+    let earlier = fs::read_to_string(set.dir().join(REPORT)).unwrap_or_default();
+    for file in fs::read_dir(set.dir().join(PLOTS)).into_iter().flatten().flatten() {
         if earlier.contains(&format!("<a href=\"{PLOTS}/{}\">", file.file_name().display())) {
-            // What cannot be removed cannot be written either, and is reported then.
-            let _ = fs::remove_file(file.path());
+            set.remove(Path::new(PLOTS).join(file.file_name()));
         }
     }
 }

@@ -9,6 +9,7 @@ use crossbeam_channel::{Receiver, Sender};
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, JOURNAL_QUEUE, Op, Update};
+use crate::files::FileLock;
 use crate::learning::Params;
 use crate::node::{ARITHMETIC, Report};
 use crate::protocol::NodeId;
@@ -74,12 +75,13 @@ impl From<&Report> for Ending {
 impl Builder {
     /// Streams every update to a trace file.
     pub fn trace(self, path: impl Into<PathBuf>) -> Self {
-        self.listener(TraceWriter { path: path.into(), thread: None })
+        self.listener(TraceWriter { path: path.into(), lock: None, thread: None })
     }
 }
 
 struct TraceWriter {
     path: PathBuf,
+    lock: Option<FileLock>,
     thread: Option<JoinHandle<Result<()>>>,
 }
 
@@ -91,6 +93,9 @@ impl Listener for TraceWriter {
         repeatable: bool,
     ) -> Result<Sender<Entry>> {
         let path = &self.path;
+        // A pipe or a device has no folder to keep a lock in.
+        let regular = path.symlink_metadata().map_or(true, |found| found.is_file());
+        self.lock = regular.then(|| FileLock::for_run(path)).transpose()?;
         let file = if plan.overwrite { File::create(path) } else { File::create_new(path) };
         let file = file.map_err(|cause| match cause.kind() {
             io::ErrorKind::AlreadyExists => Error::exists(path),

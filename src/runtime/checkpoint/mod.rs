@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::Rank;
 use super::membership::StoredMembership;
+use super::metrics::NodeMetrics;
+use super::{Rank, RunId};
 use crate::engine::stored::StoredTimeline;
 use crate::node::stored::StoredNode;
 use crate::node::{Codec, WaitHistogram};
@@ -29,6 +30,10 @@ pub(crate) struct Checkpoint {
     pub config: String,
     /// Which worker wrote it, if the network is spread over several.
     pub rank: Option<Rank>,
+    /// Absent in version 1.
+    pub run: Option<RunId>,
+    /// The counts of the other workers' nodes, for the case that one never returns.
+    pub remote_nodes: Vec<NodeMetrics>,
     pub data_fingerprint: u64,
     pub membership: StoredMembership,
     /// Each node, serialized on its own thread.

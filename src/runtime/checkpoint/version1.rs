@@ -282,7 +282,7 @@ pub(super) fn checkpoint(bytes: &[u8]) -> Option<super::Checkpoint> {
         seconds: old.seconds,
         waits: WaitHistogram { buckets: old.waits },
         history: old.history,
-        monitor: Default::default(),
+        ..Default::default()
     })
 }
 

@@ -46,6 +46,19 @@ pub(crate) struct Sums {
 }
 
 impl Sums {
+    /// Stands for answers that were not waited for, and makes the check count for nothing.
+    pub fn void() -> Self {
+        let tangent = Tangent { loss: f64::NAN, ..Tangent::default() };
+        Self { nodes: f64::NAN, fed: f64::NAN, tangent, ..Self::default() }
+    }
+
+    /// Whether an answer to `query` from another process has the shape that `scenario` needs.
+    pub fn fits(&self, query: &Query, scenario: &Scenario) -> bool {
+        let (model, all) = (scenario.model.len(), scenario.codec.len());
+        let lengths = if matches!(query, Query::Nodes) { [model, all - model] } else { [0; 2] };
+        [self.params.len(), self.trackers.len()] == lengths
+    }
+
     pub fn add(mut self, other: Self) -> Self {
         (self.nodes, self.up) = (self.nodes + other.nodes, self.up + other.up);
         (self.fed, self.spread) = (self.fed + other.fed, self.spread + other.spread);

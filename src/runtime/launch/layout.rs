@@ -46,11 +46,9 @@ impl Layout {
         };
 
         let cost = Cost::of(scenario);
-        let placement = plan
-            .transport
-            .as_ref()
-            .map(|others| others.enter(scenario, plan.resume.is_some()))
-            .transpose()?;
+        let saved = plan.resume.as_ref().map(|saved| &saved.remote_nodes[..]);
+        let placement =
+            plan.transport.as_ref().map(|others| others.enter(scenario, saved)).transpose()?;
         let (shard_of, shards) = match &placement {
             Some(placement) => divide_share(graph, placement, scenario, cost),
             None => threads::divide(&membership.graph(), scenario, cost),

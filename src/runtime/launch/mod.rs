@@ -1,5 +1,6 @@
 //! Brings a network up on a thread of its own, with its own actix system, and sees it to its end.
 
+mod claim;
 mod layout;
 mod shards;
 
@@ -9,12 +10,12 @@ use std::sync::Arc;
 use actix::{Addr, AsyncContext, Context, System};
 use crossbeam_channel::Sender;
 
-use super::checkpoint::{self, Checkpoint};
+use super::checkpoint::Checkpoint;
 use super::publisher::Publisher;
 use super::recorder::Recorder;
 use super::start::Start;
-use super::supervisor::{Run, Supervisor};
-use super::{Network, Outcome, Rank, Transport};
+use super::supervisor::{Request, Run, Supervisor};
+use super::{Network, Outcome, Rank, RunId, Transport};
 use crate::engine::{Command, Coordinator};
 use crate::node::{Adjustment, Entry, Hooks};
 use crate::runtime::metrics::Evaluator;
@@ -61,6 +62,20 @@ pub(super) struct Launched {
     pub supervisor: Addr<Supervisor>,
     pub scenario: Arc<Scenario>,
     pub coordinator: Arc<Coordinator>,
+    transport: Option<Arc<dyn Transport>>,
+}
+
+/// The transport is told directly, since the supervisor may be waiting in it.
+impl Launched {
+    pub fn stop(&self) {
+        self.supervisor.do_send(Request::Stop);
+        self.transport.iter().for_each(|transport| transport.stop());
+    }
+
+    pub fn abandon(&self) {
+        self.supervisor.do_send(Request::Abandon);
+        self.transport.iter().for_each(|transport| transport.abandon());
+    }
 }
 
 pub(crate) fn launch(plan: Plan) -> Result<Network> {
@@ -101,13 +116,14 @@ async fn supervise(
     ready: &Sender<Result<Launched>>,
 ) -> Result<Outcome> {
     let (from_host, is_new) = (plan.supply.is_some() || plan.hooks.any(), plan.resume.is_none());
+    let id = plan.resume.as_ref().and_then(|saved| saved.run).unwrap_or_else(RunId::new);
     let (supply, transport) = (plan.supply.take(), plan.transport.clone());
     let start = if is_new { Start::Configured } else { Start::Resumed };
     let scenario =
         Scenario::shared(&plan.config, supply, plan.hooks.clone(), start, transport.as_deref())?;
     scenario.notes.iter().for_each(|note| log::info!("{note}"));
     scenario.data.warnings.iter().for_each(|warning| log::warn!("{warning}"));
-    let checkpoint = prepare_checkpoints(&plan).map_err(|error| plan.config.locate(error))?;
+    let (checkpoint, _locks) = claim::claim(&plan).map_err(|error| plan.config.locate(error))?;
     let mut listener = plan.listener.take();
     if listener.is_some() {
         scenario.require_traceable().map_err(|error| plan.config.locate(error))?;
@@ -119,7 +135,8 @@ async fn supervise(
     let repeatable = !from_host && placement.as_ref().is_none_or(|own| !own.private_rows);
     let journal = listener.as_mut().map(|listener| listener.start(&plan, &scenario, repeatable));
     let (result, ended) = crossbeam_channel::bounded(1);
-    let run = Run {
+    let mut run = Run {
+        id,
         scenario: scenario.clone(),
         membership,
         directory,
@@ -151,35 +168,18 @@ async fn supervise(
         transport,
     )?;
     if let Some(transport) = &run.transport {
-        transport.begin(shards::for_transport(&run, coordinator.clone(), context.address()))?;
+        run.id =
+            transport.begin(shards::for_transport(&run, coordinator.clone(), context.address()))?;
     }
     // An earlier run's checkpoint must not pass for this one's.
     run.checkpoint.iter().filter(|_| is_new).for_each(|stale| drop(std::fs::remove_file(stale)));
     publisher.post_directory(run.directory.clone());
-    let _ = ready.send(Ok(Launched { supervisor: context.address(), scenario, coordinator }));
+    let (supervisor, transport) = (context.address(), run.transport.clone());
+    let _ = ready.send(Ok(Launched { supervisor, scenario, coordinator, transport }));
 
     // The actor's end drops its pool and its recorder, which joins their threads.
     context.into_future(Supervisor::new(run, pool, recorder)).await;
     let heard = listener.map_or(Ok(()), Listener::finish);
     let outcome = ended.try_recv().map_err(|_| thread_lost())??;
     heard.map(|()| outcome)
-}
-
-/// The file that checkpoints go to, if there is one.
-fn prepare_checkpoints(plan: &Plan) -> Result<Option<PathBuf>> {
-    let configured = plan.config.checkpoint.dir.as_ref().filter(|_| plan.resume.is_none());
-    let Some(dir) = configured.or(plan.checkpoint_dir.as_ref()) else {
-        return match plan.config.checkpoint.every {
-            Some(_) => Err(Error::config(
-                "`checkpoint.every` needs a folder; give --out, or set `checkpoint.dir`",
-            )),
-            None => Ok(None),
-        };
-    };
-    let path = checkpoint::path(dir, plan.rank.as_ref());
-    if plan.resume.is_none() && !plan.overwrite && path.exists() {
-        return Err(Error::exists(dir));
-    }
-    std::fs::create_dir_all(dir).map_err(|cause| Error::config(Error::writing(dir, cause)))?;
-    Ok(Some(path))
 }

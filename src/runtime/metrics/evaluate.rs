@@ -85,6 +85,22 @@ pub(crate) struct Standing {
     slot: u64,
 }
 
+impl Standing {
+    /// The counts alone, which need no mean.
+    pub fn counted(gathered: &Gathered) -> Self {
+        let mut nodes: Vec<_> = gathered.reports.iter().map(describe).collect();
+        let left = gathered.departed.iter();
+        nodes.extend(
+            left.clone()
+                .map(|(id, counts)| NodeMetrics { state: NodeState::Left, ..counted(*id, counts) }),
+        );
+        let counts =
+            gathered.reports.iter().map(|report| &report.counts).chain(left.map(|left| &left.1));
+        let lapses = counts.map(|counts| counts.lapses).sum();
+        Self { nodes, lapses, waits: gathered.waits.clone(), slot: gathered.slot }
+    }
+}
+
 /// How the mean model does on the rows of one process.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Scores {
@@ -146,7 +162,8 @@ impl Evaluator {
 
     pub fn standing(&self, gathered: &Gathered, mean: &Params, precision: Precision) -> Standing {
         let (data, up) = (&self.0.data, up(&gathered.reports));
-        let mut nodes: Vec<_> = gathered.reports.iter().map(describe).collect();
+        let mut standing = Standing::counted(gathered);
+        let nodes = &mut standing.nodes;
         let position = |id| gathered.reports.partition_point(|report| report.id < id);
         for report in &up {
             nodes[position(report.id)].distance =
@@ -157,15 +174,7 @@ impl Evaluator {
                 nodes[position(id)].test_error = Some(error);
             }
         }
-        let left = gathered.departed.iter();
-        nodes.extend(
-            left.clone()
-                .map(|(id, counts)| NodeMetrics { state: NodeState::Left, ..counted(*id, counts) }),
-        );
-        let counts =
-            gathered.reports.iter().map(|report| &report.counts).chain(left.map(|left| &left.1));
-        let lapses = counts.map(|counts| counts.lapses).sum();
-        Standing { nodes, lapses, waits: gathered.waits.clone(), slot: gathered.slot }
+        standing
     }
 
     /// Gives the last mean its exact zeros. `elsewhere` surveys the rows that other workers hold.

@@ -172,6 +172,8 @@ pub enum StopReason {
 #[serde(default)]
 #[non_exhaustive]
 pub struct Summary {
+    /// Tells this run from any other. Its workers share it, and it outlasts a resume.
+    pub run_id: Option<String>,
     /// Nodes in the network at the end.
     pub nodes: usize,
     /// Edges between them.
@@ -218,6 +220,8 @@ pub struct WorkerSummary {
     pub reporter: u32,
     /// Workers that were absent at the end. Their nodes are left out of the mean model.
     pub absent: Vec<u32>,
+    /// Whether all others were absent, so that the model is of this worker's nodes alone.
+    pub alone: bool,
     /// Messages that the workers published, heartbeats and snapshots included.
     pub network_messages: u64,
     /// The size of their payloads.

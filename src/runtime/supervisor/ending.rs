@@ -7,7 +7,7 @@ use actix::{ActorContext, Context};
 use super::{Run, Supervisor};
 use crate::node::{Entry, WaitHistogram};
 use crate::runtime::Incident;
-use crate::runtime::metrics::{Assessment, Metrics, Snapshot, StopReason, Summary};
+use crate::runtime::metrics::{Assessment, Evaluator, Metrics, Snapshot, StopReason, Summary};
 use crate::runtime::outcome::{Outcome, Results};
 use crate::{Error, Result};
 
@@ -38,7 +38,21 @@ impl Supervisor {
 
     pub(super) fn conclude(&mut self, stopped_by: StopReason) -> Result<Outcome> {
         debug_assert!(self.phases.is_at_rest(), "the last snapshot needs a consistent network");
-        self.run.transport.iter().for_each(|transport| transport.drain(stopped_by));
+        let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
+        let Run { scenario, resumed, checkpoint, transport, .. } = &self.run;
+        let wanted =
+            interrupted || scenario.config.checkpoint.every.is_some() || resumed.completed > 0;
+        let needless =
+            checkpoint.as_ref().filter(|path| transport.is_some() && !wanted && !path.exists());
+        // A kill may follow a stop, and other workers may fail, so the checkpoint comes first. An
+        // interrupted simulator was saved before its drain, which a resumed run must not see.
+        if checkpoint.is_some() && (transport.is_some() || interrupted && !self.is_simulated()) {
+            // Parameters that are not finite must not replace good ones.
+            Evaluator(scenario.clone()).center(&self.gather(None)?.reports)?;
+            self.save_for_ending();
+            self.recorder.call(|_| Ok(()))?;
+        }
+        transport.iter().for_each(|transport| transport.drain(stopped_by));
         let gathered = self.gather(None)?;
         if let Some(journal) = &self.run.journal {
             let _ = journal.send(Entry::End(gathered.reports.clone()));
@@ -46,18 +60,15 @@ impl Supervisor {
         let waits = gathered.waits.clone();
         let (last, history) =
             self.recorder.call(move |evaluation| evaluation.conclude(&gathered))?;
-        let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
-        // An interrupted simulator was saved before its drain, which a resumed run must not see.
-        let save = if interrupted {
-            !self.is_simulated()
-        } else {
-            self.run.scenario.config.checkpoint.every.is_some() || self.run.resumed.completed > 0
-        };
-        if save {
+        // A worker's nodes have served the others' last averages since.
+        if wanted && (transport.is_some() || !interrupted) {
             self.save_for_ending();
         }
         self.recorder.call(|_| Ok(()))?;
-        self.outcome(stopped_by, last, history, waits)
+        let outcome = self.outcome(stopped_by, last, history, waits)?;
+        let alone = outcome.summary().cluster.as_ref().is_some_and(|cluster| cluster.alone);
+        needless.filter(|_| !alone).map(std::fs::remove_file);
+        Ok(outcome)
     }
 
     fn outcome(
@@ -74,6 +85,7 @@ impl Supervisor {
             (*last.assessment).clone();
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let summary = Summary {
+            run_id: Some(self.run.id.to_string()),
             nodes: membership.present().count(),
             edges: graph.edge_count(),
             train_rows: scenario.data.train_rows(),

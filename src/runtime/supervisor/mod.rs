@@ -20,7 +20,7 @@ use super::membership::Membership;
 use super::pool::ThreadPool;
 use super::publisher::{Incident, Publisher};
 use super::recorder::Recorder;
-use super::{Outcome, Rank, Transport, TransportEvent};
+use super::{Outcome, Rank, RunId, Transport, TransportEvent};
 use crate::Result;
 use crate::engine::{Command, ShardEvent, ShardReport};
 use crate::node::{Directory, Entry, Event, WaitHistogram};
@@ -35,6 +35,7 @@ use watchdog::{WATCH_PERIOD, Watchdog};
 
 /// What a supervisor starts with.
 pub(super) struct Run {
+    pub id: RunId,
     pub scenario: Arc<Scenario>,
     pub membership: Membership,
     pub directory: Directory,
@@ -138,6 +139,9 @@ impl Handler<TransportEvent> for Supervisor {
         match event {
             TransportEvent::End(reason) if ctx.state().alive() => self.end(reason, ctx),
             TransportEvent::End(_) => {}
+            TransportEvent::Snapshot(row) => {
+                self.recorder.submit(|evaluation| evaluation.adopt(*row))
+            }
             TransportEvent::Incident(incident) => self.run.publisher.post_incident(incident),
         }
     }

@@ -70,7 +70,11 @@ impl Supervisor {
             Request::Snapshot(reply) => {
                 let gathered = self.gather(None)?;
                 self.recorder.submit(move |evaluation| {
-                    drop(reply.send(evaluation.snapshot(&gathered, Precision::Sampled)))
+                    match evaluation.snapshot(&gathered, Precision::Sampled) {
+                        // The caller then gets the last one.
+                        Err(error) if error.kind() == ErrorKind::Stopped => {}
+                        snapshot => drop(reply.send(snapshot)),
+                    }
                 });
             }
             Request::Add { reply, .. } if self.run.transport.is_some() => {

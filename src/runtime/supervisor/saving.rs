@@ -72,7 +72,14 @@ impl Supervisor {
         let (scenario, resumed) = (&self.run.scenario, &self.run.resumed);
         let mut checkpoint = Checkpoint {
             config: scenario.config.to_stored(),
+            run: Some(self.run.id),
             rank: self.run.rank.clone(),
+            remote_nodes: self
+                .run
+                .transport
+                .iter()
+                .flat_map(|others| others.remote_nodes())
+                .collect(),
             data_fingerprint: scenario.data.fingerprint,
             membership: self.run.membership.save(),
             at_rest: resumed.begun.is_none(),

@@ -1,9 +1,7 @@
 //! Credentials and TLS: they work, their failures are clear, and secrets are written nowhere.
 
-use std::process::Command;
-
 use super::SMALL;
-use super::servers::{Server, Team, free_port};
+use super::servers::{Server, Team, free_port, make_certificates};
 use crate::rig::{Process, Ran, config};
 
 const SECRET: &str = "s3cr3t-w0rd";
@@ -12,7 +10,7 @@ fn team() -> Team {
     Team::new(
         1,
         &config(&format!(
-            "{SMALL}; training.updates=200; checkpoint.every=1h; cluster.timeout=400ms"
+            "{SMALL}; training.updates=200; checkpoint.every=1h; cluster.timeout=400ms; cluster.wait=1s"
         )),
     )
 }
@@ -118,19 +116,7 @@ fn a_creds_file_logs_in_to_an_operators_server() {
 #[ignore = "needs nats-server and openssl"]
 fn tls_checks_both_sides() {
     let team = team();
-    let new = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2";
-    let leaf = "-CA ca.pem -CAkey ca.key -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE";
-    for (name, more) in [("ca", ""), ("leaf", leaf)] {
-        let arguments = format!("{new} -subj /CN={name} -keyout {name}.key -out {name}.pem {more}");
-        let mut openssl = Command::new("openssl");
-        let made = Process::start(
-            openssl.args(arguments.split_whitespace()).current_dir(team.shell.path("")),
-        )
-        .finish();
-        assert_eq!(made.status, 0, "{}", made.stderr);
-    }
-    let [ca, certificate, key] =
-        ["ca.pem", "leaf.pem", "leaf.key"].map(|name| team.shell.path(name).display().to_string());
+    let [ca, certificate, key] = make_certificates(&team.shell);
     let server = Server::new(&format!(
         "--tlsverify --tlscacert {ca} --tlscert {certificate} --tlskey {key}"
     ));

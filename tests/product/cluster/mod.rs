@@ -2,11 +2,24 @@
 
 mod access;
 mod judging;
-mod outages;
-mod servers;
+mod links;
+pub mod servers;
 
-use std::io::{BufRead, BufReader, Write};
-use std::net::TcpStream;
+// These freeze and stop processes with signals.
+#[cfg(unix)]
+mod chaos;
+#[cfg(unix)]
+mod complaints;
+#[cfg(unix)]
+mod converging;
+#[cfg(unix)]
+mod manual;
+#[cfg(unix)]
+mod outages;
+#[cfg(unix)]
+mod stragglers;
+
+use std::io::BufRead;
 
 use meshgrad::Builder;
 use serde_json::json;
@@ -15,6 +28,14 @@ use crate::rig::{HEART_OPTIMUM, Process, config, fashion, heart, parameters, run
 use servers::{Server, Team, conclude};
 
 const SMALL: &str = "topology.kind=lattice; topology.nodes=12; data.features=8; data.rows_per_node=20; data.test_rows=200";
+
+/// A run that goes on until it is told to stop, with six snapshots a second, mostly asleep.
+const PACED: &str = "topology.kind=lattice; topology.nodes=12; data.features=8; data.rows_per_node=20; data.test_rows=50; \
+                     training.updates=unlimited; wake.slot=10ms; wake.probability=0.25; snapshots.every=50";
+
+/// A model of 5 MB.
+const LARGE: &str = "topology.kind=ring; topology.nodes=4; data.features=1280; data.classes=2; data.rows_per_node=10; \
+                     data.test_fraction=0; model.kind=mlp; model.hidden=[1000]; training.algorithm=neighborhood";
 
 #[test]
 #[ignore = "needs nats-server and MESHGRAD_DATA"]
@@ -46,8 +67,7 @@ fn three_workers_match_one_process_on_fashion_mnist() {
 #[test]
 #[ignore = "needs nats-server"]
 fn a_model_of_five_megabytes_trains() {
-    let large = "topology.kind=ring; topology.nodes=4; data.features=1280; data.classes=2; data.rows_per_node=10; \
-                 data.test_fraction=0; model.kind=mlp; model.hidden=[1000]; training.updates=200";
+    let large = &format!("{LARGE}; training.updates=200");
     let (server, team) = (Server::new(""), Team::new(2, &config(large)));
     let summary = conclude(team.start(&server.url(), "--out result"));
     assert!(
@@ -157,14 +177,7 @@ fn every_algorithm_and_compression_works_across_workers() {
     }
 }
 
-/// Publishes `payload` to the default run's workers.
-fn publish(server: &Server, payload: &[u8]) {
-    let mut socket = TcpStream::connect(("127.0.0.1", server.port)).unwrap();
-    let head = format!("CONNECT {{}}\r\nPUB meshgrad.default.all {}\r\n", payload.len());
-    socket.write_all(&[head.as_bytes(), payload, b"\r\nPING\r\n"].concat()).unwrap();
-    assert!(BufReader::new(socket).lines().any(|line| line.unwrap() == "PONG"));
-}
-
+#[cfg(unix)]
 #[test]
 #[ignore = "needs nats-server"]
 fn misfits_are_refused_by_name_and_junk_is_counted_while_the_run_goes_on() {
@@ -186,20 +199,36 @@ fn misfits_are_refused_by_name_and_junk_is_counted_while_the_run_goes_on() {
         .assert_refused(2, "another process is worker 1");
 
     let header = |version: u8| [&b"MESH"[..], &[version], &[0; 37]].concat();
-    for junk in [&b"junk"[..], &header(1), &header(9)] {
-        publish(&server, junk);
+    for junk in [&b"junk"[..], &header(2), &header(1)] {
+        server.publish("all", junk);
     }
+    workers.iter_mut().for_each(|worker| worker.await_log("uses wire version 1", 1));
     workers.iter().for_each(|worker| worker.signal("INT"));
     let summary = conclude(workers);
     assert_eq!(
         (&summary["cluster"]["malformed_messages"], &summary["cluster"]["absent"]),
         (&json!(6), &json!([]))
     );
+}
 
+#[test]
+#[ignore = "needs nats-server"]
+fn a_worker_that_meets_wire_version_1_leaves_and_tells_the_other_its_own() {
+    let (server, team) = (Server::new(""), Team::new(2, &config(SMALL)));
     let mut waiting = Process::start(&mut team.command(0, &server.url(), ""));
     waiting.await_log("threads", 1);
-    publish(&server, &header(9));
-    waiting.finish().assert_refused(2, "wire version 9");
+    // Version 1 names a mismatch if a message has the magic and is as long as its own header.
+    let header = [&b"MESH\x01"[..], &[0; 37]].concat();
+    let both =
+        [&b"SUB meshgrad.default.all 1\r\nPUB meshgrad.default.all 42\r\n"[..], &header].concat();
+    let mut heard = server.say(&both).split(b'\n').map(Result::unwrap);
+    waiting.finish().assert_refused(2, "another worker uses wire version 1, and this one 2");
+    let mut length = 0;
+    assert!(heard.any(|line| {
+        let size = String::from_utf8_lossy(&line).trim().rsplit(' ').next().unwrap().parse();
+        std::mem::replace(&mut length, size.unwrap_or(0)) >= header.len()
+            && line.starts_with(b"MESH\x02\0")
+    }));
 }
 
 #[test]

@@ -23,13 +23,9 @@ fn objectives(worker: &Process) -> Vec<f64> {
         .collect()
 }
 
-fn await_snapshots(worker: &mut Process, more: usize) {
-    worker.await_log("objective: Some", objectives(worker).len() + more);
-}
-
 /// Waits until training is near the optimum again, stops it, and checks that all were still there.
 fn assert_recovers(mut workers: Vec<Process>) {
-    await_snapshots(&mut workers[0], 3);
+    workers[0].await_snapshots(3);
     eventually("it recovers", || {
         objectives(&workers[0])
             .iter()
@@ -48,16 +44,15 @@ fn assert_recovers(mut workers: Vec<Process>) {
 fn any_worker_can_be_killed_and_return_with_or_without_its_checkpoint() {
     let (server, team) = (Server::new(""), team());
     let mut workers = team.start(&server.url(), "--out result");
-    await_snapshots(&mut workers[0], 2);
+    workers[0].await_snapshots(2);
     for victim in [2, 1, 0] {
         drop(workers.remove(victim));
         workers[0].await_log(&format!("goes on without worker {victim}"), 1);
-        await_snapshots(&mut workers[0], 1);
-        let mut command = match victim {
-            1 => team.command(1, &server.url(), "--out result --force"),
-            _ => team.shell.command(&format!("resume result/checkpoint-{victim}.bin --json")),
+        workers[0].await_snapshots(1);
+        let returned = match victim {
+            1 => Process::start(&mut team.command(1, &server.url(), "--out result --force")),
+            _ => team.resume(victim as u32, ""),
         };
-        let returned = Process::start(command.env("RUST_LOG", "debug"));
         workers[0].await_log(&format!("worker {victim} has joined"), 1);
         workers.insert(victim, returned);
     }
@@ -70,10 +65,10 @@ fn any_worker_can_be_killed_and_return_with_or_without_its_checkpoint() {
 fn a_worker_can_be_frozen_for_ten_seconds() {
     let (server, team) = (Server::new(""), team());
     let mut workers = team.start(&server.url(), "--out result");
-    await_snapshots(&mut workers[0], 2);
+    workers[0].await_snapshots(2);
     workers[1].signal("STOP");
     std::thread::sleep(Duration::from_secs(10));
-    await_snapshots(&mut workers[0], 1);
+    workers[0].await_snapshots(1);
     workers[1].signal("CONT");
     workers[0].await_log("worker 1 has joined", 1);
     assert!(
@@ -88,7 +83,7 @@ fn a_worker_can_be_frozen_for_ten_seconds() {
 fn the_server_can_restart() {
     let (mut server, team) = (Server::new(""), team());
     let mut workers = team.start(&server.url(), "--out result");
-    await_snapshots(&mut workers[0], 2);
+    workers[0].await_snapshots(2);
     server.kill();
     workers[0].await_log("out of reach", 1);
     server.start();
@@ -98,14 +93,14 @@ fn the_server_can_restart() {
 #[test]
 #[ignore = "needs nats-server and MESHGRAD_DATA"]
 fn one_server_of_three_can_be_lost() {
-    let (mut servers, team) = (Server::trio(), team());
+    let (mut servers, team) = (Server::trio(""), team());
     // The first worker starts on the server that will be lost, and has to learn of the others.
     let urls = [servers[0].url(), servers[1].url(), servers.each_ref().map(Server::url).join(",")];
     let mut workers: Vec<_> = (0..)
         .zip(urls)
         .map(|(worker, url)| Process::start(&mut team.command(worker, &url, "--out result")))
         .collect();
-    await_snapshots(&mut workers[0], 2);
+    workers[0].await_snapshots(2);
     servers[0].kill();
     assert_recovers(workers);
 }
@@ -121,7 +116,9 @@ fn a_worker_that_never_comes_is_done_without_and_a_server_that_never_returns_is_
             super::SMALL
         )),
     );
-    let alone = Process::start(&mut team.command(1, &server.url(), "--out alone")).finish().json();
+    let alone = Process::start(&mut team.command(1, &server.url(), "--out alone")).finish();
+    alone.assert_refused(1, "worker 1 ended alone");
+    let alone: serde_json::Value = serde_json::from_str(&alone.stdout).unwrap();
     assert_eq!((&alone["cluster"]["absent"], &alone["updates"]), (&json!([0]), &json!(40_000)));
     assert!(team.shell.read("alone/summary.json").contains("goes on without worker 0"));
 
@@ -129,10 +126,71 @@ fn a_worker_that_never_comes_is_done_without_and_a_server_that_never_returns_is_
         &server.url(),
         "--out result --set training.updates=unlimited --set cluster.wait=30s",
     );
-    await_snapshots(&mut workers[0], 2);
+    workers[0].await_snapshots(2);
     server.kill();
     workers
         .into_iter()
         .for_each(|worker| worker.finish().assert_refused(1, "nothing has come from NATS"));
     team.shell.refuses("resume result", 2, "name one, such as");
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_stop_during_an_outage_ends_with_a_checkpoint_long_before_any_timeout() {
+    let patient = format!("{}; cluster.outage=1h; cluster.timeout=8s", super::PACED);
+    for fate in ["KILL", "STOP"] {
+        let (server, team) = (Server::new(""), Team::new(2, &config(&patient)));
+        let mut workers = team.start(&server.url(), "--out result");
+        workers[0].await_snapshots(2);
+        server.signal(fate);
+        std::thread::sleep(Duration::from_millis(500));
+        for (at, worker) in (0..).zip(workers) {
+            worker.signal("TERM");
+            let ran = worker.finish();
+            assert!(ran.status > 0 && ran.stdout.contains("\"alone\": true"), "{}", ran.stderr);
+            team.await_checkpoint(at);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_host_that_drops_its_network_during_an_outage_is_not_held_up() {
+    let settings = config(&format!("{}; cluster.outage=1h", super::PACED));
+    let (mut server, team) = (Server::new(""), Team::new(2, &settings));
+    let _other = Process::start(&mut team.command(1, &server.url(), ""));
+    let network =
+        meshgrad::Builder::from_config(settings).nats([server.url()], 0, 2).start().unwrap();
+    server.kill();
+    eventually("it notices", || network.snapshot().blocking().is_err());
+    // It now waits for the other worker's averages, which only the server could bring.
+    drop(network.pause());
+    let dropping = std::thread::spawn(|| drop(network));
+    eventually("its threads end", || dropping.is_finished());
+}
+
+#[test]
+#[ignore = "needs nats-server"]
+fn a_worker_that_is_alive_but_never_gets_its_data_is_done_without() {
+    let (server, team) =
+        (Server::new(""), Team::new(3, &config("topology.kind=ring; training.updates=300")));
+    team.shell.write("0.csv", &"1,a\n2,b\n".repeat(40));
+    assert!(
+        std::process::Command::new("mkfifo")
+            .arg(team.shell.path("pipe.csv"))
+            .status()
+            .unwrap()
+            .success()
+    );
+    let start = |at, file| {
+        let sets = format!("--set data.path={file} --set cluster.wait=3s --set cluster.outage=2s");
+        Process::start(&mut team.command(at, &server.url(), &sets))
+    };
+    let stuck = start(0, "pipe.csv");
+    assert_eq!(
+        conclude(vec![start(1, "0.csv"), start(2, "0.csv")])["cluster"]["absent"],
+        json!([0])
+    );
+    stuck.signal("TERM");
+    assert_eq!(stuck.finish().status, 143);
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::grid::Grid;
 use super::sweep::Sweep;
-use crate::results::output::ResultFolder;
+use crate::results::folder::ResultFolder;
 use crate::results::report::Page;
 use crate::results::report::sweep::BANDS;
 use crate::{Config, Error, Result};
@@ -83,7 +83,7 @@ impl Paper {
             .iter()
             .map(|experiment| self.config(experiment))
             .collect::<Result<Vec<_>>>()?;
-        if continues { ResultFolder::replace(dir) } else { ResultFolder::create(dir) }?;
+        if continues { ResultFolder::open(dir) } else { ResultFolder::create(dir) }?;
         let sizes = configs
             .iter()
             .flatten()
