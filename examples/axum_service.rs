@@ -1,9 +1,12 @@
-//! A service that learns from posted samples, serves predictions, and keeps its model over restarts.
+//! A service that learns from raw sensor readings whether a machine is about to fail, serves
+//! predictions, and keeps its model and its queued samples over restarts.
 //!
 //! ```text
 //! cargo run --release --example axum_service [ADDRESS] [STATE_FOLDER]
-//! curl localhost:3000/nodes/0/samples --json '{"features": [1.5, 0.2], "target": 1}'
-//! curl localhost:3000/predict --json '{"features": [1.4, 0.0]}'
+//! curl localhost:3000/nodes/0/samples --json '{"features": [64.5, 101325], "class": "fine"}'
+//! curl localhost:3000/nodes/1/samples --json '{"features": [91.0, 140200], "class": "failing"}'
+//! curl localhost:3000/predict --json '{"features": [88.0, 135000]}'
+//! curl localhost:3000/health
 //! curl localhost:3000/metrics
 //! ```
 
@@ -15,7 +18,6 @@ use axum::extract::{self, DefaultBodyLimit, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use meshgrad::ndarray::{Axis, aview1};
 use meshgrad::{ErrorKind, Network, Task, Topology};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -44,24 +46,27 @@ async fn serve(
     let network = Network::builder()
         .topology(Topology::ring(4))
         .streaming(2, Task::Classes(2))
+        .classes(["fine", "failing"])
         .checkpoint_every(Duration::from_secs(10))
         .start_or_resume(state)?;
     let routes = Router::new()
         .route("/nodes/{node}/samples", post(learn))
         .route("/predict", post(predict))
+        .route("/health", get(health))
         .route("/metrics", get(metrics))
         .layer(DefaultBodyLimit::max(LARGEST_BODY))
         .with_state(network.clone());
     axum::serve(listener, routes).with_graceful_shutdown(shutdown).await?;
-    // This finishes the averages in flight, and writes a last checkpoint.
+    // This finishes the averages in flight, and writes a last checkpoint or says why not.
     network.stop().await?;
     Ok(())
 }
 
 #[derive(Deserialize)]
 struct Sample {
+    /// A temperature in degrees and a pressure in pascals.
     features: Vec<f32>,
-    target: f32,
+    class: String,
 }
 
 #[derive(Deserialize)]
@@ -74,16 +79,22 @@ async fn learn(
     extract::Path(node): extract::Path<u32>,
     Json(sample): Json<Sample>,
 ) -> Answer<StatusCode> {
-    network.push(node, aview1(&sample.features), sample.target).map_err(refusal)?;
+    network.push_class(node, &sample.features, &sample.class).map_err(refusal)?;
     Ok(StatusCode::ACCEPTED)
 }
 
 async fn predict(State(network): State<Network>, Json(row): Json<Row>) -> Answer<Json<Value>> {
     let predictions =
-        network.predict(aview1(&row.features).insert_axis(Axis(0))).await.map_err(refusal)?;
-    let class = predictions.class_indices().map(|classes| classes[0]);
+        network.predict_slice(&row.features).await.map_err(refusal)?;
+    let class = predictions.labels().map(|labels| labels[0]);
     let probabilities = predictions.probabilities().map(|all| all.row(0).to_vec());
     Ok(Json(json!({ "class": class, "probabilities": probabilities })))
+}
+
+/// How often the recent samples were predicted wrongly, each before it was learned from.
+async fn health(State(network): State<Network>) -> Answer<Json<Value>> {
+    let samples = network.snapshot().await.map_err(refusal)?.stream.total;
+    Ok(Json(json!({ "running_error": samples.running_error, "samples": samples.taken, "outliers": samples.outliers })))
 }
 
 async fn metrics(State(network): State<Network>) -> Answer<String> {
@@ -132,8 +143,8 @@ fn it_learns_over_http_and_still_knows_after_a_restart() {
         runtime.block_on(service).unwrap().unwrap();
     };
     let is_sure = |request: Request<'_>| {
-        [(-2, 0), (2, 1)].iter().all(|&(x, class)| {
-            let answer = request("POST /predict", &json!({ "features": [x, 0] }).to_string()).1;
+        [([64, 101_325], 0), ([91, 140_200], 1)].iter().all(|&(row, class)| {
+            let answer = request("POST /predict", &json!({ "features": row }).to_string()).1;
             serde_json::from_str::<Value>(&answer).unwrap()["probabilities"][class].as_f64()
                 > Some(0.95)
         })
@@ -141,16 +152,18 @@ fn it_learns_over_http_and_still_knows_after_a_restart() {
     session(&|request| {
         assert!(!is_sure(request));
         assert_eq!(
-            request("POST /nodes/0/samples", r#"{"features": [-2, 0], "target": 0}"#).0,
+            request("POST /nodes/0/samples", r#"{"features": [64, 101325], "class": "fine"}"#).0,
             202
         );
-        assert_eq!(request("POST /nodes/2/samples", r#"{"features": [2, 0], "target": 1}"#).0, 202);
-        assert_eq!(request("POST /nodes/0/samples", r#"{"features": [2], "target": 1}"#).0, 400);
-        assert_eq!(request("POST /nodes/9/samples", r#"{"features": [2, 0], "target": 1}"#).0, 400);
+        assert_eq!(request("POST /nodes/2/samples", r#"{"features": [91, 140200], "class": "failing"}"#).0, 202);
+        assert_eq!(request("POST /nodes/0/samples", r#"{"features": [91], "class": "fine"}"#).0, 400);
+        assert_eq!(request("POST /nodes/9/samples", r#"{"features": [91, 140200], "class": "failing"}"#).0, 400);
         assert_eq!(request("POST /predict", &" ".repeat(LARGEST_BODY + 1)).0, 413);
         let pause = || std::thread::sleep(Duration::from_millis(20));
         assert!((0..3000).inspect(|_| pause()).filter(|_| is_sure(request)).nth(10).is_some());
-        assert!(request("GET /metrics", "").1.contains("\nmeshgrad_nodes 4\n"));
+        assert!(request("GET /metrics", "").1.contains("\nmeshgrad_running_error "));
+        let health: Value = serde_json::from_str(&request("GET /health", "").1).unwrap();
+        assert!(health["samples"] == 2 && health["running_error"].is_f64(), "{health}");
     });
     session(&|request| assert!(is_sure(request)));
 }

@@ -1,7 +1,9 @@
 //! The one error type of the crate.
 
-use std::fmt::Display;
+use std::fmt::{self, Display};
+use std::panic::AssertUnwindSafe;
 use std::path::Path;
+use std::sync::Arc;
 
 /// The result of any fallible call in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -27,12 +29,59 @@ pub enum ErrorKind {
 }
 
 /// An error whose message names the place, the cause and, where there is one, the remedy.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+///
+/// Where the operating system or a parser failed, its own error is the
+/// [`source`](std::error::Error::source), for a caller to inspect. The message includes its text.
+#[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    source: Option<Source>,
 }
+
+/// It is only ever read, so a panic cannot leave it half changed.
+type Source = Arc<AssertUnwindSafe<Box<dyn std::error::Error + Send + Sync>>>;
+
+impl Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        self.source.as_ref().map(|source| &*source.0 as _)
+    }
+}
+
+/// Why a file could not be read or written: some text, or an error to be kept as the source.
+pub(crate) trait Cause: Display + Sized {
+    fn into_source(self) -> Option<Source> {
+        None
+    }
+}
+
+impl Cause for &str {}
+impl Cause for String {}
+impl Cause for fmt::Arguments<'_> {}
+
+impl Cause for Error {
+    fn into_source(self) -> Option<Source> {
+        self.source
+    }
+}
+
+macro_rules! sources {
+    ($($error:ty),*) => {$(
+        impl Cause for $error {
+            fn into_source(self) -> Option<Source> {
+                Some(Arc::new(AssertUnwindSafe(Box::new(self))))
+            }
+        }
+    )*};
+}
+
+sources!(std::io::Error, csv::Error, serde_json::Error, toml::de::Error);
 
 impl Error {
     /// The class of the error.
@@ -41,7 +90,15 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string() }
+        Self { kind, message: message.to_string(), source: None }
+    }
+
+    pub(crate) fn caused_by(self, cause: impl Cause) -> Self {
+        Self { source: cause.into_source(), ..self }
+    }
+
+    pub(crate) fn of_kind(self, kind: ErrorKind) -> Self {
+        Self { kind, ..self }
     }
 
     pub(crate) fn config(message: impl Display) -> Self {
@@ -57,13 +114,13 @@ impl Error {
     }
 
     /// A file that cannot be read or understood.
-    pub(crate) fn reading(path: &Path, cause: impl Display) -> Self {
-        Self::input(cause).at(path.display())
+    pub(crate) fn reading(path: &Path, cause: impl Cause) -> Self {
+        Self::input(&cause).at(path.display()).caused_by(cause)
     }
 
     /// A file that cannot be written.
-    pub(crate) fn writing(path: &Path, cause: impl Display) -> Self {
-        Self::new(ErrorKind::Output, format_args!("cannot write {}: {cause}", path.display()))
+    pub(crate) fn writing(path: &Path, cause: impl Cause) -> Self {
+        Self::new(ErrorKind::Output, format_args!("cannot write {}: {cause}", path.display())).caused_by(cause)
     }
 
     /// An earlier result that is in the way of a new one.
@@ -74,6 +131,6 @@ impl Error {
 
     /// Puts a place, such as `file:line`, before the message.
     pub(crate) fn at(self, place: impl Display) -> Self {
-        Self::new(self.kind, format_args!("{place}: {}", self.message))
+        Self { message: format!("{place}: {}", self.message), ..self }
     }
 }

@@ -40,7 +40,8 @@ mod setting;
 mod stored;
 mod thread;
 
-pub use builder::{Builder, Topology};
+pub use actix;
+pub use builder::{Builder, Faults, Topology};
 pub use config::Config;
 pub use engine::Engine;
 pub use error::{Error, ErrorKind, Result};
@@ -61,7 +62,7 @@ pub use results::report::write_report;
 pub use results::stress::{Finding, Stress, StressReport};
 pub use results::trace::{Guarantee, Replay, Violation, replay};
 pub use runtime::metrics::{
-    ClassMetrics, Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary, WorkerSummary,
+    ClassMetrics, Metrics, NodeMetrics, NodeState, SampleMetrics, Snapshot, StopReason, StreamMetrics, Summary, WorkerSummary,
 };
 pub use runtime::{Incident, Network, Outcome, Pending};
 
@@ -70,4 +71,5 @@ pub use runtime::{Incident, Network, Outcome, Pending};
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/embedding.md")]
 #[doc = include_str!("../docs/models.md")]
+#[doc = include_str!("../docs/streaming.md")]
 struct Manual;

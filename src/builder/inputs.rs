@@ -16,6 +16,9 @@ pub(super) struct Inputs {
     test: Option<Pair>,
     /// The features in a sample, and what its target means.
     pub stream: Option<(usize, Task)>,
+    /// The names of a stream's classes: the host's own, and those of a model or checkpoint.
+    pub classes: Option<Vec<String>>,
+    pub inherited_classes: Option<Vec<String>>,
 }
 
 /// # Data and code of your own
@@ -42,9 +45,12 @@ impl Builder {
     /// Sets up for samples that come later, through [`Network::push`](crate::Network::push) or a
     /// [`sampler`](Self::sampler). A node only relays until it has one.
     ///
-    /// Settings that are not given suit a service: no update limit, a constant step size that
-    /// follows the size of the samples, and 100 steps a second at each node on batches of 32.
-    /// Samples are not scaled, unless the network also has [`data`](Self::data) to fit a scaling to.
+    /// Settings that are not given suit a service. Samples may be in any units, the model follows
+    /// the latest [`memory`](Self::memory) of them, outliers are left out, and the network rests
+    /// when none come. Each node takes 100 steps a second, and up to 32 new samples in each.
+    ///
+    /// With a step size or schedule of your own, it is plain gradient descent on the samples as
+    /// they are, unless you also set the memory.
     pub fn streaming(mut self, features: usize, task: Task) -> Self {
         self.inputs.stream = Some((features, task));
         self
@@ -72,13 +78,13 @@ impl Builder {
 impl Inputs {
     /// `None` leaves the data to the config.
     pub fn into_supply(self) -> Option<Supply> {
-        let given = self.train.is_some() || self.test.is_some() || self.stream.is_some();
+        let given = self.train.is_some() || self.test.is_some() || self.stream.is_some() || self.classes.is_some();
         given
             .then(|| Box::new(|config: &Config, want: &Want<'_>| self.load(config, want)) as Supply)
     }
 
     fn load(self, config: &Config, want: &Want<'_>) -> Result<Dataset> {
-        let Self { train, test, stream } = self;
+        let Self { train, test, stream, classes, inherited_classes } = self;
         let data = match (train, stream) {
             (Some(_), _) if config.data.names_files() => {
                 return Err(Error::config(
@@ -87,7 +93,8 @@ impl Inputs {
             }
             (Some(train), _) => data::from_arrays(&config.data, want, Arrays { train, test })?,
             (None, Some((features, task))) if !config.data.names_files() => {
-                data::empty(features, task, want.nodes, test)?
+                let classes = (classes.or(inherited_classes), config.stream.spare_classes);
+                return data::empty(features, task, classes, want.nodes, test);
             }
             (None, _) if test.is_none() => data::load(&config.data, want)?,
             (None, _) => {
@@ -96,6 +103,9 @@ impl Inputs {
                 ));
             }
         };
+        if classes.is_some() {
+            return Err(Error::config("`classes` goes with plain `streaming`; stored rows bring their own"));
+        }
         match stream.filter(|&shape| shape != (data.features, data.task)) {
             Some((features, task)) => Err(Error::config(format_args!(
                 "`streaming` announces {features} features and {task}, but the data has {} and {}",

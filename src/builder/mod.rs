@@ -1,7 +1,9 @@
 //! Collects what a network needs, and starts it.
 
+mod faults;
 mod inputs;
 mod settings;
+mod stream;
 mod topology;
 
 use std::path::{Path, PathBuf};
@@ -12,6 +14,7 @@ use crate::runtime::checkpoint::{self, Checkpoint};
 use crate::runtime::launch::{Listener, Plan, launch};
 use crate::runtime::{Network, Outcome};
 use crate::{Config, Result, Task};
+pub use faults::Faults;
 use inputs::Inputs;
 pub use topology::Topology;
 
@@ -111,6 +114,7 @@ impl Builder {
     /// Loads the graph and the data, which blocks, and starts training on threads of its own.
     pub fn start(mut self) -> Result<Network> {
         if let Some((_, task)) = self.inputs.stream {
+            self.prepare_stream(task)?;
             self.suit_a_service(task == Task::Regression);
         }
         self.plan.supply = self.inputs.into_supply();

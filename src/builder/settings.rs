@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Builder, Topology};
+use super::{Builder, Faults, Topology};
 use crate::engine::Engine;
-use crate::learning::ModelKind;
-use crate::node::{Algorithm, PerNode, Schedule};
+use crate::learning::{ClassWeight, Compression, ModelKind};
+use crate::node::{Algorithm, Limit, PerNode, Schedule, Weighting};
 use crate::setting::{CountOr, Span};
 
 /// A service's pace: with this slot and wake probability, a node takes 100 steps a second...
@@ -28,6 +28,12 @@ impl Builder {
         self.chose("model.kind")
     }
 
+    /// The units in each hidden layer of an MLP: `model.hidden`.
+    pub fn hidden(mut self, units: impl IntoIterator<Item = usize>) -> Self {
+        self.plan.config.model.hidden = units.into_iter().collect();
+        self.chose("model.hidden")
+    }
+
     /// The weight of the L1 penalty: `model.l1`.
     pub fn l1(mut self, weight: f64) -> Self {
         self.plan.config.model.l1 = weight;
@@ -38,6 +44,19 @@ impl Builder {
     pub fn l2(mut self, weight: f64) -> Self {
         self.plan.config.model.l2 = weight;
         self.chose("model.l2")
+    }
+
+    /// How much a row of each named class counts, where others count once: `model.class_weight`.
+    pub fn class_weights(mut self, weights: impl IntoIterator<Item = (impl Into<String>, f64)>) -> Self {
+        let weights = weights.into_iter().map(|(class, weight)| (class.into(), weight));
+        self.plan.config.model.class_weight = Some(ClassWeight::Each(weights.collect()));
+        self
+    }
+
+    /// Makes all classes of the stored rows count equally: `model.class_weight = "balanced"`.
+    pub fn balanced_classes(mut self) -> Self {
+        self.plan.config.model.class_weight = Some(ClassWeight::Balanced);
+        self
     }
 
     /// How nodes share what they learn: `training.algorithm`.
@@ -51,6 +70,19 @@ impl Builder {
     pub fn updates(mut self, updates: impl Into<Option<u64>>) -> Self {
         let updates = updates.into().map_or_else(CountOr::default, CountOr::Count);
         self.plan.config.training.updates = Some(updates);
+        self
+    }
+
+    /// Ends the run once the objective is within the [`tolerance`](Self::tolerance) of its optimum,
+    /// which takes stored rows: `training.updates = "auto"`.
+    pub fn until_converged(mut self) -> Self {
+        self.plan.config.training.updates = Some(CountOr::Word(Limit::Auto));
+        self
+    }
+
+    /// How near its optimum, relative to it, the objective counts as converged: `training.tolerance`.
+    pub fn tolerance(mut self, tolerance: f64) -> Self {
+        self.plan.config.training.tolerance = tolerance;
         self
     }
 
@@ -76,6 +108,24 @@ impl Builder {
     pub fn batch_size(mut self, samples: usize) -> Self {
         self.plan.config.training.batch_size = samples;
         self.chose("training.batch_size")
+    }
+
+    /// How parameters are packed when nodes exchange them: `training.compression`.
+    pub fn compression(mut self, compression: Compression) -> Self {
+        self.plan.config.training.compression = compression;
+        self
+    }
+
+    /// Whether every row or every node counts equally: `training.weighting`.
+    pub fn weighting(mut self, weighting: Weighting) -> Self {
+        self.plan.config.training.weighting = weighting;
+        self
+    }
+
+    /// What to do to messages and nodes: `[faults]`.
+    pub fn faults(mut self, faults: Faults) -> Self {
+        self.plan.config.faults = faults.0;
+        self
     }
 
     /// The chance that a node wakes in a slot: `wake.probability`.
@@ -137,6 +187,10 @@ impl Builder {
         ];
         let [kind, schedule, batch, wake, slot] = keys.map(|key| !config.spells_out(key));
         config.training.updates.get_or_insert_default();
+        // Rows that are given too must not make it solve for those alone.
+        if config.training.algorithm == Algorithm::Auto {
+            config.training.algorithm = Algorithm::Neighborhood;
+        }
         if regression && kind {
             config.model.kind = ModelKind::Lasso;
         }

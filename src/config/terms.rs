@@ -8,10 +8,12 @@ use super::{CHOSEN_KEYS, Config, is_within};
 
 /// Settings that concern one process alone. Where files are is among them: what is in the files
 /// is compared by fingerprint.
-const LOCAL: [&str; 13] = [
+const LOCAL: [&str; 15] = [
     "runtime",
     "snapshots",
-    "stream",
+    "stream.queue",
+    "stream.window",
+    "stream.model_age",
     "checkpoint",
     "cluster",
     "sweep",

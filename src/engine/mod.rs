@@ -28,7 +28,7 @@ use std::task::{Context, Waker};
 pub(crate) use clock::WINDOW_WAKES_PER_NODE;
 pub(crate) use command::{Command, MembershipChange, SavedShard, ShardEvent, ShardReport};
 pub(crate) use coordinator::{Coordinator, Inbox};
-pub(crate) use faults::FaultsConfig;
+pub(crate) use faults::{Crash, FaultsConfig, Partition, Slow};
 pub(crate) use mailbox::AddressBook;
 pub(crate) use remote::{Export, Remote};
 pub use settings::Engine;

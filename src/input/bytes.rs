@@ -158,7 +158,7 @@ fn read_all(source: impl Read, expected: u64) -> Result<Vec<u8>> {
 }
 
 fn unreadable(cause: io::Error) -> Error {
-    Error::input(format_args!("cannot read the file: {cause}"))
+    Error::input(format_args!("cannot read the file: {cause}")).caused_by(cause)
 }
 
 fn damaged(cause: io::Error) -> Error {

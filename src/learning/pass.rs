@@ -160,6 +160,12 @@ impl<'a> Pass<'a> {
         scale: f32,
         loss: Option<&dyn Loss>,
     ) -> Result<(), Diverged> {
+        self.output_slopes(targets, scale, loss).map(|()| self.propagate(params))
+    }
+
+    /// The first half of [`Self::backward`], for the last layer.
+    #[inline(always)]
+    pub fn output_slopes(&mut self, targets: impl Iterator<Item = f32>, scale: f32, loss: Option<&dyn Loss>) -> Result<(), Diverged> {
         let (model, count) = (self.model, self.model.outputs());
         for (position, target) in targets.enumerate() {
             let ((outputs, slopes), scale) =
@@ -172,8 +178,13 @@ impl<'a> Pass<'a> {
                 return Err(Diverged);
             }
         }
-        (1..model.layers.len()).rev().for_each(|depth| self.backward_hidden(depth, params));
         Ok(())
+    }
+
+    /// The second half, from the last layer's slopes to those of the hidden ones.
+    #[inline(always)]
+    pub fn propagate(&mut self, params: &[f32]) {
+        (1..self.model.layers.len()).rev().for_each(|depth| self.backward_hidden(depth, params));
     }
 
     fn backward_hidden(&mut self, depth: usize, params: &[f32]) {

@@ -24,7 +24,7 @@ stored! {
 
 impl Model {
     /// The place in a buffer of each stored value.
-    fn stored_order(&self) -> &[u32] {
+    pub(super) fn stored_order(&self) -> &[u32] {
         self.stored_order.get_or_init(|| {
             let places = self.layers.iter().flat_map(|layer| layer.weights().chain(layer.biases()));
             places.map(|place| place as u32).collect()

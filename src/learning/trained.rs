@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use ndarray::{Array1, Array2, ArrayView2};
+use ndarray::{Array1, Array2, ArrayView2, Axis};
 
 use super::file::{self, Affine, Stored};
 use super::{Model, Params, Predictions};
@@ -43,10 +43,19 @@ impl TrainedModel {
         let path = if path.is_dir() { &path.join(Self::FILE_NAME) } else { path };
         let bytes = std::fs::read(path).map_err(|cause| {
             let remedy = "give a model file, or the result folder of a finished run";
-            Error::reading(path, format_args!("{cause}; {remedy}"))
+            Error::reading(path, format_args!("{cause}; {remedy}")).caused_by(cause)
         })?;
-        let model = Stored::from_bytes(&bytes).and_then(|stored| Self::from_stored(stored, false));
-        model.map_err(|cause| Error::reading(path, cause))
+        Self::from_bytes(&bytes).map_err(|cause| Error::reading(path, cause))
+    }
+
+    /// Reads the contents of a model file.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Self::from_stored(Stored::from_bytes(bytes)?, false)
+    }
+
+    /// The contents of the file that [`save`](Self::save) writes.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        self.stored().to_bytes()
     }
 
     /// Writes a safetensors file, replacing any at `path` only once the new one is whole.
@@ -54,7 +63,7 @@ impl TrainedModel {
     /// Equal models give equal bytes. A model with a value that is not finite is refused.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        let bytes = self.stored().to_bytes().map_err(|error| error.at(path.display()))?;
+        let bytes = self.to_bytes().map_err(|error| error.at(path.display()))?;
         crate::files::write_atomically(path, |out| out.write_all(&bytes))
     }
 
@@ -121,6 +130,28 @@ impl TrainedModel {
         let known = (0..unseen.table.len()).filter(|&row| unseen.labelled && unseen.known[row]);
         let tally = this.model.evaluate(&this.params, &unseen.table, known, None);
         Ok(predictions.scored(tally, unseen))
+    }
+
+    /// The units in each hidden layer.
+    pub(crate) fn hidden(&self) -> Vec<usize> {
+        self.model.layers[1..].iter().map(|layer| layer.inputs).collect()
+    }
+
+    /// Leaves out the last of three or more classes, down to those of `schema`.
+    pub(crate) fn first_classes(&self, schema: Arc<Schema>) -> Self {
+        let Stored { mut kind, mut layers, .. } = self.stored();
+        let Affine { weight, bias } = layers.last_mut().expect("a model has a layer");
+        let kept = schema.classes().len();
+        if kept == 2 {
+            // Two classes have one output, which is positive for the second.
+            *weight = (&weight.row(1) - &weight.row(0)).insert_axis(Axis(0));
+            *bias = Array1::from_elem(1, bias[1] - bias[0]);
+            kind = if kind == ModelKind::Softmax { ModelKind::Logistic } else { kind };
+        } else {
+            weight.slice_axis_inplace(Axis(0), (..kept).into());
+            bias.slice_axis_inplace(Axis(0), (..kept).into());
+        }
+        Self::from_stored(Stored { kind, layers, schema }, false).expect("the layers fit the classes")
     }
 
     fn has_redundant_output(&self) -> bool {

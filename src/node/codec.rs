@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::learning::{Compression, Model, Params, all_finite};
+use crate::learning::{Compression, Model, Params, SharedMoments, all_finite};
 
 #[derive(Clone)]
 pub(crate) struct Codec {
@@ -13,6 +13,8 @@ pub(crate) struct Codec {
     pub vectors: usize,
     /// Whether compressed values are differences from a reference, and end with its epoch.
     relative: bool,
+    /// Whether they are a stream's, which has a compressed form of its own.
+    stream: bool,
     /// The size of one value on the wire.
     pub bytes: u64,
 }
@@ -27,7 +29,16 @@ impl Codec {
         let relative = relative && compression != Compression::None;
         let bytes =
             vectors * model.encoded_len(compression) + usize::from(relative) * size_of::<u64>();
-        Self { bytes: bytes as u64, model, compression, vectors, relative }
+        Self { bytes: bytes as u64, model, compression, vectors, relative, stream: false }
+    }
+
+    /// For parameters that are followed by [`SharedMoments`].
+    pub fn for_stream(model: Arc<Model>, compression: Compression) -> Self {
+        let exact = Self::new(model.clone(), compression, 1 + SharedMoments::vectors(&model), false);
+        match compression {
+            Compression::None => exact,
+            _ => Self { bytes: model.encoded_stream_len(compression) as u64, stream: true, ..exact },
+        }
     }
 
     /// Floats in a value.
@@ -49,6 +60,9 @@ impl Codec {
     pub fn pack(&self, value: Params, epoch: u64) -> Params {
         if self.is_exact() {
             return value;
+        }
+        if self.stream {
+            return Params::of_bytes(&self.model.encode_stream(&value, self.compression));
         }
         let vectors = value.chunks_exact(self.model.len());
         let mut parts: Vec<_> =
@@ -90,6 +104,9 @@ impl Codec {
     }
 
     fn decode(&self, bytes: &[u8]) -> Option<Params> {
+        if self.stream {
+            return self.model.decode_stream(bytes, self.compression);
+        }
         let parts = bytes.chunks(self.model.encoded_len(self.compression)).take(self.vectors);
         let mut vectors: Vec<_> =
             parts.map(|part| self.model.decode(part, self.compression)).collect::<Option<_>>()?;

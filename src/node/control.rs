@@ -88,7 +88,6 @@ impl Driver<'_> {
                 strategy.restart(self);
             }
             Event::Restart => state.learner.guard = Guard::Unmade,
-            Event::Feed(queue) => state.learner.source.connect(queue),
             Event::Neighbors(neighbors) => {
                 debug_assert!(neighbors.is_sorted(), "members are looked up by bisection");
                 let before = std::mem::replace(&mut state.neighbors, neighbors.clone());

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use crossbeam_channel::Receiver;
 use serde::{Deserialize, Serialize};
 
-use super::{Problem, Sample};
+use super::Problem;
 use crate::learning::Params;
 use crate::protocol::{Frame, Message, NodeId};
 
@@ -26,8 +25,6 @@ pub(crate) enum Event {
     Recover,
     /// A node whose loss or sampler failed gets new ones.
     Restart,
-    /// The queue that a host will push this node's samples to.
-    Feed(Receiver<Sample>),
     /// The node's neighbors from now on, ascending.
     Neighbors(Vec<NodeId>),
     /// Another node has left.

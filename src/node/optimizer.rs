@@ -23,6 +23,12 @@ pub(crate) struct Memory {
     pub largest_step: f64,
 }
 
+impl StepError {
+    pub(super) fn bad_sample(error: crate::Error) -> Self {
+        Self::Failed(format!("its sampler gave a bad sample: {error}"))
+    }
+}
+
 pub(crate) trait Optimizer: Send {
     /// On an error the parameters stay as they were.
     fn step(&mut self, local: &mut Local, batch: &mut Batch) -> Result<(), StepError>;
@@ -89,12 +95,11 @@ impl Local<'_> {
         batch: &mut Batch,
     ) -> Result<(), StepError> {
         let drawn = self.source.draw(self.node, self.sampler.as_deref_mut(), self.problem, batch);
-        let (table, rows) = drawn.map_err(|error| {
-            StepError::Failed(format!("its sampler gave a bad sample: {error}"))
-        })?;
+        let (table, rows) = drawn.map_err(StepError::bad_sample)?;
         if rows.is_empty() {
             return Err(StepError::NoData);
         }
+        self.source.score(self.node, self.weights, table, self.problem);
         let momentum = self.problem.settings.training.momentum as f32;
         let step = Step { size: self.step_size(), momentum, shift, loss: self.loss };
         self.problem

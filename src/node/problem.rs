@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::strategy::{Properties, Strategy};
-use super::{Codec, Hooks, Preconditioned, Schedule, Settings, Weighting};
+use super::{Codec, Hooks, Preconditioned, Queues, Schedule, Settings, Weighting};
 use crate::input::data::{Dataset, Schema, Stats, Table};
 use crate::input::topology::Graph;
 use crate::learning::{Model, Params};
@@ -20,6 +20,8 @@ pub(crate) struct Problem {
     pub data: Dataset,
     pub schema: Arc<Schema>,
     pub hooks: Hooks,
+    /// The one thing that does change: where pushed samples wait for their nodes.
+    pub queues: Queues,
     /// Where all nodes start, in place of random values.
     pub start: Option<Params>,
     /// Present when nodes step on other rows than the data's own, and so in other coordinates.
@@ -65,21 +67,20 @@ impl Problem {
         let stats = preconditioned.as_ref().map_or(data.stats, |view| view.stats);
         let decay_steps = *training.decay_steps.get_or_insert(model.default_decay_steps());
         let has_rows = data.train.len() > 0;
-        if has_rows {
+        if has_rows && settings.stream.memory.is_none() {
             let default = model.default_step(&stats, training.batch_size, training.momentum);
             training.step_size.get_or_insert(default);
         }
         strategy.tune(training, graph);
         Self {
-            codec: Codec::new(
-                model.clone(),
-                training.compression,
-                1 + usize::from(properties.tracks),
-                properties.tracks,
-            ),
+            codec: match settings.stream.memory {
+                Some(_) => Codec::for_stream(model.clone(), training.compression),
+                None => Codec::new(model.clone(), training.compression, 1 + usize::from(properties.tracks), properties.tracks),
+            },
             stable_step: if has_rows { model.stable_step(&stats) } else { f64::INFINITY },
             mean_rows: data.train_rows().unwrap_or(0) as f64 / graph.nodes() as f64,
             holders: data.node_rows.iter().filter(|&&rows| rows > 0).count(),
+            queues: Queues::new(&settings.stream),
             mean_wake: settings.wake.mean(),
             nodes: graph.nodes(),
             schema: Arc::new(data.schema.clone()),
@@ -110,6 +111,7 @@ impl Problem {
             (Some(start), Some(view)) => view.preconditioner.unfold(&self.model, start),
             (Some(start), None) => start.clone(),
             (None, Some(view)) => view.model.start(self.settings.seed, &view.stats, offset),
+            _ if self.settings.stream.memory.is_some() => self.model.blank_start(self.settings.seed),
             (None, None) => self.model.start(self.settings.seed, &self.data.stats, offset),
         };
         match self.codec.len() - start.len() {
@@ -183,8 +185,13 @@ impl Problem {
     pub fn scheduled_step(&self, age: f64, seen: impl FnOnce() -> Stats) -> f64 {
         let training = &self.settings.training;
         let default = || self.model.default_step(&seen(), training.batch_size, training.momentum);
-        let first = training.step_size.unwrap_or_else(default);
-        match training.schedule {
+        self.decayed(training.step_size.unwrap_or_else(default), age)
+    }
+
+    /// What the schedule has made of a `first` step size after `age` steps of the mean node.
+    #[inline]
+    pub fn decayed(&self, first: f64, age: f64) -> f64 {
+        match self.settings.training.schedule {
             Schedule::Constant => first,
             Schedule::InverseSqrt => first / (1.0 + age / self.decay_steps).sqrt(),
             Schedule::Inverse => first * self.decay_steps / (self.decay_steps + age),

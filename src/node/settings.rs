@@ -4,15 +4,19 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::TrainingConfig;
-use crate::Result;
+use super::{Algorithm, TrainingConfig};
+use crate::input::data::limits::MAX_CLASSES;
+use crate::{Error, Result};
 use crate::setting::{Check, Span, require, require_time};
 
 /// Rarer wakes would let slot counts overflow.
 const RAREST_WAKE: f64 = 1e-9;
 
-/// A queue's memory is reserved when its node gets its first sample.
+/// A longer queue is a backlog of minutes, which every checkpoint would have to hold.
 const LONGEST_QUEUE: usize = 1 << 20;
+
+/// A sample's age is stored as an `f32`, which is exact up to here.
+const LONGEST_MEMORY: usize = 1 << 24;
 
 /// What a slot stands for when the wall clock does not pace it.
 const NOMINAL_SLOT: Duration = Duration::from_millis(1);
@@ -28,7 +32,7 @@ pub(crate) struct Settings {
 
 impl Check for Settings {
     fn check(&self) -> Result<()> {
-        self.training.check().and(self.wake.check()).and(self.stream.check())
+        self.training.check().and(self.wake.check()).and(self.stream.check(&self.training))
     }
 }
 
@@ -120,16 +124,38 @@ pub(crate) struct StreamConfig {
     pub queue: usize,
     /// The latest samples that a node keeps and goes on drawing from.
     pub window: usize,
+    /// The later samples at a node after which one is forgotten. With it nodes learn in scaled
+    /// coordinates, and without it by plain gradient descent on the whole window.
+    pub memory: Option<usize>,
+    /// Outputs for classes that have no name yet.
+    pub spare_classes: usize,
+    /// How old the model behind `predict` may get; chosen from the network's size when absent.
+    pub model_age: Option<Span>,
 }
 
 impl Default for StreamConfig {
     fn default() -> Self {
-        Self { queue: 1024, window: 4096 }
+        Self { queue: 1024, window: 4096, memory: None, spare_classes: 0, model_age: None }
     }
 }
 
 impl StreamConfig {
-    fn check(&self) -> Result<()> {
+    /// The samples that a node holds.
+    pub fn held(&self) -> usize {
+        self.window.max(self.memory.unwrap_or(0))
+    }
+
+    fn check(&self, training: &TrainingConfig) -> Result<()> {
+        if let Some(memory) = self.memory {
+            let fits = (1..=LONGEST_MEMORY).contains(&memory);
+            require(fits, "stream.memory", memory, format_args!("1 to {LONGEST_MEMORY}"))?;
+            if let Some(obstacle) = training.rules_out_memory() {
+                return Err(Error::config(format_args!("`stream.memory` does not go with {obstacle}; leave one out")));
+            }
+        }
+        let spare = self.spare_classes;
+        require(spare <= MAX_CLASSES, "stream.spare_classes", spare, format_args!("0 to {MAX_CLASSES}"))?;
+        require_time("stream.model_age", self.model_age)?;
         require(
             (1..=LONGEST_QUEUE).contains(&self.queue),
             "stream.queue",
@@ -142,5 +168,20 @@ impl StreamConfig {
             self.window,
             "1 to 4 billion",
         )
+    }
+}
+
+impl TrainingConfig {
+    /// The setting, if any, that keeps a stream from learning in coordinates that move.
+    pub fn rules_out_memory(&self) -> Option<&'static str> {
+        if self.momentum > 0.0 {
+            Some("`training.momentum`, whose velocity is in fixed units")
+        } else if matches!(self.algorithm, Algorithm::Corrected) {
+            Some("this `training.algorithm`, whose correction is in fixed units")
+        } else if self.algorithm == Algorithm::Tracking || self.precondition.is_some() || self.until_converged() {
+            Some("a method that solves for stored rows")
+        } else {
+            None
+        }
     }
 }

@@ -2,17 +2,20 @@
 //! samples, or the host program's own sampler.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::ops::Range;
 
-use crossbeam_channel::Receiver;
-use ndarray::{Array1, ArrayViewMut1};
+use ndarray::{Array1, ArrayView1, ArrayViewMut1};
 use rand::RngExt;
 
 use super::Problem;
+use super::stream::Intake;
 use crate::Result;
-use crate::input::data::{Rows, Stats, Table};
+use crate::input::data::{Rows, Schema, Stats, Table, Task};
+use crate::learning::Weights;
 use crate::protocol::NodeId;
 use crate::random::{Purpose, Stream, stream};
+use crate::stored::Floats;
 
 /// A node's own supply of samples, called on the node's thread once for each row of a batch.
 ///
@@ -31,25 +34,34 @@ impl<F: FnMut(ArrayViewMut1<'_, f32>) -> Option<f32> + Send + 'static> Sampler f
 /// One checked and preprocessed sample.
 #[derive(Debug)]
 pub(crate) struct Sample {
-    pub(super) features: Vec<f32>,
-    pub(super) target: f32,
+    features: Vec<f32>,
+    target: f32,
 }
 
 impl Sample {
-    pub fn encode(
-        features: ndarray::ArrayView1<'_, f32>,
-        target: f32,
-        problem: &Problem,
-    ) -> Result<Self> {
-        if problem.preconditioned.is_some() {
-            return Err(crate::Error::config(
-                "this network solves for the rows that it started with, and takes no others; \
-                 set it up with `streaming`, or choose another `algorithm`",
-            ));
-        }
-        let mut encoded = vec![0.0; problem.data.features];
-        problem.schema.encode(features, &mut encoded)?;
-        Ok(Self { features: encoded, target: problem.schema.encode_target(target)? })
+    pub fn encode(features: ArrayView1<'_, f32>, target: f32, schema: &Schema) -> Result<Self> {
+        Ok(Self { target: schema.encode_target(target)?, ..Self::of(features, 0.0, schema)? })
+    }
+
+    /// With a target that is encoded already.
+    pub fn of(features: ArrayView1<'_, f32>, target: f32, schema: &Schema) -> Result<Self> {
+        let mut encoded = vec![0.0; schema.features()];
+        schema.encode(features, &mut encoded)?;
+        Ok(Self { features: encoded, target })
+    }
+
+    /// Returns its target.
+    pub(super) fn write_to(&self, row: &mut [f32]) -> f32 {
+        row.copy_from_slice(&self.features);
+        self.target
+    }
+
+    pub(super) fn save(&self) -> (Floats, f32) {
+        (Floats::of(self.features.iter().copied()), self.target)
+    }
+
+    pub(super) fn load((stored, target): (Floats, f32), features: usize) -> Option<Self> {
+        (stored.values().len() == features).then(|| Self { features: stored.values().collect(), target })
     }
 }
 
@@ -72,21 +84,32 @@ impl Batch {
         }
     }
 
-    /// Adds a row that `write` fills in, returning its target.
-    fn push(&mut self, write: impl FnOnce(&mut [f32]) -> f32) {
+    pub(super) fn clear(&mut self) {
+        self.rows.clear();
+    }
+
+    /// Adds a row that `write` fills in, returning its target, unless that fails.
+    pub(super) fn try_push<E>(&mut self, write: impl FnOnce(&mut [f32]) -> Result<f32, E>) -> Result<(), E> {
         let table = self.table.get_or_insert_with(|| Table::zeros(self.size, self.features));
         let Rows::Dense(dense) = &mut table.rows else {
             unreachable!("the scratch table is dense")
         };
-        table.targets[self.rows.len()] = write(dense.row_mut(self.rows.len()));
+        table.targets[self.rows.len()] = write(dense.row_mut(self.rows.len()))?;
         self.rows.push(self.rows.len() as u32);
+        Ok(())
+    }
+
+    fn push(&mut self, write: impl FnOnce(&mut [f32]) -> f32) {
+        let Ok(()) = self.try_push(|row| Ok::<_, Infallible>(write(row)));
     }
 
     fn push_sample(&mut self, sample: &Sample) {
-        self.push(|row| {
-            row.copy_from_slice(&sample.features);
-            sample.target
-        });
+        self.push(|row| sample.write_to(row));
+    }
+
+    /// The rows that were pushed.
+    pub(super) fn table<'a>(&'a self, problem: &'a Problem) -> (&'a Table, &'a [u32]) {
+        (self.table.as_ref().unwrap_or(problem.rows()), &self.rows)
     }
 }
 
@@ -105,7 +128,8 @@ pub(super) struct Feed {
     pub seen: u64,
     pub square_norm_sum: f64,
     pub largest_square_norm: f64,
-    pub queue: Option<Receiver<Sample>>,
+    /// How many rows of the last batch came from the queue. They are its first.
+    pub unscored: usize,
 }
 
 impl Feed {
@@ -114,6 +138,14 @@ impl Feed {
         self.seen += 1;
         self.square_norm_sum += square_norm;
         self.largest_square_norm = self.largest_square_norm.max(square_norm);
+    }
+
+    #[inline(never)]
+    fn score(&mut self, node: NodeId, weights: &Weights, table: &Table, problem: &Problem) {
+        let (model, count) = (&problem.model, std::mem::take(&mut self.unscored));
+        let tally = model.evaluate(&model.value(weights), table, 0..count, None);
+        let error_sum = if problem.data.task == Task::Regression { tally.squared_error } else { tally.wrong };
+        problem.queues.record(node, &Intake { taken: count as u64, error_sum, ..Intake::default() });
     }
 
     fn keep(&mut self, sample: Sample, window: usize) {
@@ -141,8 +173,41 @@ impl Source {
         &mut self.draws
     }
 
-    pub fn connect(&mut self, queue: Receiver<Sample>) {
-        self.feed.get_or_insert_default().queue = Some(queue);
+    pub fn stored_rows(&self) -> usize {
+        self.stored.len()
+    }
+
+    pub fn first_stored_row(&self) -> usize {
+        self.stored.start as usize
+    }
+
+    /// A sample in the window, counted back from the latest.
+    pub fn recent(&self, back: usize) -> &Sample {
+        let window = &self.feed.as_ref().expect("the node has had samples").window;
+        &window[window.len() - 1 - back]
+    }
+
+    /// Moves up to a batch of new samples into the window, and returns how many.
+    pub fn take_in(&mut self, node: NodeId, sampler: Option<&mut Box<dyn Sampler>>, problem: &Problem) -> Result<usize> {
+        let held = problem.settings.stream.held();
+        let most = problem.settings.training.batch_size.min(held);
+        // The sampler comes first, so that its failure loses nothing that a push was promised.
+        let queue = problem.queues.get(node);
+        let queued = queue.as_ref().map_or(0, |queue| queue.account().queued as usize).min(most);
+        let mut new = Vec::new();
+        sample(sampler, most - queued, problem, |sample| new.push(sample))?;
+        new.extend(queue.iter().flat_map(|queue| queue.take(queued)));
+        let count = new.len();
+        new.into_iter().for_each(|sample| self.feed.get_or_insert_default().keep(sample, held));
+        Ok(count)
+    }
+
+    /// Scores the pushed samples in the batch that was just drawn, before they are learned from.
+    #[inline(always)]
+    pub fn score(&mut self, node: NodeId, weights: &Weights, table: &Table, problem: &Problem) {
+        if let Some(feed) = self.feed.as_mut().filter(|feed| feed.unscored > 0) {
+            feed.score(node, weights, table, problem);
+        }
     }
 
     /// The rows that the node holds now.
@@ -172,11 +237,11 @@ impl Source {
         batch: &'a mut Batch,
     ) -> Result<(&'a Table, &'a [u32])> {
         batch.rows.clear();
-        if self.feed.is_some() || sampler.is_some() {
+        if self.feed.is_some() || sampler.is_some() || problem.queues.get(node).is_some() {
             let sampled = sampler.is_some();
-            self.draw_from_host(sampler, problem, batch)?;
+            self.draw_from_host(node, sampler, problem, batch)?;
             if sampled || !batch.rows.is_empty() {
-                return Ok((batch.table.as_ref().unwrap_or(problem.rows()), &batch.rows));
+                return Ok(batch.table(problem));
             }
         }
         if let Some(fresh) = &problem.data.fresh {
@@ -201,27 +266,21 @@ impl Source {
 
     fn draw_from_host(
         &mut self,
+        node: NodeId,
         sampler: Option<&mut Box<dyn Sampler>>,
         problem: &Problem,
         batch: &mut Batch,
     ) -> Result<()> {
         let feed = self.feed.get_or_insert_default();
-        while batch.rows.len() < batch.size
-            && let Some(sample) = feed.queue.as_ref().and_then(|queue| queue.try_recv().ok())
-        {
+        for sample in problem.queues.get(node).map(|queue| queue.take(batch.size)).unwrap_or_default() {
             batch.push_sample(&sample);
             feed.keep(sample, problem.settings.stream.window);
         }
-        if let Some(sampler) = sampler {
-            let mut raw = Array1::zeros(problem.data.features);
-            while batch.rows.len() < batch.size
-                && let Some(target) = sampler.sample(raw.view_mut())
-            {
-                let sample = Sample::encode(raw.view(), target, problem)?;
-                feed.observe(&sample);
-                batch.push_sample(&sample);
-            }
-        }
+        feed.unscored = batch.rows.len();
+        sample(sampler, batch.size - batch.rows.len(), problem, |sample| {
+            feed.observe(&sample);
+            batch.push_sample(&sample);
+        })?;
         let kept = feed.window.len() as u64;
         // Stored and kept rows are drawn in proportion to their numbers.
         if kept > 0
@@ -234,4 +293,15 @@ impl Source {
         }
         Ok(())
     }
+}
+
+/// Gives `keep` up to `count` samples of the host's sampler, if there is one.
+fn sample(sampler: Option<&mut Box<dyn Sampler>>, count: usize, problem: &Problem, mut keep: impl FnMut(Sample)) -> Result<()> {
+    let Some(sampler) = sampler else { return Ok(()) };
+    let mut raw = Array1::zeros(problem.data.features);
+    for _ in 0..count {
+        let Some(target) = sampler.sample(raw.view_mut()) else { break };
+        keep(Sample::encode(raw.view(), target, &problem.schema)?);
+    }
+    Ok(())
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::source::Feed;
+use super::stream::StoredQueue;
 use super::timeouts::Timer;
 use super::{
     Adjustment, Codec, Counts, CrashPlan, Envelope, Learner, Moment, Node, OwnState, Packet,
@@ -31,6 +32,7 @@ stored! {
         /// The random stream of its samples.
         draws: Option<Stream>,
         feed: Option<StoredFeed>,
+        queue: Option<StoredQueue>,
         /// Its random stream, the slot that it started in, the slots drawn, and its last stretch.
         countdown: Option<(Stream, u64, u64, f32)>,
         counts: StoredCounts,
@@ -138,6 +140,7 @@ impl Node {
             own: own.into_iter().map(|(name, value)| (name, value.save(codec))).collect(),
             draws: Some(learner.source.draws.clone()),
             feed: learner.source.feed.as_deref().map(Feed::save),
+            queue: problem.queues.get(learner.id).map(|queue| queue.save()),
             countdown: Some((
                 countdown.draws.clone(),
                 countdown.started,
@@ -168,6 +171,7 @@ impl Node {
         let feed = maybe(stored.feed, |feed| Feed::load(feed, problem))?;
         learner.share =
             problem.share(learner.source.rows() + feed.as_ref().map_or(0, |feed| feed.brought));
+        maybe(stored.queue, |queue| problem.queues.load(stored.id, queue, problem.data.features))?;
         learner.weights = Weights::load(stored.weights, model)?;
         learner.carry = maybe(stored.carry, |carry| model.load(&carry))?;
         learner.tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, codec))?;
@@ -267,17 +271,14 @@ impl Feed {
         let window = self
             .window
             .iter()
-            .map(|sample| (Floats::of(sample.features.iter().copied()), sample.target));
+            .map(Sample::save);
         StoredFeed { window: window.collect(), brought, seen, square_norm_sum, largest_square_norm }
     }
 
     fn load(stored: StoredFeed, problem: &Problem) -> Option<Self> {
         let StoredFeed { window, brought, seen, square_norm_sum, largest_square_norm } = stored;
-        let window = each(window, |(features, target)| {
-            let features: Vec<_> = features.values().collect();
-            (features.len() == problem.data.features).then_some(Sample { features, target })
-        })?;
-        Some(Self { window, brought, seen, square_norm_sum, largest_square_norm, queue: None })
+        let window = each(window, |sample| Sample::load(sample, problem.data.features))?;
+        Some(Self { window, brought, seen, square_norm_sum, largest_square_norm, unscored: 0 })
     }
 }
 

@@ -2,6 +2,7 @@
 
 pub(crate) mod auto;
 pub(crate) mod checkpoint;
+mod classes;
 pub(crate) mod convergence;
 mod handle;
 pub(crate) mod launch;

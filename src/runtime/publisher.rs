@@ -1,21 +1,23 @@
-//! What a network publishes for its handles to read: subscriptions, incidents and the final result.
+//! What a network publishes for its handles to read: the model for predictions, subscriptions,
+//! incidents and the final result.
 
 use std::fmt;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, SystemTime};
 
-use crossbeam_channel::{Receiver, Sender, TrySendError};
+use arc_swap::{ArcSwapOption, Guard};
 use futures_channel::oneshot;
 
 use super::Outcome;
 use crate::node::Directory;
 use crate::runtime::metrics::Snapshot;
-use crate::{Error, Result};
+use crate::{Error, Result, TrainedModel};
 
-/// Snapshots that a subscriber may fall behind by before it misses new ones.
-const SNAPSHOT_QUEUE: usize = 64;
+/// Passes an item on without waiting, and returns whether its reader is still there.
+pub(super) type Sink<T> = Box<dyn FnMut(T) -> bool + Send>;
 
 /// Incidents kept for the summary, and for each listener.
-const INCIDENT_QUEUE: usize = 256;
+pub(super) const INCIDENT_QUEUE: usize = 256;
 
 /// Something that a network survived, and that its host should know about.
 #[derive(Clone, Debug)]
@@ -39,6 +41,26 @@ pub enum Incident {
     },
     /// A checkpoint could not be written. The previous one is intact.
     CheckpointFailed(Error),
+    /// Samples lay too far from the rest to be learned from. This is reported for the first, and
+    /// again whenever their number has grown tenfold.
+    #[non_exhaustive]
+    Outliers {
+        /// Their number so far.
+        count: u64,
+        /// The node that got the latest.
+        node: u32,
+        /// The index of the feature that was out of line there, or `None` for the target.
+        feature: Option<usize>,
+        /// Its value.
+        value: f32,
+    },
+    /// Accepted samples were neither learned from nor saved, because their node left or the run
+    /// ended without a checkpoint before they could be.
+    #[non_exhaustive]
+    SamplesDropped {
+        /// Their number.
+        count: u64,
+    },
     /// Another worker left, fell silent or never came. Training goes on without its nodes.
     #[non_exhaustive]
     WorkerAbsent {
@@ -72,6 +94,11 @@ impl fmt::Display for Incident {
                 write!(f, "the graph has split into {components} parts, which train apart")
             }
             Self::CheckpointFailed(error) => write!(f, "a checkpoint was skipped: {error}"),
+            Self::Outliers { count, node, feature, value } => {
+                let column = feature.map_or("its target".into(), |at| format!("the feature at index {at}"));
+                write!(f, "outliers left out so far: {count}; the latest, at node {node}, has {value:?} as {column}")
+            }
+            Self::SamplesDropped { count } => write!(f, "{count} queued samples were dropped"),
             Self::WorkerAbsent { worker } => write!(f, "training goes on without worker {worker}"),
             Self::Server { message } => write!(f, "NATS: {message}"),
             Self::WorkerJoined { worker } => write!(f, "worker {worker} has joined the run"),
@@ -80,14 +107,20 @@ impl fmt::Display for Incident {
 }
 
 #[derive(Default)]
-pub(super) struct Publisher(Mutex<State>);
+pub(super) struct Publisher {
+    state: Mutex<State>,
+    model: ArcSwapOption<TrainedModel>,
+}
 
 #[derive(Default)]
 struct State {
     directory: Directory,
-    subscribers: Vec<Sender<Snapshot>>,
-    listeners: Vec<Sender<Incident>>,
+    subscribers: Vec<Sink<Snapshot>>,
+    listeners: Vec<Sink<Incident>>,
     incidents: Vec<Incident>,
+    saved_at: Option<SystemTime>,
+    /// Why the checkpoint at the run's end was not written.
+    last_checkpoint_error: Option<Error>,
     waiting: Vec<oneshot::Sender<Result<Outcome>>>,
     result: Option<Result<Outcome>>,
 }
@@ -101,15 +134,39 @@ impl Publisher {
         self.state().directory = directory;
     }
 
-    pub fn subscribe(&self) -> Receiver<Snapshot> {
-        let (sender, receiver) = crossbeam_channel::bounded(SNAPSHOT_QUEUE);
+    pub fn model(&self) -> Guard<Option<Arc<TrainedModel>>> {
+        self.model.load()
+    }
+
+    /// Without a model, each prediction asks the supervisor, and learns why there is none.
+    pub fn post_model(&self, model: Option<TrainedModel>) {
+        self.model.store(model.map(Arc::new));
+    }
+
+    pub fn post_saved(&self, at: SystemTime) {
+        self.state().saved_at = Some(at);
+    }
+
+    pub fn checkpoint_age(&self) -> Option<Duration> {
+        self.state().saved_at.map(|at| at.elapsed().unwrap_or_default())
+    }
+
+    pub fn post_last_checkpoint(&self, saved: Result<()>) {
+        self.state().last_checkpoint_error = saved.clone().err();
+        saved.unwrap_or_else(|error| self.post_incident(Incident::CheckpointFailed(error)));
+    }
+
+    pub fn last_checkpoint_error(&self) -> Option<Error> {
+        self.state().last_checkpoint_error.clone()
+    }
+
+    pub fn subscribe(&self, mut sink: Sink<Snapshot>) {
         let mut state = self.state();
         match &state.result {
-            None => state.subscribers.push(sender),
-            Some(Ok(outcome)) => drop(sender.send(outcome.snapshot().clone())),
+            None => state.subscribers.push(sink),
+            Some(Ok(outcome)) => _ = sink(outcome.snapshot().clone()),
             Some(Err(_)) => {}
         }
-        receiver
     }
 
     pub fn post_snapshot(&self, snapshot: &Snapshot) {
@@ -117,14 +174,12 @@ impl Publisher {
     }
 
     /// A listener also gets the incidents from before it came, so it cannot miss one at the start.
-    pub fn listen(&self) -> Receiver<Incident> {
-        let (sender, receiver) = crossbeam_channel::bounded(2 * INCIDENT_QUEUE);
+    pub fn listen(&self, mut sink: Sink<Incident>) {
         let mut state = self.state();
-        state.incidents.iter().for_each(|incident| drop(sender.send(incident.clone())));
+        state.incidents.iter().for_each(|incident| _ = sink(incident.clone()));
         if state.result.is_none() {
-            state.listeners.push(sender);
+            state.listeners.push(sink);
         }
-        receiver
     }
 
     pub fn post_incident(&self, incident: Incident) {
@@ -159,19 +214,18 @@ impl Publisher {
     pub fn post_result(&self, result: Result<Outcome>) {
         let mut state = self.state();
         let result = state.result.get_or_insert(result).clone();
+        self.post_model(result.as_ref().ok().map(|outcome| outcome.model().clone()));
         state.waiting.drain(..).for_each(|waiting| drop(waiting.send(result.clone())));
         state.subscribers.clear();
         state.listeners.clear();
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        crate::thread::lock(&self.0)
+        crate::thread::lock(&self.state)
     }
 }
 
 /// Never waits: a reader with a full queue misses the item, and one that is gone is forgotten.
-fn offer<T: Clone>(readers: &mut Vec<Sender<T>>, item: &T) {
-    readers.retain(|reader| {
-        !matches!(reader.try_send(item.clone()), Err(TrySendError::Disconnected(_)))
-    });
+fn offer<T: Clone>(readers: &mut Vec<Sink<T>>, item: &T) {
+    readers.retain_mut(|reader| reader(item.clone()));
 }

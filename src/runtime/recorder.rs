@@ -11,7 +11,7 @@ use super::Transport;
 use super::publisher::Publisher;
 use crate::engine::{Command, Coordinator};
 use crate::runtime::convergence::{Monitor, Query, Sums, Verdict, check_interval};
-use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason};
+use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics};
 use crate::thread::thread_lost;
 use crate::{ErrorKind, Result};
 
@@ -104,10 +104,15 @@ impl Drop for Recorder {
 impl Evaluation {
     /// Evaluates the whole network, of which other workers may hold a part.
     pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
-        match &self.transport {
+        let snapshot = match &self.transport {
             Some(transport) => transport.snapshot(gathered, precision),
             None => self.evaluator.snapshot(gathered, precision, &Verdict::default()),
-        }
+        };
+        Ok(self.with_stream(snapshot?))
+    }
+
+    fn with_stream(&self, snapshot: Snapshot) -> Snapshot {
+        Snapshot { stream: StreamMetrics::of(&self.evaluator.0, self.publisher.checkpoint_age()), ..snapshot }
     }
 
     /// Evaluates a snapshot made of `parts` that shards sent unasked. Stops the run if it has
@@ -183,6 +188,7 @@ impl Evaluation {
             Some(transport) => transport.conclude(gathered, &judge),
             None => self.evaluator.snapshot(gathered, Precision::Final, &judge()),
         }?;
+        let last = self.with_stream(last);
         self.publisher.post_snapshot(&last);
         self.history.retain(|row| row.updates < last.metrics.updates);
         self.history.push(last.metrics.clone());

@@ -52,6 +52,7 @@ pub(super) fn restore(
     shards: usize,
 ) -> Result<(Vec<InitialNodes>, Resumed, Vec<Metrics>), String> {
     let codec = &scenario.codec;
+    saved.classes.iter().try_for_each(|name| scenario.classes.add(name)).map_err(|_| FOREIGN)?;
     let mut nodes: Vec<Vec<Node>> = (0..shards).map(|_| Vec::new()).collect();
     for bytes in std::mem::take(&mut saved.nodes) {
         let node =

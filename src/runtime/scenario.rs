@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::config::Config;
 use crate::input::data::{self, Dataset, Want};
@@ -10,9 +11,16 @@ use crate::learning::ModelKind;
 use crate::node::{Hooks, PerNode, Problem};
 use crate::runtime::Transport;
 use crate::runtime::auto::Choices;
+use crate::runtime::classes::Classes;
 use crate::runtime::start::Start;
 use crate::setting::Check;
 use crate::{Error, Result};
+
+/// Publishing the mean model reads every node, at about this cost and a nanosecond a parameter. By
+/// default it may take this share of a thread, but need not be done more than 20 times a second.
+const READ_NODE_NANOS: f64 = 1000.0;
+const PUBLISHING_SHARE: f64 = 0.04;
+const LEAST_MODEL_AGE: Duration = Duration::from_millis(100);
 
 /// Makes a dataset from something other than the files that `[data]` names.
 pub(crate) type Supply = Box<dyn FnOnce(&Config, &Want<'_>) -> Result<Dataset> + Send>;
@@ -23,6 +31,7 @@ pub(crate) struct Scenario {
     /// The configured graph, nodes that join later included.
     pub graph: Graph,
     pub problem: Arc<Problem>,
+    pub classes: Classes,
     /// How the graph and the data were read.
     pub notes: Vec<String>,
 }
@@ -128,7 +137,20 @@ impl Scenario {
         let problem =
             Arc::new(Problem::new(settings, model, &graph, data, hooks, start, preconditioned));
         config.training = problem.settings.training.clone();
-        Ok(Arc::new(Self { config, graph, problem, notes }))
+        Ok(Arc::new(Self { config, graph, classes: Classes::new(&problem)?, problem, notes }))
+    }
+
+    /// How old the published model may get. It is renewed twice as often.
+    pub fn model_age(&self) -> Duration {
+        let reading = self.nodes as f64 * (READ_NODE_NANOS + self.model.len() as f64) / 1e9;
+        let affordable = Duration::from_secs_f64(2.0 * reading / PUBLISHING_SHARE);
+        self.config.stream.model_age.map_or(affordable.max(LEAST_MODEL_AGE), |age| age.0)
+    }
+
+    pub fn require_streamable(&self) -> Result<()> {
+        let refusal = "this network solves for the rows that it started with, and takes no others; \
+                       set it up with `streaming`, or choose another `algorithm`";
+        self.preconditioned.is_none().then_some(()).ok_or_else(|| Error::config(refusal))
     }
 
     /// Versions, and so traces, only make sense where updates take locks.

@@ -4,15 +4,19 @@ use std::path::Path;
 
 use crate::input::data::Dataset;
 use crate::learning::{Model, Params, TrainedModel};
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 const KEY: &str = "`model.start_from`";
 
 /// Where a run finds its start. The model file may be gone by the time that the run is resumed or
 /// replayed, or be replaced by the run's own result, so neither opens it.
+#[derive(Default)]
 pub(crate) enum Start {
     /// In the file that the config names, if it names one.
+    #[default]
     Configured,
+    /// In a model that the host program gave.
+    Given(TrainedModel),
     /// In a trace.
     Recorded(Option<Params>),
     /// Nowhere: a checkpoint has the nodes' parameters.
@@ -28,10 +32,13 @@ impl Start {
     ) -> Result<impl FnOnce(&Model, &mut Dataset) -> Result<Option<Params>> + use<>> {
         let path = path.filter(|_| matches!(self, Self::Configured));
         let earlier = path.map(|path| {
-            let model = TrainedModel::load(path).map_err(|error| Error::config(error.at(KEY)))?;
+            let model = TrainedModel::load(path).map_err(|error| error.at(KEY).of_kind(ErrorKind::Config))?;
             Ok((format!("{KEY} ({})", path.display()), model))
         });
-        let earlier = earlier.transpose()?;
+        let earlier = match &self {
+            Self::Given(model) => Some(("the model given to `start_from`".into(), model.clone())),
+            _ => earlier.transpose()?,
+        };
         Ok(move |model: &Model, data: &mut Dataset| match (self, earlier) {
             (Self::Recorded(Some(params)), _) if !model.admits(&params) => {
                 Err(Error::input("the recorded start does not fit the model"))

@@ -20,6 +20,7 @@ mod release;
 mod replay;
 mod report;
 mod rig;
+mod streaming;
 mod stress;
 mod training;
 mod warm_start;

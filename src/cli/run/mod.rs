@@ -151,5 +151,6 @@ fn follow(network: &Network, signals: Signals, watch: bool) -> Result<Outcome, F
     drop(view);
     interrupted.store(true, Ordering::Relaxed);
     text::remark("Finishing the averages in flight. Interrupt again to quit without results.");
-    Ok(network.stop().blocking()?)
+    // A checkpoint that fails is among the outcome's warnings, and must not cost the results too.
+    Ok(network.stop().blocking().or_else(|_| network.wait().blocking())?)
 }

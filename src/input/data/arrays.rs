@@ -56,10 +56,12 @@ pub(crate) fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Re
     prepare(config, want, parts, read_test, Remarks::default())
 }
 
-/// No training rows, for nodes that are fed by streams or by a user's sampler.
+/// No training rows, for nodes that are fed by streams or by a user's sampler. Its classes may
+/// have `names`, and `spare` outputs after theirs.
 pub(crate) fn empty(
     features: usize,
     task: Task,
+    (names, spare): (Option<Vec<String>>, usize),
     nodes: usize,
     test: Option<Pair>,
 ) -> Result<Dataset> {
@@ -69,7 +71,18 @@ pub(crate) fn empty(
             "`streaming` announces {task}; use 2 to {MAX_CLASSES}"
         )));
     }
-    let schema = Schema::plain(features, task);
+    let mut schema = Schema::plain(features, task);
+    if let Some(names) = names {
+        if names.len() != schema.classes().len() {
+            return Err(Error::config(format_args!("`streaming` announces {task}, but `classes` names {}", names.len())));
+        }
+        schema = schema.with_classes(names, 0)?;
+    }
+    if spare > 0 && test.is_some() {
+        return Err(Error::config("`test_data` would score classes that have no name yet; leave out it or `spare_classes`"));
+    } else if task != Task::Regression {
+        schema = schema.with_classes(schema.classes().to_vec(), spare)?;
+    }
     let test =
         test.map(|pair| shuffled_table(&schema, &pair).map_err(|error| error.at("the test data")));
     let test = test.transpose()?;

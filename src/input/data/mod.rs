@@ -2,6 +2,7 @@
 
 mod arrays;
 mod binding;
+mod classes;
 mod dataset;
 mod encode;
 mod files;

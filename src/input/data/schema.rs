@@ -262,6 +262,11 @@ impl Schema {
         Ok(())
     }
 
+    /// The value in the data's own units that [`Self::encode`] turned into `scaled`.
+    pub fn decode(&self, feature: usize, scaled: f32) -> f32 {
+        (f64::from(scaled) / self.scaling.factor(feature) + self.scaling.center(feature)) as f32
+    }
+
     /// The class index of a numeric label, or a regression target unchanged. Classes that have text
     /// names are given by their index.
     pub fn encode_target(&self, raw: f32) -> Result<f32> {

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::optimizer::{Optimizer, Sgd};
+use super::stream::Online;
 use super::{Aggregator, Driver, Mean, OwnState, Payload, Problem, TrainingConfig};
 use crate::input::topology::Graph;
 use crate::protocol::NodeId;
@@ -103,8 +104,11 @@ pub(crate) trait Strategy: Send {
     /// Fills in those of its settings that the user left open.
     fn tune(&self, _training: &mut TrainingConfig, _graph: &Graph) {}
 
-    fn optimizer(&self, _node: NodeId, _problem: &Problem) -> Box<dyn Optimizer> {
-        Box::new(Sgd)
+    fn optimizer(&self, _node: NodeId, problem: &Problem) -> Box<dyn Optimizer> {
+        match problem.settings.stream.memory {
+            Some(memory) => Box::new(Online::new(memory, problem)),
+            None => Box::new(Sgd),
+        }
     }
 
     fn aggregator(&self) -> Box<dyn Aggregator> {

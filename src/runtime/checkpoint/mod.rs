@@ -35,6 +35,8 @@ pub(crate) struct Checkpoint {
     /// The counts of the other workers' nodes, for the case that one never returns.
     pub remote_nodes: Vec<NodeMetrics>,
     pub data_fingerprint: u64,
+    /// The names of the classes, those that a stream has gained included.
+    pub classes: Vec<String>,
     pub membership: StoredMembership,
     /// Each node, serialized on its own thread.
     pub nodes: Vec<Bytes>,
@@ -108,7 +110,7 @@ impl Checkpoint {
 
     pub fn read(path: &Path) -> Result<Self> {
         let bytes = std::fs::read(path).map_err(|cause| {
-            Error::reading(path, format_args!("{cause}; a run leaves a checkpoint when it is interrupted or sets `checkpoint.every`"))
+            Error::reading(path, format_args!("{cause}; a run leaves a checkpoint when it is interrupted or sets `checkpoint.every`")).caused_by(cause)
         })?;
         Self::decode(&bytes).map_err(|cause| Error::reading(path, cause))
     }

@@ -46,6 +46,7 @@ pub(crate) struct Plan {
     pub config: Config,
     pub supply: Option<Supply>,
     pub hooks: Hooks,
+    pub start: Start,
     pub listener: Option<Box<dyn Listener>>,
     /// Stands in for `checkpoint.dir` without becoming part of the resolved config.
     pub checkpoint_dir: Option<PathBuf>,
@@ -118,7 +119,7 @@ async fn supervise(
     let (from_host, is_new) = (plan.supply.is_some() || plan.hooks.any(), plan.resume.is_none());
     let id = plan.resume.as_ref().and_then(|saved| saved.run).unwrap_or_else(RunId::new);
     let (supply, transport) = (plan.supply.take(), plan.transport.clone());
-    let start = if is_new { Start::Configured } else { Start::Resumed };
+    let start = if is_new { std::mem::take(&mut plan.start) } else { Start::Resumed };
     let scenario =
         Scenario::shared(&plan.config, supply, plan.hooks.clone(), start, transport.as_deref())?;
     scenario.notes.iter().for_each(|note| log::info!("{note}"));

@@ -157,7 +157,7 @@ impl Evaluator {
     }
 
     pub fn export(&self, params: Params) -> TrainedModel {
-        TrainedModel::new(self.0.model.clone(), params, self.0.schema.clone())
+        self.0.classes.export(params)
     }
 
     pub fn standing(&self, gathered: &Gathered, mean: &Params, precision: Precision) -> Standing {
@@ -269,7 +269,7 @@ impl Evaluator {
         let assessment =
             counts.map(|counts| Assessment::of(&self.0, &counts, [train, test], &mut nodes));
         let assessment = assessment.unwrap_or_default().into();
-        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean), assessment }
+        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean), stream: Default::default(), assessment }
     }
 
     /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.

@@ -5,6 +5,7 @@ mod cost;
 mod counts;
 mod evaluate;
 mod prometheus;
+mod stream;
 mod warnings;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use crate::learning::TrainedModel;
 pub(crate) use assessment::Assessment;
 pub(crate) use cost::Cost;
+pub use stream::{SampleMetrics, StreamMetrics};
 pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
 
@@ -143,6 +145,8 @@ pub struct Snapshot {
     pub nodes: Arc<[NodeMetrics]>,
     /// The mean of the nodes' models.
     pub model: TrainedModel,
+    /// The figures of the samples that were pushed.
+    pub stream: StreamMetrics,
     /// Empty but in a run's last snapshot.
     pub(crate) assessment: Arc<Assessment>,
 }

@@ -24,6 +24,7 @@ impl Supervisor {
 
     pub(super) fn note_ending(&mut self, reason: Result<StopReason>) {
         if self.ending.as_ref().is_none_or(|earlier| earlier.is_ok() && reason.is_err()) {
+            self.run.scenario.queues.close();
             if reason.is_ok() && self.is_simulated() {
                 self.save_for_ending();
             }
@@ -39,9 +40,10 @@ impl Supervisor {
     pub(super) fn conclude(&mut self, stopped_by: StopReason) -> Result<Outcome> {
         debug_assert!(self.phases.is_at_rest(), "the last snapshot needs a consistent network");
         let interrupted = matches!(stopped_by, StopReason::Requested | StopReason::TimeLimit);
+        let queued = self.close_queues();
         let Run { scenario, resumed, checkpoint, transport, .. } = &self.run;
-        let wanted =
-            interrupted || scenario.config.checkpoint.every.is_some() || resumed.completed > 0;
+        let periodic = scenario.config.checkpoint.every.is_some();
+        let wanted = interrupted || periodic || resumed.completed > 0 || queued > 0;
         let needless =
             checkpoint.as_ref().filter(|path| transport.is_some() && !wanted && !path.exists());
         // A kill may follow a stop, and other workers may fail, so the checkpoint comes first. An

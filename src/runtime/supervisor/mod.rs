@@ -2,10 +2,12 @@
 //! the membership and ends the run. It never picks who wakes and never grants a lock.
 
 mod ending;
+mod flushing;
 mod membership;
 mod phases;
 mod requests;
 mod saving;
+mod serving;
 mod snapshots;
 mod watchdog;
 
@@ -31,6 +33,7 @@ use crate::runtime::scenario::Scenario;
 use crate::thread::thread_lost;
 use phases::Phases;
 pub(super) use requests::{Reply, Request};
+use serving::Serving;
 use watchdog::{WATCH_PERIOD, Watchdog};
 
 /// What a supervisor starts with.
@@ -69,6 +72,7 @@ pub(super) struct Supervisor {
     pool: ThreadPool,
     recorder: Recorder,
     phases: Phases,
+    serving: Serving,
     /// Requests that wait for the network to come to rest.
     deferred: Vec<Request>,
     ending: Option<Result<StopReason>>,
@@ -82,6 +86,7 @@ impl Supervisor {
         let shards = pool.coordinator.shards();
         Self {
             phases: Phases::new(shards, run.resumed.seconds),
+            serving: Serving::default(),
             deferred: Vec::new(),
             ending: None,
             parts: (0..shards).map(|_| None).collect(),
@@ -111,6 +116,13 @@ impl Supervisor {
     }
 }
 
+/// However the run ends, no push must be accepted or left waiting afterwards.
+impl Drop for Supervisor {
+    fn drop(&mut self) {
+        self.run.scenario.queues.close();
+    }
+}
+
 impl Actor for Supervisor {
     type Context = Context<Self>;
 
@@ -124,6 +136,7 @@ impl Actor for Supervisor {
             }
         });
         self.schedule_snapshots(ctx);
+        self.note_earlier_checkpoint();
         self.schedule_checkpoint(ctx);
     }
 }

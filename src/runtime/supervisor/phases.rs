@@ -101,6 +101,7 @@ impl Supervisor {
         } else if self.ending.is_none() {
             self.make_scheduled_changes()?;
         }
+        self.republish()?;
         for request in std::mem::take(&mut self.deferred) {
             self.serve_at_rest(request, ctx)?;
         }
@@ -110,7 +111,7 @@ impl Supervisor {
                 let _ = self.run.result.try_send(Ok(outcome));
                 ctx.stop();
             }
-            None if self.run.paused => {}
+            None if self.run.paused || self.serving.idle => self.keep_polling(ctx),
             None => self.open_phase(completed, ctx),
         }
         Ok(())
@@ -129,5 +130,6 @@ impl Supervisor {
         phases.resting.fill(None);
         phases.began = Some(Instant::now());
         self.pool.coordinator.open(begun, limit);
+        self.keep_polling(ctx);
     }
 }

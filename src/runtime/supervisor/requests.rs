@@ -1,21 +1,16 @@
 //! What handles ask of the supervisor.
 
-use std::time::Duration;
-
-use actix::{ActorContext, AsyncContext, Context, Handler, Message};
-use crossbeam_channel::{Receiver, Sender, TrySendError};
+use actix::{ActorContext, Context, Handler, Message};
 use futures_channel::oneshot;
 
 use super::Supervisor;
+use super::flushing::AfterFlush;
 use crate::learning::TrainedModel;
-use crate::node::{Event, Sample};
+use crate::node::Sample;
 use crate::protocol::NodeId;
 use crate::runtime::membership::{Change, require_hosted};
-use crate::runtime::metrics::{Precision, Snapshot, StopReason};
+use crate::runtime::metrics::{Precision, Snapshot};
 use crate::{Error, ErrorKind, Result};
-
-/// A queue cannot wake a task, so a sample that waits for room looks this often.
-const PUSH_RETRY: Duration = Duration::from_millis(2);
 
 /// Dropping one tells the caller that the network has stopped.
 pub(crate) type Reply<T> = oneshot::Sender<Result<T>>;
@@ -36,9 +31,12 @@ pub(in crate::runtime) enum Request {
         reply: Reply<NodeId>,
     },
     Change(Change, Reply<()>),
-    Feed(NodeId, Receiver<Sample>),
-    /// A sample that waits for room in its queue.
-    Push(Sender<Sample>, Sample, Reply<()>),
+    /// The mean model, which is to be published from now on.
+    Publish(Reply<TrainedModel>),
+    Flush(Reply<()>),
+    AddClass(String, Reply<()>),
+    /// A sample has come to a network that was idle.
+    Wake,
     Stop,
     /// The last handle is gone, so nobody wants a result.
     Abandon,
@@ -99,42 +97,47 @@ impl Supervisor {
                 });
             }
             Request::Resume(reply) => {
-                if std::mem::take(&mut self.run.paused) && self.phases.is_at_rest() {
-                    self.come_to_rest(ctx);
-                }
+                self.resume(ctx);
                 let _ = reply.send(Ok(()));
             }
             // The simulator is saved with all that is in flight, since a drain would change its course.
             Request::Checkpoint(reply) if self.is_simulated() => self.save_for(reply, ctx),
             Request::Saved => self.schedule_checkpoint(ctx),
-            Request::Feed(node, queue) => self.tell(node, Event::Feed(queue)),
-            Request::Push(_, _, reply) if reply.is_canceled() => {}
-            Request::Push(queue, sample, reply) => match queue.try_send(sample) {
-                Ok(()) => drop(reply.send(Ok(()))),
-                Err(TrySendError::Full(sample)) => {
-                    ctx.notify_later(Request::Push(queue, sample, reply), PUSH_RETRY);
-                }
-                Err(TrySendError::Disconnected(_)) => {
-                    let _ = reply.send(Err(Error::config("the node has left the network")));
-                }
-            },
-            Request::Stop => self.end(Ok(StopReason::Requested), ctx),
+            Request::Publish(reply) => drop(reply.send(self.publish()?)),
+            Request::Flush(reply) => self.flush(AfterFlush::Answer(reply), ctx)?,
+            Request::AddClass(_, reply) if self.run.transport.is_some() => {
+                drop(reply.send(Err(Error::config("a network that runs on several workers cannot gain a class"))))
+            }
+            Request::AddClass(name, reply) => {
+                let added = self.run.scenario.classes.add(&name);
+                self.republish()?;
+                let _ = reply.send(added);
+            }
+            Request::Wake => self.wake(ctx),
+            Request::Change(change, reply) => self.change_when_flushed(change, reply, ctx)?,
+            Request::Stop => self.stop(ctx)?,
             Request::Abandon => {
                 return Err(Error::new(
                     ErrorKind::Stopped,
                     "every handle to the network was dropped",
                 ));
             }
-            Request::Pause(_)
-            | Request::Checkpoint(_)
-            | Request::Add { .. }
-            | Request::Change(..) => {
-                self.run.paused |= matches!(request, Request::Pause(_));
-                self.deferred.push(request);
-                self.come_to_rest(ctx);
-            }
+            Request::Pause(_) | Request::Checkpoint(_) | Request::Add { .. } => self.defer(request, ctx),
         }
         Ok(())
+    }
+
+    /// Has a request served once the network is at rest.
+    pub(super) fn defer(&mut self, request: Request, ctx: &mut Context<Self>) {
+        self.run.paused |= matches!(request, Request::Pause(_));
+        self.deferred.push(request);
+        self.come_to_rest(ctx);
+    }
+
+    pub(super) fn resume(&mut self, ctx: &mut Context<Self>) {
+        if (self.end_idleness() | std::mem::take(&mut self.run.paused)) && self.phases.is_at_rest() {
+            self.come_to_rest(ctx);
+        }
     }
 
     pub(super) fn serve_at_rest(

@@ -1,16 +1,26 @@
 //! Takes checkpoints, and hands them to the recorder to be written.
 
+use std::time::SystemTime;
+
 use actix::{AsyncContext, Context};
 
 use super::{Reply, Request, Supervisor};
 use crate::engine::{Command, Engine};
+use crate::learning::all_finite;
 use crate::runtime::Incident;
+use crate::runtime::metrics::Evaluator;
 use crate::runtime::checkpoint::Checkpoint;
 use crate::{Error, Result};
 
 impl Supervisor {
     pub(super) fn is_simulated(&self) -> bool {
         self.run.scenario.config.runtime.engine == Engine::Simulator
+    }
+
+    /// A resumed run's checkpoint is as old as its file.
+    pub(super) fn note_earlier_checkpoint(&self) {
+        let written = self.run.checkpoint.iter().filter_map(|path| path.metadata().ok()?.modified().ok());
+        written.for_each(|at| self.run.publisher.post_saved(at));
     }
 
     /// The period runs from the end of one write, so a slow disk cannot make checkpoints pile up.
@@ -37,28 +47,25 @@ impl Supervisor {
     pub(super) fn save_for_ending(&self) {
         if self.run.checkpoint.is_some() {
             let publisher = self.run.publisher.clone();
-            self.save(move |saved| {
-                saved.unwrap_or_else(|error| {
-                    publisher.post_incident(Incident::CheckpointFailed(error))
-                })
-            });
+            self.save(move |saved| publisher.post_last_checkpoint(saved));
         }
     }
 
     fn save(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
         let no_folder =
-            || Error::config("there is no folder for checkpoints; set `checkpoint.dir`");
+            || Error::config("there is no folder for checkpoints; call `Builder::checkpoint_dir`, or set `checkpoint.dir`");
         let taken = self
             .run
             .checkpoint
             .clone()
             .ok_or_else(no_folder)
             .and_then(|path| Ok((path, self.capture()?)));
+        let publisher = self.run.publisher.clone();
         match taken {
             Ok((path, mut checkpoint)) => self.recorder.submit(move |evaluation| {
                 checkpoint.monitor = evaluation.monitor.save(&evaluation.evaluator.0);
                 checkpoint.history = serde_json::to_string(&evaluation.history).unwrap_or_default();
-                done(checkpoint.write(&path));
+                done(checkpoint.write(&path).inspect(|()| publisher.post_saved(SystemTime::now())));
             }),
             Err(error) => done(Err(error)),
         }
@@ -81,6 +88,7 @@ impl Supervisor {
                 .flat_map(|others| others.remote_nodes())
                 .collect(),
             data_fingerprint: scenario.data.fingerprint,
+            classes: scenario.classes.schema().classes().to_vec(),
             membership: self.run.membership.save(),
             at_rest: resumed.begun.is_none(),
             completed: resumed.completed,
@@ -99,6 +107,10 @@ impl Supervisor {
             checkpoint.begun += shard.completed + shard.leading;
             checkpoint.waits.merge(&shard.waits);
         }
-        Ok(checkpoint)
+        // Parameters that were not finite when they were saved still are not.
+        match self.gather(None)?.reports.iter().find(|report| !all_finite(&report.params)) {
+            Some(report) => Err(Evaluator(scenario.clone()).diverged(report.id)),
+            None => Ok(checkpoint),
+        }
     }
 }

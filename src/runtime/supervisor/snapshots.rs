@@ -57,7 +57,8 @@ impl Supervisor {
             ctx.run_interval(
                 Duration::from_secs_f64(self.run.cost.snapshot_period()),
                 |this, ctx| {
-                    if !this.phases.is_at_rest()
+                    let idle = this.serving.idle && !this.run.paused;
+                    if (idle || !this.phases.is_at_rest())
                         && let Err(error) = this.record_now()
                     {
                         this.abort(error, ctx);

@@ -1,21 +1,21 @@
 //! The handle through which a host program uses a running network.
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
-use std::thread::JoinHandle;
+mod listen;
+mod push;
 
-use crossbeam_channel::{Receiver, Sender, TrySendError};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
 use futures_channel::oneshot;
-use ndarray::{ArrayView1, ArrayView2};
+use ndarray::{ArrayView1, ArrayView2, Axis, aview1};
 
 use super::launch::Launched;
-use super::membership::{Change, require_hosted};
-use super::publisher::{Incident, Publisher};
+use super::membership::Change;
+use super::publisher::Publisher;
 use super::supervisor::{Reply, Request};
 use super::{Outcome, Pending};
-use crate::input::data::require_a_target_a_row;
 use crate::learning::{Predictions, TrainedModel};
-use crate::node::Sample;
 use crate::runtime::metrics::Snapshot;
 use crate::runtime::scenario::Scenario;
 use crate::thread::thread_lost;
@@ -28,8 +28,6 @@ pub struct Network(Arc<Shared>);
 struct Shared {
     launched: Launched,
     publisher: Arc<Publisher>,
-    /// Each node's sample queue, made on its first push.
-    queues: Mutex<HashMap<u32, Sender<Sample>>>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -49,7 +47,6 @@ impl Network {
         Self(Arc::new(Shared {
             launched,
             publisher,
-            queues: Mutex::default(),
             thread: Some(thread),
         }))
     }
@@ -74,17 +71,6 @@ impl Network {
         self.ask_or(Request::Snapshot, |outcome| Ok(outcome.snapshot().clone()))
     }
 
-    /// Every periodic snapshot from now on, until the run ends. A reader that falls behind misses
-    /// snapshots, and never slows training.
-    pub fn subscribe(&self) -> Receiver<Snapshot> {
-        self.0.publisher.subscribe()
-    }
-
-    /// What the network has survived, from its start until the run ends.
-    pub fn incidents(&self) -> Receiver<Incident> {
-        self.0.publisher.listen()
-    }
-
     /// The mean of the nodes' models as it is now, or as it ended.
     pub fn model(&self) -> Pending<TrainedModel> {
         self.ask_or(|reply| Request::Model(None, reply), |outcome| Ok(outcome.model().clone()))
@@ -95,47 +81,33 @@ impl Network {
         self.ask(|reply| Request::Model(Some(node), reply))
     }
 
-    /// Predicts for rows in the data's own units, from the mean model as it is now. Each call reads
-    /// every node, so for many calls a second, keep a [`model`](Self::model) for a while instead.
+    /// Predicts for rows in the data's own units, from a published mean model that is at most
+    /// [`model_age`](Self::model_age) old. It is renewed by [`flush`](Self::flush), by
+    /// [`pause`](Self::pause) and at the end.
+    ///
+    /// The answer is computed on this thread, without a lock. Only the first call waits, for the
+    /// network to begin publishing.
     pub fn predict(&self, rows: ArrayView2<'_, f32>) -> Pending<Predictions> {
-        predict(self.model(), rows)
+        match &*self.0.publisher.model() {
+            Some(model) => Pending::ready(model.predict(rows)),
+            None => predict(self.ask_or(Request::Publish, |outcome| Ok(outcome.model().clone())), rows),
+        }
+    }
+
+    /// Like [`predict`](Self::predict), for one row in a slice.
+    pub fn predict_slice(&self, row: &[f32]) -> Pending<Predictions> {
+        self.predict(aview1(row).insert_axis(Axis(0)))
+    }
+
+    /// How far the model behind [`predict`](Self::predict) may lag the nodes, on a machine that
+    /// keeps up: `stream.model_age`, or else what follows from the size of the network.
+    pub fn model_age(&self) -> Duration {
+        self.scenario().model_age()
     }
 
     /// Predicts from one node's own model.
     pub fn node_predict(&self, node: u32, rows: ArrayView2<'_, f32>) -> Pending<Predictions> {
         predict(self.node_model(node), rows)
-    }
-
-    /// Queues one sample for `node`, in the data's own units. It never waits: a full queue is an
-    /// error of kind [`ErrorKind::Full`]. A sample of the wrong width, or one that is not finite,
-    /// is an error and reaches no model.
-    pub fn push(&self, node: u32, features: ArrayView1<'_, f32>, target: f32) -> Result<()> {
-        let sample = Sample::encode(features, target, self.scenario())?;
-        self.queue(node)?.try_send(sample).map_err(|error| match error {
-            TrySendError::Full(_) => {
-                Error::new(ErrorKind::Full, format_args!("the sample queue of node {node} is full"))
-            }
-            TrySendError::Disconnected(_) => stopped(),
-        })
-    }
-
-    /// Like [`push`](Self::push), but answers once there was room. Dropping the answer gives up.
-    pub fn push_waiting(
-        &self,
-        node: u32,
-        features: ArrayView1<'_, f32>,
-        target: f32,
-    ) -> Pending<()> {
-        let queued = Sample::encode(features, target, self.scenario())
-            .and_then(|sample| Ok((self.queue(node)?, sample)))
-            .map(|(queue, sample)| (queue.try_send(sample), queue));
-        match queued {
-            Ok((Ok(()), _)) => Pending::ready(Ok(())),
-            Ok((Err(refused), queue)) => {
-                self.ask(|reply| Request::Push(queue, refused.into_inner(), reply))
-            }
-            Err(error) => Pending::ready(Err(error)),
-        }
     }
 
     /// Finishes the averages in flight and starts no more updates. Answers once all is still.
@@ -165,19 +137,14 @@ impl Network {
         features: ArrayView2<'_, f32>,
         targets: ArrayView1<'_, f32>,
     ) -> Pending<u32> {
-        let encode = |(row, (features, &target))| {
-            Sample::encode(features, target, self.scenario())
-                .map_err(|error| error.at(format_args!("row {row}")))
-        };
-        let rows = require_a_target_a_row(features.nrows(), targets.len())
-            .and_then(|()| features.outer_iter().zip(&targets).enumerate().map(encode).collect());
-        match rows {
+        match self.scenario().require_streamable().and_then(|()| self.encode_rows(features, targets)) {
             Ok(rows) => self.ask(|reply| Request::Add { neighbors: neighbors.into(), rows, reply }),
             Err(error) => Pending::ready(Err(error)),
         }
     }
 
-    /// Removes a node and its edges. Its id is never used again.
+    /// Removes a node and its edges, once it has learned the samples in its queue. Its id is never
+    /// used again.
     pub fn remove_node(&self, node: u32) -> Pending<()> {
         self.change(Change { leave: vec![node], ..Change::default() })
     }
@@ -193,9 +160,17 @@ impl Network {
     }
 
     /// Ends the run after the averages in flight, with a checkpoint if there is a folder for one.
+    /// Without one, the nodes first learn the samples that wait in their queues.
+    ///
+    /// If the checkpoint cannot be written, that is the answer, and [`wait`](Self::wait) still
+    /// gives the outcome.
     pub fn stop(&self) -> Pending<Outcome> {
         self.0.launched.stop();
-        self.wait()
+        let (outcome, publisher) = (self.wait(), self.0.publisher.clone());
+        Pending::new(async move {
+            let outcome = outcome.await?;
+            publisher.last_checkpoint_error().map_or(Ok(outcome), Err)
+        })
     }
 
     /// Answers when the run has ended. It keeps the network alive until then.
@@ -212,25 +187,6 @@ impl Network {
 
     fn change(&self, change: Change) -> Pending<()> {
         self.ask(|reply| Request::Change(change, reply))
-    }
-
-    fn queue(&self, node: u32) -> Result<Sender<Sample>> {
-        let mut queues = crate::thread::lock(&self.0.queues);
-        if let Err(absent) =
-            require_hosted(node, &self.0.publisher.directory(), &self.0.launched.coordinator)
-        {
-            queues.remove(&node);
-            return Err(absent);
-        }
-        if self.is_finished() {
-            return Err(stopped());
-        }
-        let queue = queues.entry(node).or_insert_with(|| {
-            let (sender, receiver) = crossbeam_channel::bounded(self.config().stream.queue);
-            self.0.launched.supervisor.do_send(Request::Feed(node, receiver));
-            sender
-        });
-        Ok(queue.clone())
     }
 
     fn ask<T: Send + 'static>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Pending<T> {
