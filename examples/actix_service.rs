@@ -32,7 +32,8 @@ fn main() -> Result<(), Box<dyn Error>> {
 }
 
 fn start(listener: TcpListener) -> Result<(Network, Server), Box<dyn Error>> {
-    let network = Network::builder().topology(Topology::ring(4)).streaming(2, Task::Regression).start()?;
+    let network =
+        Network::builder().topology(Topology::ring(4)).streaming(2, Task::Regression).start()?;
     network.send_incidents_to(Alarm.start().recipient());
     let shared = Data::new(network.clone());
     let app = move || {
@@ -67,12 +68,19 @@ struct Sample {
     watts: f32,
 }
 
-async fn learn(network: Data<Network>, node: Path<u32>, sample: Json<Sample>) -> actix_web::Result<HttpResponse> {
+async fn learn(
+    network: Data<Network>,
+    node: Path<u32>,
+    sample: Json<Sample>,
+) -> actix_web::Result<HttpResponse> {
     network.push_slice(*node, &sample.features, sample.watts).map_err(refusal)?;
     Ok(HttpResponse::Accepted().finish())
 }
 
-async fn predict(network: Data<Network>, row: Json<Vec<f32>>) -> actix_web::Result<Json<Option<f32>>> {
+async fn predict(
+    network: Data<Network>,
+    row: Json<Vec<f32>>,
+) -> actix_web::Result<Json<Option<f32>>> {
     let predictions = network.predict_slice(&row).await.map_err(refusal)?;
     Ok(Json(predictions.values().map(|watts| watts[0])))
 }
@@ -105,10 +113,13 @@ fn it_learns_over_http_and_the_server_outlives_the_network() {
         };
         for at in 0..100 {
             let (heat, air) = (15 + at % 11, 100_000 + 300 * (at % 7));
-            let sample = format!(r#"{{"features": [{heat}, {air}], "watts": {}}}"#, 1000 * heat + air / 5);
+            let sample =
+                format!(r#"{{"features": [{heat}, {air}], "watts": {}}}"#, 1000 * heat + air / 5);
             assert_eq!(request(format!("POST /nodes/{}/samples", at % 4), sample).await.0, 202);
         }
-        let predict = async || request("POST /predict".into(), "[22, 101000]".into()).await.1.parse::<f32>().unwrap();
+        let predict = async || {
+            request("POST /predict".into(), "[22, 101000]".into()).await.1.parse::<f32>().unwrap()
+        };
         let began = std::time::Instant::now();
         while (predict().await - 42_200.0).abs() > 20.0 {
             assert!(began.elapsed().as_secs() < 90, "it has not learned");
@@ -117,7 +128,10 @@ fn it_learns_over_http_and_the_server_outlives_the_network() {
 
         network.stop().await.unwrap();
         let metrics = request("GET /metrics".into(), String::new()).await.1;
-        assert!(metrics.contains("\nmeshgrad_samples_taken_total 100\n") && metrics.contains("\nmeshgrad_running_error "));
+        assert!(
+            metrics.contains("\nmeshgrad_samples_taken_total 100\n")
+                && metrics.contains("\nmeshgrad_running_error ")
+        );
         handle.stop(true).await;
         server.await.unwrap().unwrap();
     });

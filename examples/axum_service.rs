@@ -84,8 +84,7 @@ async fn learn(
 }
 
 async fn predict(State(network): State<Network>, Json(row): Json<Row>) -> Answer<Json<Value>> {
-    let predictions =
-        network.predict_slice(&row.features).await.map_err(refusal)?;
+    let predictions = network.predict_slice(&row.features).await.map_err(refusal)?;
     let class = predictions.labels().map(|labels| labels[0]);
     let probabilities = predictions.probabilities().map(|all| all.row(0).to_vec());
     Ok(Json(json!({ "class": class, "probabilities": probabilities })))
@@ -94,7 +93,9 @@ async fn predict(State(network): State<Network>, Json(row): Json<Row>) -> Answer
 /// How often the recent samples were predicted wrongly, each before it was learned from.
 async fn health(State(network): State<Network>) -> Answer<Json<Value>> {
     let samples = network.snapshot().await.map_err(refusal)?.stream.total;
-    Ok(Json(json!({ "running_error": samples.running_error, "samples": samples.taken, "outliers": samples.outliers })))
+    Ok(Json(
+        json!({ "running_error": samples.running_error, "samples": samples.taken, "outliers": samples.outliers }),
+    ))
 }
 
 async fn metrics(State(network): State<Network>) -> Answer<String> {
@@ -155,9 +156,18 @@ fn it_learns_over_http_and_still_knows_after_a_restart() {
             request("POST /nodes/0/samples", r#"{"features": [64, 101325], "class": "fine"}"#).0,
             202
         );
-        assert_eq!(request("POST /nodes/2/samples", r#"{"features": [91, 140200], "class": "failing"}"#).0, 202);
-        assert_eq!(request("POST /nodes/0/samples", r#"{"features": [91], "class": "fine"}"#).0, 400);
-        assert_eq!(request("POST /nodes/9/samples", r#"{"features": [91, 140200], "class": "failing"}"#).0, 400);
+        assert_eq!(
+            request("POST /nodes/2/samples", r#"{"features": [91, 140200], "class": "failing"}"#).0,
+            202
+        );
+        assert_eq!(
+            request("POST /nodes/0/samples", r#"{"features": [91], "class": "fine"}"#).0,
+            400
+        );
+        assert_eq!(
+            request("POST /nodes/9/samples", r#"{"features": [91, 140200], "class": "failing"}"#).0,
+            400
+        );
         assert_eq!(request("POST /predict", &" ".repeat(LARGEST_BODY + 1)).0, 413);
         let pause = || std::thread::sleep(Duration::from_millis(20));
         assert!((0..3000).inspect(|_| pause()).filter(|_| is_sure(request)).nth(10).is_some());

@@ -120,7 +120,8 @@ impl Error {
 
     /// A file that cannot be written.
     pub(crate) fn writing(path: &Path, cause: impl Cause) -> Self {
-        Self::new(ErrorKind::Output, format_args!("cannot write {}: {cause}", path.display())).caused_by(cause)
+        Self::new(ErrorKind::Output, format_args!("cannot write {}: {cause}", path.display()))
+            .caused_by(cause)
     }
 
     /// An earlier result that is in the way of a new one.

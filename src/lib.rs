@@ -62,7 +62,8 @@ pub use results::report::write_report;
 pub use results::stress::{Finding, Stress, StressReport};
 pub use results::trace::{Guarantee, Replay, Violation, replay};
 pub use runtime::metrics::{
-    ClassMetrics, Metrics, NodeMetrics, NodeState, SampleMetrics, Snapshot, StopReason, StreamMetrics, Summary, WorkerSummary,
+    ClassMetrics, Metrics, NodeMetrics, NodeState, SampleMetrics, Snapshot, StopReason,
+    StreamMetrics, Summary, WorkerSummary,
 };
 pub use runtime::{Incident, Network, Outcome, Pending};
 

@@ -37,11 +37,14 @@ fn a_first_sample_takes_little() {
 
 fn memory_is_flat(samples: usize) {
     let network = service(NODES).slot(None).threads(1).start().unwrap();
-    let rows = Array2::from_shape_fn((BATCH, 3), |(row, column)| ((row * (column + 2)) as f32).sin());
+    let rows =
+        Array2::from_shape_fn((BATCH, 3), |(row, column)| ((row * (column + 2)) as f32).sin());
     let targets = Array1::from_iter(rows.outer_iter().map(|row| row.sum()));
     let stream = |samples: usize| {
         for _ in 0..samples / BATCH / NODES as usize {
-            let pushes: Vec<_> = (0..NODES).map(|node| network.push_batch_waiting(node, rows.view(), targets.view())).collect();
+            let pushes: Vec<_> = (0..NODES)
+                .map(|node| network.push_batch_waiting(node, rows.view(), targets.view()))
+                .collect();
             pushes.into_iter().for_each(|push| push.blocking().unwrap());
         }
         network.flush().blocking().unwrap();

@@ -66,12 +66,18 @@ impl Faults {
     /// Crashes this share of the nodes again and again: up for about `uptime`, and down for about
     /// `downtime`.
     pub fn churn(mut self, fraction: f64, uptime: Duration, downtime: Duration) -> Self {
-        (self.0.crash_fraction, self.0.uptime, self.0.downtime) = (fraction, Span(uptime), Span(downtime));
+        (self.0.crash_fraction, self.0.uptime, self.0.downtime) =
+            (fraction, Span(uptime), Span(downtime));
         self
     }
 
     /// Cuts `nodes` off from the rest `at` a time, for as long as it `lasts`, or with `None` for good.
-    pub fn partition(mut self, nodes: impl IntoIterator<Item = u32>, at: Duration, lasts: impl Into<Option<Duration>>) -> Self {
+    pub fn partition(
+        mut self,
+        nodes: impl IntoIterator<Item = u32>,
+        at: Duration,
+        lasts: impl Into<Option<Duration>>,
+    ) -> Self {
         let (nodes, lasts) = (nodes.into_iter().collect(), lasts.into().map(Span));
         self.0.partitions.push(Partition { nodes, at: Span(at), lasts });
         self

@@ -78,7 +78,10 @@ impl Builder {
 impl Inputs {
     /// `None` leaves the data to the config.
     pub fn into_supply(self) -> Option<Supply> {
-        let given = self.train.is_some() || self.test.is_some() || self.stream.is_some() || self.classes.is_some();
+        let given = self.train.is_some()
+            || self.test.is_some()
+            || self.stream.is_some()
+            || self.classes.is_some();
         given
             .then(|| Box::new(|config: &Config, want: &Want<'_>| self.load(config, want)) as Supply)
     }
@@ -104,7 +107,9 @@ impl Inputs {
             }
         };
         if classes.is_some() {
-            return Err(Error::config("`classes` goes with plain `streaming`; stored rows bring their own"));
+            return Err(Error::config(
+                "`classes` goes with plain `streaming`; stored rows bring their own",
+            ));
         }
         match stream.filter(|&shape| shape != (data.features, data.task)) {
             Some((features, task)) => Err(Error::config(format_args!(

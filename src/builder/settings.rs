@@ -47,7 +47,10 @@ impl Builder {
     }
 
     /// How much a row of each named class counts, where others count once: `model.class_weight`.
-    pub fn class_weights(mut self, weights: impl IntoIterator<Item = (impl Into<String>, f64)>) -> Self {
+    pub fn class_weights(
+        mut self,
+        weights: impl IntoIterator<Item = (impl Into<String>, f64)>,
+    ) -> Self {
         let weights = weights.into_iter().map(|(class, weight)| (class.into(), weight));
         self.plan.config.model.class_weight = Some(ClassWeight::Each(weights.collect()));
         self

@@ -61,7 +61,13 @@ impl Builder {
         // A file that cannot be read is reported when the run opens it.
         let earlier = match &self.plan.start {
             Start::Given(model) => Some(model.clone()),
-            _ => self.plan.config.model.start_from.as_ref().and_then(|path| TrainedModel::load(path).ok()),
+            _ => self
+                .plan
+                .config
+                .model
+                .start_from
+                .as_ref()
+                .and_then(|path| TrainedModel::load(path).ok()),
         };
         if let Some(model) = &earlier
             && !self.plan.config.spells_out("model.kind")
@@ -75,7 +81,8 @@ impl Builder {
         }
         if let Task::Classes(count) = task {
             let saved = self.plan.resume.as_ref().and_then(|saved| saved.classes.get(..count));
-            let inherited = earlier.as_ref().map(TrainedModel::classes).filter(|names| names.len() == count);
+            let inherited =
+                earlier.as_ref().map(TrainedModel::classes).filter(|names| names.len() == count);
             self.inputs.inherited_classes = saved.or(inherited).map(<[String]>::to_vec);
         }
         Ok(())
@@ -84,8 +91,10 @@ impl Builder {
     /// A program that has tuned its steps keeps plain gradient descent, and a run keeps the way of
     /// learning that it began with.
     fn choose_memory(&mut self, resumed: Option<&Config>) -> Result<()> {
-        let tuned = self.plan.config.training.step_size.is_some() || self.plan.config.spells_out("training.schedule");
-        let window = self.plan.config.spells_out("stream.window").then_some(self.plan.config.stream.window);
+        let tuned = self.plan.config.training.step_size.is_some()
+            || self.plan.config.spells_out("training.schedule");
+        let window =
+            self.plan.config.spells_out("stream.window").then_some(self.plan.config.stream.window);
         let Config { stream, training, .. } = &mut self.plan.config;
         match resumed.map(|stored| stored.stream.memory) {
             Some(None) if stream.memory.is_some() => {

@@ -165,7 +165,12 @@ impl<'a> Pass<'a> {
 
     /// The first half of [`Self::backward`], for the last layer.
     #[inline(always)]
-    pub fn output_slopes(&mut self, targets: impl Iterator<Item = f32>, scale: f32, loss: Option<&dyn Loss>) -> Result<(), Diverged> {
+    pub fn output_slopes(
+        &mut self,
+        targets: impl Iterator<Item = f32>,
+        scale: f32,
+        loss: Option<&dyn Loss>,
+    ) -> Result<(), Diverged> {
         let (model, count) = (self.model, self.model.outputs());
         for (position, target) in targets.enumerate() {
             let ((outputs, slopes), scale) =

@@ -192,7 +192,12 @@ impl Model {
     }
 
     #[inline(always)]
-    pub(super) fn descend(&self, pass: &Pass, Weights { params, carried }: &mut Weights, size: f32) {
+    pub(super) fn descend(
+        &self,
+        pass: &Pass,
+        Weights { params, carried }: &mut Weights,
+        size: f32,
+    ) {
         let penalty = self.penalty_of_step(size);
         if self.layers[0].sparse {
             let lazy = penalty.map(|_| &mut carried.get_or_insert_default().lazy);

@@ -151,7 +151,8 @@ impl TrainedModel {
             weight.slice_axis_inplace(Axis(0), (..kept).into());
             bias.slice_axis_inplace(Axis(0), (..kept).into());
         }
-        Self::from_stored(Stored { kind, layers, schema }, false).expect("the layers fit the classes")
+        Self::from_stored(Stored { kind, layers, schema }, false)
+            .expect("the layers fit the classes")
     }
 
     fn has_redundant_output(&self) -> bool {

@@ -34,10 +34,13 @@ impl Codec {
 
     /// For parameters that are followed by [`SharedMoments`].
     pub fn for_stream(model: Arc<Model>, compression: Compression) -> Self {
-        let exact = Self::new(model.clone(), compression, 1 + SharedMoments::vectors(&model), false);
+        let exact =
+            Self::new(model.clone(), compression, 1 + SharedMoments::vectors(&model), false);
         match compression {
             Compression::None => exact,
-            _ => Self { bytes: model.encoded_stream_len(compression) as u64, stream: true, ..exact },
+            _ => {
+                Self { bytes: model.encoded_stream_len(compression) as u64, stream: true, ..exact }
+            }
         }
     }
 

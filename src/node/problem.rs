@@ -75,7 +75,12 @@ impl Problem {
         Self {
             codec: match settings.stream.memory {
                 Some(_) => Codec::for_stream(model.clone(), training.compression),
-                None => Codec::new(model.clone(), training.compression, 1 + usize::from(properties.tracks), properties.tracks),
+                None => Codec::new(
+                    model.clone(),
+                    training.compression,
+                    1 + usize::from(properties.tracks),
+                    properties.tracks,
+                ),
             },
             stable_step: if has_rows { model.stable_step(&stats) } else { f64::INFINITY },
             mean_rows: data.train_rows().unwrap_or(0) as f64 / graph.nodes() as f64,
@@ -111,7 +116,9 @@ impl Problem {
             (Some(start), Some(view)) => view.preconditioner.unfold(&self.model, start),
             (Some(start), None) => start.clone(),
             (None, Some(view)) => view.model.start(self.settings.seed, &view.stats, offset),
-            _ if self.settings.stream.memory.is_some() => self.model.blank_start(self.settings.seed),
+            _ if self.settings.stream.memory.is_some() => {
+                self.model.blank_start(self.settings.seed)
+            }
             (None, None) => self.model.start(self.settings.seed, &self.data.stats, offset),
         };
         match self.codec.len() - start.len() {

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Algorithm, TrainingConfig};
 use crate::input::data::limits::MAX_CLASSES;
-use crate::{Error, Result};
 use crate::setting::{Check, Span, require, require_time};
+use crate::{Error, Result};
 
 /// Rarer wakes would let slot counts overflow.
 const RAREST_WAKE: f64 = 1e-9;
@@ -150,11 +150,18 @@ impl StreamConfig {
             let fits = (1..=LONGEST_MEMORY).contains(&memory);
             require(fits, "stream.memory", memory, format_args!("1 to {LONGEST_MEMORY}"))?;
             if let Some(obstacle) = training.rules_out_memory() {
-                return Err(Error::config(format_args!("`stream.memory` does not go with {obstacle}; leave one out")));
+                return Err(Error::config(format_args!(
+                    "`stream.memory` does not go with {obstacle}; leave one out"
+                )));
             }
         }
         let spare = self.spare_classes;
-        require(spare <= MAX_CLASSES, "stream.spare_classes", spare, format_args!("0 to {MAX_CLASSES}"))?;
+        require(
+            spare <= MAX_CLASSES,
+            "stream.spare_classes",
+            spare,
+            format_args!("0 to {MAX_CLASSES}"),
+        )?;
         require_time("stream.model_age", self.model_age)?;
         require(
             (1..=LONGEST_QUEUE).contains(&self.queue),
@@ -178,7 +185,10 @@ impl TrainingConfig {
             Some("`training.momentum`, whose velocity is in fixed units")
         } else if matches!(self.algorithm, Algorithm::Corrected) {
             Some("this `training.algorithm`, whose correction is in fixed units")
-        } else if self.algorithm == Algorithm::Tracking || self.precondition.is_some() || self.until_converged() {
+        } else if self.algorithm == Algorithm::Tracking
+            || self.precondition.is_some()
+            || self.until_converged()
+        {
             Some("a method that solves for stored rows")
         } else {
             None

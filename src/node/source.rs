@@ -61,7 +61,8 @@ impl Sample {
     }
 
     pub(super) fn load((stored, target): (Floats, f32), features: usize) -> Option<Self> {
-        (stored.values().len() == features).then(|| Self { features: stored.values().collect(), target })
+        (stored.values().len() == features)
+            .then(|| Self { features: stored.values().collect(), target })
     }
 }
 
@@ -89,7 +90,10 @@ impl Batch {
     }
 
     /// Adds a row that `write` fills in, returning its target, unless that fails.
-    pub(super) fn try_push<E>(&mut self, write: impl FnOnce(&mut [f32]) -> Result<f32, E>) -> Result<(), E> {
+    pub(super) fn try_push<E>(
+        &mut self,
+        write: impl FnOnce(&mut [f32]) -> Result<f32, E>,
+    ) -> Result<(), E> {
         let table = self.table.get_or_insert_with(|| Table::zeros(self.size, self.features));
         let Rows::Dense(dense) = &mut table.rows else {
             unreachable!("the scratch table is dense")
@@ -144,8 +148,11 @@ impl Feed {
     fn score(&mut self, node: NodeId, weights: &Weights, table: &Table, problem: &Problem) {
         let (model, count) = (&problem.model, std::mem::take(&mut self.unscored));
         let tally = model.evaluate(&model.value(weights), table, 0..count, None);
-        let error_sum = if problem.data.task == Task::Regression { tally.squared_error } else { tally.wrong };
-        problem.queues.record(node, &Intake { taken: count as u64, error_sum, ..Intake::default() });
+        let error_sum =
+            if problem.data.task == Task::Regression { tally.squared_error } else { tally.wrong };
+        problem
+            .queues
+            .record(node, &Intake { taken: count as u64, error_sum, ..Intake::default() });
     }
 
     fn keep(&mut self, sample: Sample, window: usize) {
@@ -188,7 +195,12 @@ impl Source {
     }
 
     /// Moves up to a batch of new samples into the window, and returns how many.
-    pub fn take_in(&mut self, node: NodeId, sampler: Option<&mut Box<dyn Sampler>>, problem: &Problem) -> Result<usize> {
+    pub fn take_in(
+        &mut self,
+        node: NodeId,
+        sampler: Option<&mut Box<dyn Sampler>>,
+        problem: &Problem,
+    ) -> Result<usize> {
         let held = problem.settings.stream.held();
         let most = problem.settings.training.batch_size.min(held);
         // The sampler comes first, so that its failure loses nothing that a push was promised.
@@ -272,7 +284,9 @@ impl Source {
         batch: &mut Batch,
     ) -> Result<()> {
         let feed = self.feed.get_or_insert_default();
-        for sample in problem.queues.get(node).map(|queue| queue.take(batch.size)).unwrap_or_default() {
+        for sample in
+            problem.queues.get(node).map(|queue| queue.take(batch.size)).unwrap_or_default()
+        {
             batch.push_sample(&sample);
             feed.keep(sample, problem.settings.stream.window);
         }
@@ -296,7 +310,12 @@ impl Source {
 }
 
 /// Gives `keep` up to `count` samples of the host's sampler, if there is one.
-fn sample(sampler: Option<&mut Box<dyn Sampler>>, count: usize, problem: &Problem, mut keep: impl FnMut(Sample)) -> Result<()> {
+fn sample(
+    sampler: Option<&mut Box<dyn Sampler>>,
+    count: usize,
+    problem: &Problem,
+    mut keep: impl FnMut(Sample),
+) -> Result<()> {
     let Some(sampler) = sampler else { return Ok(()) };
     let mut raw = Array1::zeros(problem.data.features);
     for _ in 0..count {

@@ -268,10 +268,7 @@ impl Value {
 impl Feed {
     fn save(&self) -> StoredFeed {
         let Self { brought, seen, square_norm_sum, largest_square_norm, .. } = *self;
-        let window = self
-            .window
-            .iter()
-            .map(Sample::save);
+        let window = self.window.iter().map(Sample::save);
         StoredFeed { window: window.collect(), brought, seen, square_norm_sum, largest_square_norm }
     }
 

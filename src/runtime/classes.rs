@@ -62,7 +62,8 @@ impl Classes {
         };
         match outputs - named.classes().len() {
             0 => TrainedModel::new(self.model.clone(), params, named),
-            _ => TrainedModel::new(self.model.clone(), params, self.whole.clone()).first_classes(named),
+            _ => TrainedModel::new(self.model.clone(), params, self.whole.clone())
+                .first_classes(named),
         }
     }
 }

@@ -95,8 +95,12 @@ impl fmt::Display for Incident {
             }
             Self::CheckpointFailed(error) => write!(f, "a checkpoint was skipped: {error}"),
             Self::Outliers { count, node, feature, value } => {
-                let column = feature.map_or("its target".into(), |at| format!("the feature at index {at}"));
-                write!(f, "outliers left out so far: {count}; the latest, at node {node}, has {value:?} as {column}")
+                let column =
+                    feature.map_or("its target".into(), |at| format!("the feature at index {at}"));
+                write!(
+                    f,
+                    "outliers left out so far: {count}; the latest, at node {node}, has {value:?} as {column}"
+                )
             }
             Self::SamplesDropped { count } => write!(f, "{count} queued samples were dropped"),
             Self::WorkerAbsent { worker } => write!(f, "training goes on without worker {worker}"),

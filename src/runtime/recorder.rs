@@ -11,7 +11,9 @@ use super::Transport;
 use super::publisher::Publisher;
 use crate::engine::{Command, Coordinator};
 use crate::runtime::convergence::{Monitor, Query, Sums, Verdict, check_interval};
-use crate::runtime::metrics::{Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics};
+use crate::runtime::metrics::{
+    Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics,
+};
 use crate::thread::thread_lost;
 use crate::{ErrorKind, Result};
 
@@ -112,7 +114,10 @@ impl Evaluation {
     }
 
     fn with_stream(&self, snapshot: Snapshot) -> Snapshot {
-        Snapshot { stream: StreamMetrics::of(&self.evaluator.0, self.publisher.checkpoint_age()), ..snapshot }
+        Snapshot {
+            stream: StreamMetrics::of(&self.evaluator.0, self.publisher.checkpoint_age()),
+            ..snapshot
+        }
     }
 
     /// Evaluates a snapshot made of `parts` that shards sent unasked. Stops the run if it has

@@ -32,7 +32,8 @@ impl Start {
     ) -> Result<impl FnOnce(&Model, &mut Dataset) -> Result<Option<Params>> + use<>> {
         let path = path.filter(|_| matches!(self, Self::Configured));
         let earlier = path.map(|path| {
-            let model = TrainedModel::load(path).map_err(|error| error.at(KEY).of_kind(ErrorKind::Config))?;
+            let model = TrainedModel::load(path)
+                .map_err(|error| error.at(KEY).of_kind(ErrorKind::Config))?;
             Ok((format!("{KEY} ({})", path.display()), model))
         });
         let earlier = match &self {

@@ -74,12 +74,17 @@ pub(crate) fn empty(
     let mut schema = Schema::plain(features, task);
     if let Some(names) = names {
         if names.len() != schema.classes().len() {
-            return Err(Error::config(format_args!("`streaming` announces {task}, but `classes` names {}", names.len())));
+            return Err(Error::config(format_args!(
+                "`streaming` announces {task}, but `classes` names {}",
+                names.len()
+            )));
         }
         schema = schema.with_classes(names, 0)?;
     }
     if spare > 0 && test.is_some() {
-        return Err(Error::config("`test_data` would score classes that have no name yet; leave out it or `spare_classes`"));
+        return Err(Error::config(
+            "`test_data` would score classes that have no name yet; leave out it or `spare_classes`",
+        ));
     } else if task != Task::Regression {
         schema = schema.with_classes(schema.classes().to_vec(), spare)?;
     }

@@ -35,7 +35,9 @@ impl Schema {
     pub fn class_index(&self, name: &str) -> Result<f32> {
         let found = self.classes.iter().position(|class| class == name);
         found.map(|class| class as f32).ok_or_else(|| match self.classes.is_empty() {
-            true => Error::input(format_args!("`{name}` is a class, but the model predicts a number")),
+            true => {
+                Error::input(format_args!("`{name}` is a class, but the model predicts a number"))
+            }
             false => Error::input(format_args!(
                 "`{name}` is not one of the classes ({}); see `Network::add_class`",
                 some_of(&self.classes)

@@ -40,11 +40,19 @@ pub(crate) struct Coordinates<'a> {
 
 impl<'a> Coordinates<'a> {
     /// `samples` is how many the network holds. A loss of the host's own sees its targets as they are.
-    pub fn new(model: &'a Model, shared: &SharedMoments, own: &Profile, samples: f64, own_loss: bool) -> Self {
+    pub fn new(
+        model: &'a Model,
+        shared: &SharedMoments,
+        own: &Profile,
+        samples: f64,
+        own_loss: bool,
+    ) -> Self {
         let features = model.features();
         let axis = |column: usize| {
-            let (mean, spread, here) = (shared.mean(column), shared.spread(column), own.means[column].into());
-            let idle = own.spreads[column] == 0.0 && f64::abs(here - mean) <= UNINFORMATIVE * spread;
+            let (mean, spread, here) =
+                (shared.mean(column), shared.spread(column), own.means[column].into());
+            let idle =
+                own.spreads[column] == 0.0 && f64::abs(here - mean) <= UNINFORMATIVE * spread;
             if idle || spread == 0.0 { (here, 0.0) } else { (mean, spread) }
         };
         let (centers, units): (Vec<_>, Vec<_>) = (0..features).map(axis).unzip();
@@ -67,13 +75,23 @@ impl<'a> Coordinates<'a> {
             _ => (mean, spread),
         };
         let bounded = !regression || !(linear || own_loss);
-        Self { model, centers, units, factor, whitened, target, target_spread: spread / target.1, bounded }
+        Self {
+            model,
+            centers,
+            units,
+            factor,
+            whitened,
+            target,
+            target_spread: spread / target.1,
+            bounded,
+        }
     }
 
     /// Coordinates that follow from `shared` alone, in which no weight is dwarfed by its unit.
     pub(super) fn for_compression(model: &'a Model, shared: &SharedMoments) -> Self {
         let features = model.features();
-        let unit = |column: usize| Some(shared.spread(column)).filter(|&unit| unit > 0.0).unwrap_or(1.0);
+        let unit =
+            |column: usize| Some(shared.spread(column)).filter(|&unit| unit > 0.0).unwrap_or(1.0);
         let regression = model.task == Task::Regression;
         Self {
             model,
@@ -127,7 +145,8 @@ impl<'a> Coordinates<'a> {
         let whitened = self.whitened;
         for weights in self.first_layer(&mut values).0 {
             for at in 0..whitened {
-                weights[at] = (at..whitened).map(|row| self.factor[triangle(row) + at] * weights[row]).sum();
+                weights[at] =
+                    (at..whitened).map(|row| self.factor[triangle(row) + at] * weights[row]).sum();
             }
         }
         Params::build(self.model.len(), |scaled| {
@@ -147,11 +166,13 @@ impl<'a> Coordinates<'a> {
         let (weights, biases) = self.first_layer(&mut values);
         for ((weights, bias), before) in weights.zip(biases).zip(before.chunks(features)) {
             for at in (0..whitened).rev() {
-                let later = (at + 1..whitened).map(|row| self.factor[triangle(row) + at] * weights[row]);
+                let later =
+                    (at + 1..whitened).map(|row| self.factor[triangle(row) + at] * weights[row]);
                 weights[at] = (weights[at] - later.sum::<f64>()) / self.factor[triangle(at) + at];
             }
             for (at, weight) in weights.iter_mut().enumerate() {
-                let exact = if self.units[at] > 0.0 { *weight / self.units[at] } else { before[at] };
+                let exact =
+                    if self.units[at] > 0.0 { *weight / self.units[at] } else { before[at] };
                 // The bias must make up for the weight as it is stored, since the center may be huge.
                 *weight = f64::from(exact as f32);
                 *bias -= *weight * self.centers[at];
@@ -170,7 +191,8 @@ impl<'a> Coordinates<'a> {
         let (model, first) = (self.model, &self.model.layers[0]);
         let live = self.units.iter().filter(|&&unit| unit > 0.0).count() as f64;
         let weights = &model.stored_order()[..first.inputs * first.outputs];
-        let squares: f64 = weights.iter().map(|&place| f64::from(scaled[place as usize]).powi(2)).sum();
+        let squares: f64 =
+            weights.iter().map(|&place| f64::from(scaled[place as usize]).powi(2)).sum();
         // He's rule gives each unit's weights a squared norm of 2.
         let present = (squares / (2.0 * first.outputs as f64)).sqrt();
         if model.layers.len() == 1 || live == 0.0 || present > 0.5 {
@@ -199,9 +221,13 @@ impl<'a> Coordinates<'a> {
         (self.model.features() + 1) * self.model.layers[0].outputs
     }
 
-    fn first_layer<'v>(&self, values: &'v mut [f64]) -> (std::slice::ChunksMut<'v, f64>, &'v mut [f64]) {
+    fn first_layer<'v>(
+        &self,
+        values: &'v mut [f64],
+    ) -> (std::slice::ChunksMut<'v, f64>, &'v mut [f64]) {
         let layer = &self.model.layers[0];
-        let (weights, biases) = values[..self.first_layer_len()].split_at_mut(layer.inputs * layer.outputs);
+        let (weights, biases) =
+            values[..self.first_layer_len()].split_at_mut(layer.inputs * layer.outputs);
         (weights.chunks_mut(layer.inputs), biases)
     }
 
@@ -224,7 +250,12 @@ impl Model {
 }
 
 pub(super) fn unit_stats(square_norm: f64) -> Stats {
-    Stats { mean_square_norm: square_norm, max_square_norm: square_norm, target_mean: 0.0, target_size: 1.0 }
+    Stats {
+        mean_square_norm: square_norm,
+        max_square_norm: square_norm,
+        target_mean: 0.0,
+        target_size: 1.0,
+    }
 }
 
 /// Shrinks a layer as a whole, which leaves a classifier's boundaries where they are.
@@ -240,7 +271,8 @@ fn limit(layer: &mut [f64]) {
 fn cholesky(size: usize, matrix: impl Fn(usize, usize) -> f64, ridge: f64) -> Vec<f64> {
     let mut factor: Vec<f64> = Vec::with_capacity(triangle(size));
     for (row, column) in lower_triangle(size) {
-        let known = (0..column).map(|at| factor[triangle(row) + at] * factor[triangle(column) + at]);
+        let known =
+            (0..column).map(|at| factor[triangle(row) + at] * factor[triangle(column) + at]);
         let left = matrix(row, column) - known.sum::<f64>();
         if row != column {
             factor.push(left / factor[triangle(column) + column]);

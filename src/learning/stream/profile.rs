@@ -108,7 +108,14 @@ impl Profile {
         let pairs = if rest.is_empty() { 0 } else { triangle(model.correlated_features()) };
         let mut take = |count: usize| rest.split_off(..count).map(<[f32]>::to_vec);
         let (medians, fences, means) = (take(columns)?, take(columns)?, take(columns)?);
-        Some(Self { weight, medians, fences, means, spreads: take(columns)?, correlations: take(pairs)? })
+        Some(Self {
+            weight,
+            medians,
+            fences,
+            means,
+            spreads: take(columns)?,
+            correlations: take(pairs)?,
+        })
     }
 }
 
@@ -117,7 +124,10 @@ fn fence(values: &mut Vec<f64>, column: usize, shared: &SharedMoments) -> (f64, 
     let borrowed = shared.spread(column);
     if values.len() < FEWEST_JUDGES {
         let trusted = borrowed > 0.0 && shared.mean_weight() >= (4 * FEWEST_JUDGES) as f64;
-        return (shared.mean(column), if trusted { BORROWED_FENCE * borrowed } else { f64::INFINITY });
+        return (
+            shared.mean(column),
+            if trusted { BORROWED_FENCE * borrowed } else { f64::INFINITY },
+        );
     }
     let middle = values.len() / 2;
     let median = *values.select_nth_unstable_by(middle, f64::total_cmp).1;

@@ -45,7 +45,9 @@ impl SharedMoments {
 
     /// They avoid the padding of those vectors, which is neither sent nor stored.
     pub(super) fn places(model: &Model) -> impl Iterator<Item = usize> {
-        let vector = move |at: usize| model.stored_order().iter().map(move |&place| at * model.len() + place as usize);
+        let vector = move |at: usize| {
+            model.stored_order().iter().map(move |&place| at * model.len() + place as usize)
+        };
         (1..).flat_map(vector).take(Self::count(model))
     }
 
@@ -105,7 +107,10 @@ impl SharedMoments {
             self.renew(MEANS + column, weight * mean);
             let offset = mean - self.mean(column);
             let offset = (offset.abs() - ROUNDING * mean.abs()).max(0.0).copysign(offset);
-            self.renew(MEANS + columns + column, weight * (spread * spread + offset * offset).sqrt());
+            self.renew(
+                MEANS + columns + column,
+                weight * (spread * spread + offset * offset).sqrt(),
+            );
             scaled.push(match self.spread(column) {
                 0.0 => (0.0, 0.0),
                 unit => (spread / unit, offset / unit),

@@ -48,8 +48,10 @@ impl Model {
     ) -> Result<(), Diverged> {
         let Rows::Dense(dense) = &table.rows else { unreachable!("samples are dense") };
         let squares = self.criterion == Criterion::Squared;
-        let limit = (self.features() + 1) as f32 * if squares { LEVERAGE_OF_SQUARES } else { LEVERAGE };
-        let square_norm = |&row: &u32| dense.padded(row as usize).iter().map(|x| x * x).sum::<f32>();
+        let limit =
+            (self.features() + 1) as f32 * if squares { LEVERAGE_OF_SQUARES } else { LEVERAGE };
+        let square_norm =
+            |&row: &u32| dense.padded(row as usize).iter().map(|x| x * x).sum::<f32>();
         let norms: Vec<_> = rows.iter().map(square_norm).collect();
         let usual = norms.iter().map(|norm| norm.min(limit)).sum::<f32>() / rows.len() as f32;
         let size = (step.size)(unit_stats(usual.into())) as f32;
@@ -57,7 +59,9 @@ impl Model {
         let largest = match *step.residual {
             _ if !squares || step.loss.is_some() => f64::INFINITY,
             0.0 => f64::INFINITY,
-            usual => (RESIDUAL_LIMIT * usual).max(LEAST_RESIDUAL_LIMIT * step.coordinates.target_spread),
+            usual => {
+                (RESIDUAL_LIMIT * usual).max(LEAST_RESIDUAL_LIMIT * step.coordinates.target_spread)
+            }
         };
         let params = self.value(weights);
         self.with_pass(table, rows, |pass| {
@@ -70,10 +74,13 @@ impl Model {
                 let residual = (f64::from(outputs[0][0]) - f64::from(target)).abs();
                 sum += residual.min(largest).powi(2);
                 let weight = (limit / norm).min(1.0) * (largest / residual).min(1.0) as f32;
-                slopes.as_flattened_mut()[..self.outputs()].iter_mut().for_each(|slope| *slope *= weight);
+                slopes.as_flattened_mut()[..self.outputs()]
+                    .iter_mut()
+                    .for_each(|slope| *slope *= weight);
             }
             let rate = if *step.residual == 0.0 { 1.0 } else { RESIDUAL_RATE };
-            *step.residual = ((1.0 - rate) * step.residual.powi(2) + rate * sum / rows.len() as f64).sqrt();
+            *step.residual =
+                ((1.0 - rate) * step.residual.powi(2) + rate * sum / rows.len() as f64).sqrt();
             pass.propagate(&params);
             drop(params);
             self.descend(pass, weights, size);

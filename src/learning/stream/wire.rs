@@ -11,7 +11,8 @@ impl Model {
 
     pub fn encode_stream(&self, value: &Params, compression: Compression) -> Vec<u8> {
         let shared = SharedMoments::read(value, self);
-        let mut bytes = self.encode(&Coordinates::for_compression(self, &shared).scale(value), compression);
+        let mut bytes =
+            self.encode(&Coordinates::for_compression(self, &shared).scale(value), compression);
         bytes.extend(SharedMoments::places(self).flat_map(|place| value[place].to_le_bytes()));
         bytes
     }

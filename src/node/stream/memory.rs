@@ -89,15 +89,24 @@ impl Memory {
     }
 
     /// Draws up to `count` samples by their weights, passing over the `unseen` newest.
-    pub fn draw(&self, count: usize, unseen: usize, stored: usize, draws: &mut Stream) -> impl Iterator<Item = Recalled> {
+    pub fn draw(
+        &self,
+        count: usize,
+        unseen: usize,
+        stored: usize,
+        draws: &mut Stream,
+    ) -> impl Iterator<Item = Recalled> {
         let len = self.len(stored);
         let arrival = |at: usize| self.arrivals.get(at).copied().unwrap_or(0);
-        let (tries, heaviest) = (if unseen < len { TRIES * count } else { 0 }, self.weight(arrival(unseen)));
+        let (tries, heaviest) =
+            (if unseen < len { TRIES * count } else { 0 }, self.weight(arrival(unseen)));
         let draw = move |_| {
             let at = draws.random_range(unseen as u32..len as u32) as usize;
-            (draws.random::<f64>() * heaviest < self.weight(arrival(at))).then(|| match at < self.arrivals.len() {
-                true => Recalled::Recent(at),
-                false => Recalled::Stored(draws.random_range(0..stored as u32) as usize),
+            (draws.random::<f64>() * heaviest < self.weight(arrival(at))).then(|| {
+                match at < self.arrivals.len() {
+                    true => Recalled::Recent(at),
+                    false => Recalled::Stored(draws.random_range(0..stored as u32) as usize),
+                }
             })
         };
         (0..tries).filter_map(draw).take(count)
@@ -116,7 +125,8 @@ impl Memory {
         else {
             return None;
         };
-        self.arrivals = ages.iter().map(|&age| clock.checked_sub(age as u64)).collect::<Option<_>>()?;
+        self.arrivals =
+            ages.iter().map(|&age| clock.checked_sub(age as u64)).collect::<Option<_>>()?;
         (self.clock, self.behind) = (clock, behind);
         Some(())
     }

@@ -74,7 +74,8 @@ impl Online {
         for (row, sample) in samples.enumerate() {
             table.targets[row] = recall(sample, local.source, local.problem, rows.row_mut(row));
         }
-        self.profile = Profile::of(table, self.memory.total_weight(stored) as f32, shared, &self.model);
+        self.profile =
+            Profile::of(table, self.memory.total_weight(stored) as f32, shared, &self.model);
         (self.profiled_at, self.steps) = (self.memory.clock, 0);
     }
 
@@ -87,21 +88,26 @@ impl Online {
         params: &mut Params,
         batch: &mut Batch,
     ) -> Result<(), StepError> {
-        let (problem, model, training) = (local.problem, &*local.problem.model, &local.problem.settings.training);
+        let (problem, model, training) =
+            (local.problem, &*local.problem.model, &local.problem.settings.training);
         let samples = shared.mean_weight() * problem.nodes as f64;
-        let coordinates = Coordinates::new(model, shared, &self.profile, samples, local.loss.is_some());
+        let coordinates =
+            Coordinates::new(model, shared, &self.profile, samples, local.loss.is_some());
         let mut scaled = coordinates.scale(params);
         if local.age < SEEDING_STEPS && problem.start.is_none() {
             coordinates.seed(&mut scaled, problem.settings.seed);
         }
         let (age, share) = (local.age, self.share(local, shared));
         let size = |stats| {
-            let first = training.step_size.unwrap_or_else(|| model.default_scaled_step(&stats, training.batch_size));
+            let first = training
+                .step_size
+                .unwrap_or_else(|| model.default_scaled_step(&stats, training.batch_size));
             let scheduled = problem.decayed(first, age);
             (scheduled * share).min(model.stable_step(&stats).max(scheduled))
         };
         // A sampler's rows are free, so none need be gone over again.
-        let at_once = training.batch_size.div_ceil(if local.sampler.is_some() { 1 } else { REPLAY });
+        let at_once =
+            training.batch_size.div_ceil(if local.sampler.is_some() { 1 } else { REPLAY });
         let (mut weights, mut intake) = (Weights::new(scaled), Intake::default());
         let (mut unseen, mut finite) = (new, true);
         loop {
@@ -114,7 +120,12 @@ impl Online {
                 Task::Classes(_) => tally.wrong,
             };
             if !rows.is_empty() {
-                let step = ScaledStep { coordinates: &coordinates, loss: local.loss, size: &size, residual: &mut self.residual };
+                let step = ScaledStep {
+                    coordinates: &coordinates,
+                    loss: local.loss,
+                    size: &size,
+                    residual: &mut self.residual,
+                };
                 finite &= model.step_scaled(&mut weights, table, rows, step).is_ok();
             }
             unseen = next.start;
@@ -145,21 +156,30 @@ impl Online {
     ) -> usize {
         let (problem, stored) = (local.problem, local.source.stored_rows());
         let wanted = problem.settings.training.batch_size - new.len();
-        let earlier: Vec<_> = self.memory.draw(wanted, new.end, stored, &mut local.source.draws).collect();
+        let earlier: Vec<_> =
+            self.memory.draw(wanted, new.end, stored, &mut local.source.draws).collect();
         batch.clear();
         let mut add = |sample| {
             batch.try_push(|row| {
                 let target = recall(sample, local.source, problem, row);
                 match self.profile.outlier(row, target) {
-                    Some(column) => Err(Outlier { column, value: row.get(column).copied().unwrap_or(target) }),
+                    Some(column) => {
+                        Err(Outlier { column, value: row.get(column).copied().unwrap_or(target) })
+                    }
                     None => Ok(coordinates.convert(row, target)),
                 }
             })
         };
-        let outliers: Vec<_> = new.clone().rev().filter_map(|back| add(Recalled::Recent(back)).err()).collect();
+        let outliers: Vec<_> =
+            new.clone().rev().filter_map(|back| add(Recalled::Recent(back)).err()).collect();
         earlier.into_iter().for_each(|sample| _ = add(sample));
         let (taken, last_outlier) = (new.len() as u64, outliers.last().copied());
-        intake.add(&Intake { taken, outliers: outliers.len() as u64, error_sum: 0.0, last_outlier });
+        intake.add(&Intake {
+            taken,
+            outliers: outliers.len() as u64,
+            error_sum: 0.0,
+            last_outlier,
+        });
         new.len() - outliers.len()
     }
 
@@ -168,7 +188,9 @@ impl Online {
         let training = &local.problem.settings.training;
         let rate = if training.rate_correction { local.interval.into() } else { 1.0 };
         let rows = match training.weighting {
-            Weighting::Rows => f64::from(self.profile.weight) / shared.mean_weight().max(f64::MIN_POSITIVE),
+            Weighting::Rows => {
+                f64::from(self.profile.weight) / shared.mean_weight().max(f64::MIN_POSITIVE)
+            }
             Weighting::Nodes => 1.0,
         };
         (rate * rows).min(LARGEST_SHARE)
@@ -177,12 +199,18 @@ impl Online {
     /// Moves back toward the stored model that the stream started from, for as long as a sample
     /// from that time would be remembered.
     fn recall_start(&self, problem: &Problem, shared: &SharedMoments, params: &mut [f32]) {
-        let (Some(start), weight @ 1e-9..) = (&problem.start, START_WEIGHT * self.memory.weight(0)) else { return };
+        let (Some(start), weight @ 1e-9..) = (&problem.start, START_WEIGHT * self.memory.weight(0))
+        else {
+            return;
+        };
         let samples = shared.mean_weight() * problem.nodes as f64;
         // A step goes about one part in this many of the way to the samples' own optimum.
         let steps = (self.model.features() + 1) as f64;
         let pull = (weight / (weight + steps * samples)) as f32;
-        params.iter_mut().zip(start.iter()).for_each(|(value, start)| *value += pull * (start - *value));
+        params
+            .iter_mut()
+            .zip(start.iter())
+            .for_each(|(value, start)| *value += pull * (start - *value));
     }
 }
 
@@ -233,8 +261,12 @@ impl Optimizer for Online {
 
     fn load(&mut self, state: &mut OwnState) -> Option<()> {
         self.memory.load(state)?;
-        let [Some(Value::Floats(profile)), Some(Value::Count(at)), Some(Value::Count(steps)), Some(Value::Number(residual))] =
-            ["profile", "profiled_at", "steps", "residual"].map(|name| state.remove(name))
+        let [
+            Some(Value::Floats(profile)),
+            Some(Value::Count(at)),
+            Some(Value::Count(steps)),
+            Some(Value::Number(residual)),
+        ] = ["profile", "profiled_at", "steps", "residual"].map(|name| state.remove(name))
         else {
             return None;
         };

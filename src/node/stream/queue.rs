@@ -193,13 +193,16 @@ impl Queue {
 
     /// It keeps all of its samples, even if the capacity is less than it was.
     pub(super) fn load(stored: StoredQueue, capacity: usize, features: usize) -> Option<Self> {
-        let StoredQueue { samples, accepted, refused, taken, outliers, error_sum, running } = stored;
+        let StoredQueue { samples, accepted, refused, taken, outliers, error_sum, running } =
+            stored;
         let samples: VecDeque<_> = each(samples, |sample| Sample::load(sample, features))?;
         let intake = Intake { taken, outliers, error_sum, last_outlier: None };
         let running = RunningError { sum: running.0, weight: running.1 };
         let account = Account { accepted, refused, queued: 0, intake, running };
-        (samples.len() as u64 <= accepted && outliers <= taken)
-            .then(|| Self { capacity, state: Mutex::new(State { samples, account, ..State::default() }) })
+        (samples.len() as u64 <= accepted && outliers <= taken).then(|| Self {
+            capacity,
+            state: Mutex::new(State { samples, account, ..State::default() }),
+        })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

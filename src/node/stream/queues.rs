@@ -57,7 +57,8 @@ impl Queues {
     /// Costs next to nothing in a run that streams nothing.
     #[inline]
     pub fn get(&self, node: NodeId) -> Option<Arc<Queue>> {
-        (self.count.load(Ordering::Acquire) > 0).then(|| self.registry().queues.get(&node).cloned())?
+        (self.count.load(Ordering::Acquire) > 0)
+            .then(|| self.registry().queues.get(&node).cloned())?
     }
 
     pub fn get_or_add(&self, node: NodeId) -> Arc<Queue> {

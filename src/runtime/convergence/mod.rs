@@ -140,8 +140,8 @@ impl Monitor {
         let last_headway = findings.headway.map_or(0, |headway| headway.0);
         let patience = (STALL_FACTOR * last_headway).max(STALL_INTERVALS.saturating_mul(interval));
         let near = gap.is_some_and(|gap| gap <= FAR * FAR * scenario.config.training.tolerance);
-let nanos = if near { NEAR_FACTOR * MOST_NANOS } else { MOST_NANOS };
-let most = (nanos / Cost::of(scenario).update()) as u64;
+        let nanos = if near { NEAR_FACTOR * MOST_NANOS } else { MOST_NANOS };
+        let most = (nanos / Cost::of(scenario).update()) as u64;
         if updates.saturating_sub(last_headway) > patience
             || updates > most.max(MOST_INTERVALS.saturating_mul(interval))
         {

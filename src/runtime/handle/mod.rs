@@ -44,11 +44,7 @@ impl Network {
         publisher: Arc<Publisher>,
         thread: JoinHandle<()>,
     ) -> Self {
-        Self(Arc::new(Shared {
-            launched,
-            publisher,
-            thread: Some(thread),
-        }))
+        Self(Arc::new(Shared { launched, publisher, thread: Some(thread) }))
     }
 
     /// The settings, with those that were chosen from the data filled in.
@@ -90,7 +86,9 @@ impl Network {
     pub fn predict(&self, rows: ArrayView2<'_, f32>) -> Pending<Predictions> {
         match &*self.0.publisher.model() {
             Some(model) => Pending::ready(model.predict(rows)),
-            None => predict(self.ask_or(Request::Publish, |outcome| Ok(outcome.model().clone())), rows),
+            None => {
+                predict(self.ask_or(Request::Publish, |outcome| Ok(outcome.model().clone())), rows)
+            }
         }
     }
 
@@ -137,7 +135,11 @@ impl Network {
         features: ArrayView2<'_, f32>,
         targets: ArrayView1<'_, f32>,
     ) -> Pending<u32> {
-        match self.scenario().require_streamable().and_then(|()| self.encode_rows(features, targets)) {
+        match self
+            .scenario()
+            .require_streamable()
+            .and_then(|()| self.encode_rows(features, targets))
+        {
             Ok(rows) => self.ask(|reply| Request::Add { neighbors: neighbors.into(), rows, reply }),
             Err(error) => Pending::ready(Err(error)),
         }

@@ -32,12 +32,19 @@ impl Network {
     /// Like [`push_slice`](Self::push_slice), with the class given by its name.
     pub fn push_class(&self, node: u32, features: &[f32], class: &str) -> Result<()> {
         let schema = self.scenario().classes.schema();
-        let sample = schema.class_index(class).and_then(|class| Sample::of(aview1(features), class, &schema));
+        let sample = schema
+            .class_index(class)
+            .and_then(|class| Sample::of(aview1(features), class, &schema));
         self.enqueue(node, 1, sample.map(|sample| [sample]))
     }
 
     /// Queues a sample for each row: all of them, or with an error none.
-    pub fn push_batch(&self, node: u32, features: ArrayView2<'_, f32>, targets: ArrayView1<'_, f32>) -> Result<()> {
+    pub fn push_batch(
+        &self,
+        node: u32,
+        features: ArrayView2<'_, f32>,
+        targets: ArrayView1<'_, f32>,
+    ) -> Result<()> {
         let (rows, room) = (features.nrows(), self.config().stream.queue);
         let samples = match rows <= room {
             true => self.encode_rows(features, targets),
@@ -51,13 +58,23 @@ impl Network {
     }
 
     /// Like [`push`](Self::push), but answers once there was room. Dropping the answer gives up.
-    pub fn push_waiting(&self, node: u32, features: ArrayView1<'_, f32>, target: f32) -> Pending<()> {
+    pub fn push_waiting(
+        &self,
+        node: u32,
+        features: ArrayView1<'_, f32>,
+        target: f32,
+    ) -> Pending<()> {
         self.enqueue_waiting(node, 1, self.encode(features, target).map(|sample| vec![sample]))
     }
 
     /// Queues any number of rows as room comes, in their order, and answers after the last.
     /// Dropping the answer gives up on those that are left.
-    pub fn push_batch_waiting(&self, node: u32, features: ArrayView2<'_, f32>, targets: ArrayView1<'_, f32>) -> Pending<()> {
+    pub fn push_batch_waiting(
+        &self,
+        node: u32,
+        features: ArrayView2<'_, f32>,
+        targets: ArrayView1<'_, f32>,
+    ) -> Pending<()> {
         self.enqueue_waiting(node, features.nrows(), self.encode_rows(features, targets))
     }
 
@@ -80,7 +97,11 @@ impl Network {
         Sample::encode(features, target, &self.scenario().classes.schema())
     }
 
-    pub(super) fn encode_rows(&self, features: ArrayView2<'_, f32>, targets: ArrayView1<'_, f32>) -> Result<Vec<Sample>> {
+    pub(super) fn encode_rows(
+        &self,
+        features: ArrayView2<'_, f32>,
+        targets: ArrayView1<'_, f32>,
+    ) -> Result<Vec<Sample>> {
         require_a_target_a_row(features.nrows(), targets.len())?;
         let encode = |(row, (features, &target))| {
             self.encode(features, target).map_err(|error| error.at(format_args!("row {row}")))
@@ -94,14 +115,21 @@ impl Network {
     {
         let (queue, samples) = self.queue_for(node, count, samples)?;
         queue.push(samples.into_iter()).map_err(|refusal| match refusal {
-            Refusal::Full => Error::new(ErrorKind::Full, format_args!("the sample queue of node {node} is full")),
+            Refusal::Full => {
+                Error::new(ErrorKind::Full, format_args!("the sample queue of node {node} is full"))
+            }
             Refusal::Closed => self.why_closed(node),
         })?;
         self.wake();
         Ok(())
     }
 
-    fn enqueue_waiting(&self, node: u32, count: usize, samples: Result<Vec<Sample>>) -> Pending<()> {
+    fn enqueue_waiting(
+        &self,
+        node: u32,
+        count: usize,
+        samples: Result<Vec<Sample>>,
+    ) -> Pending<()> {
         let mut answer = match self.queue_for(node, count, samples) {
             Ok((queue, samples)) => queue.push_waiting(samples),
             Err(error) => return Pending::ready(Err(error)),

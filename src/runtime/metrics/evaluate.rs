@@ -269,7 +269,13 @@ impl Evaluator {
         let assessment =
             counts.map(|counts| Assessment::of(&self.0, &counts, [train, test], &mut nodes));
         let assessment = assessment.unwrap_or_default().into();
-        Snapshot { metrics, nodes: nodes.into(), model: self.export(mean), stream: Default::default(), assessment }
+        Snapshot {
+            metrics,
+            nodes: nodes.into(),
+            model: self.export(mean),
+            stream: Default::default(),
+            assessment,
+        }
     }
 
     /// [`Scores::loss`] under the run's weighting, given the built-in loss over the pooled rows.

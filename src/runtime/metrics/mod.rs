@@ -15,9 +15,9 @@ use serde::{Deserialize, Serialize};
 use crate::learning::TrainedModel;
 pub(crate) use assessment::Assessment;
 pub(crate) use cost::Cost;
-pub use stream::{SampleMetrics, StreamMetrics};
 pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
+pub use stream::{SampleMetrics, StreamMetrics};
 
 /// A network's figures at one moment: one row of `metrics.csv`. What does not apply is `None`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -9,12 +9,20 @@ type Figure = fn(&SampleMetrics) -> Option<f64>;
 /// Each is written for the network, and with `node_` before its name for each node.
 const SAMPLE_SERIES: [(&str, &str, Figure); 7] = [
     ("samples_accepted_total", "Samples that a push accepted.", |of| Some(of.accepted as f64)),
-    ("samples_refused_total", "Samples that were malformed, or found the queue full.", |of| Some(of.refused as f64)),
+    ("samples_refused_total", "Samples that were malformed, or found the queue full.", |of| {
+        Some(of.refused as f64)
+    }),
     ("samples_taken_total", "Samples taken in, outliers included.", |of| Some(of.taken as f64)),
-    ("outliers_total", "Samples too far from the rest to be scored or learned from.", |of| Some(of.outliers as f64)),
+    ("outliers_total", "Samples too far from the rest to be scored or learned from.", |of| {
+        Some(of.outliers as f64)
+    }),
     ("queue_depth", "Samples that wait.", |of| Some(of.queued as f64)),
-    ("running_error", "Error rate or RMSE on recent samples, before learning them.", |of| of.running_error),
-    ("sample_error_total", "Wrong predictions or squared errors on the scored samples.", |of| Some(of.error_sum)),
+    ("running_error", "Error rate or RMSE on recent samples, before learning them.", |of| {
+        of.running_error
+    }),
+    ("sample_error_total", "Wrong predictions or squared errors on the scored samples.", |of| {
+        Some(of.error_sum)
+    }),
 ];
 
 impl Snapshot {
@@ -44,7 +52,11 @@ impl Snapshot {
             ("test_rmse", "Root mean squared test error of the mean model.", m.test_rmse),
             ("lock_wait_p50_seconds", "Median wait for the locks of an average.", m.lock_wait_p50),
             ("lock_wait_p99_seconds", "99th percentile of that wait.", m.lock_wait_p99),
-            ("checkpoint_age_seconds", "Time since the latest checkpoint.", stream.checkpoint_age.map(|age| age.as_secs_f64())),
+            (
+                "checkpoint_age_seconds",
+                "Time since the latest checkpoint.",
+                stream.checkpoint_age.map(|age| age.as_secs_f64()),
+            ),
         ];
         let mut text = String::new();
         for (name, help, value) in series {
@@ -60,9 +72,16 @@ impl Snapshot {
 }
 
 /// Writes the finite `values`, each of a node or of the network, and nothing if there are none.
-fn write_family(text: &mut String, name: &str, help: &str, values: impl IntoIterator<Item = (Option<u32>, Option<f64>)>) {
+fn write_family(
+    text: &mut String,
+    name: &str,
+    help: &str,
+    values: impl IntoIterator<Item = (Option<u32>, Option<f64>)>,
+) {
     let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-    let finite = values.into_iter().filter_map(|(node, value)| Some((node, value.filter(|value| value.is_finite())?)));
+    let finite = values
+        .into_iter()
+        .filter_map(|(node, value)| Some((node, value.filter(|value| value.is_finite())?)));
     // Writing to a string cannot fail.
     for (at, (node, value)) in finite.enumerate() {
         if at == 0 {

@@ -50,7 +50,18 @@ impl StreamMetrics {
         let describe = |(node, Account { accepted, refused, queued, intake, running })| {
             let (taken, outliers, error_sum) = (intake.taken, intake.outliers, intake.error_sum);
             let running_error = error(running);
-            (node, SampleMetrics { accepted, refused, queued, taken, outliers, running_error, error_sum })
+            (
+                node,
+                SampleMetrics {
+                    accepted,
+                    refused,
+                    queued,
+                    taken,
+                    outliers,
+                    running_error,
+                    error_sum,
+                },
+            )
         };
         let nodes: BTreeMap<_, _> = problem.queues.accounts().into_iter().map(describe).collect();
         let sum = |count: fn(&SampleMetrics) -> u64| nodes.values().map(count).sum();

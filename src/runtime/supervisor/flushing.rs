@@ -58,7 +58,12 @@ impl Supervisor {
     }
 
     /// Makes a change once the nodes that leave with it have learned their samples.
-    pub(super) fn change_when_flushed(&mut self, change: Change, reply: Reply<()>, ctx: &mut Context<Self>) -> Result<()> {
+    pub(super) fn change_when_flushed(
+        &mut self,
+        change: Change,
+        reply: Reply<()>,
+        ctx: &mut Context<Self>,
+    ) -> Result<()> {
         if !change.leave.is_empty() && self.run.membership.changed(&change).is_ok() {
             let queues = change.leave.iter().filter_map(|&node| self.run.scenario.queues.get(node));
             queues.for_each(|queue| queue.close());
@@ -78,7 +83,9 @@ impl Supervisor {
                     self.republish()?;
                     let _ = reply.send(flushed);
                 }
-                AfterFlush::Change(change, reply) => self.defer(Request::Change(change, reply), ctx),
+                AfterFlush::Change(change, reply) => {
+                    self.defer(Request::Change(change, reply), ctx)
+                }
                 AfterFlush::Stop => self.end(Ok(StopReason::Requested), ctx),
             }
         }
@@ -89,7 +96,8 @@ impl Supervisor {
     fn check(&self, flush: &mut Flush) -> Option<Result<()>> {
         let (scenario, mut left) = (&self.run.scenario, 0);
         flush.awaited.retain(|&(node, goal)| {
-            let Account { accepted, queued, .. } = scenario.queues.get(node).map(|queue| queue.account()).unwrap_or_default();
+            let Account { accepted, queued, .. } =
+                scenario.queues.get(node).map(|queue| queue.account()).unwrap_or_default();
             let behind = goal.saturating_sub(accepted - queued);
             left += behind;
             behind > 0
@@ -100,11 +108,17 @@ impl Supervisor {
                 "{left} samples wait, but the network is paused; call `resume` before `flush`"
             ))));
         }
-        let slot = Some(self.pool.coordinator.slot()).filter(|slot| (1..u64::MAX).contains(slot))?;
+        let slot =
+            Some(self.pool.coordinator.slot()).filter(|slot| (1..u64::MAX).contains(slot))?;
         let since = flush.progress.filter(|progress| progress.0 == left).unwrap_or((left, slot));
         flush.progress = Some(since);
-        let slowness = scenario.config.faults.slow.iter().map(|slow| slow.factor).fold(1.0, f64::max);
-        let wake = flush.awaited.iter().map(|&(node, _)| scenario.config.wake.of(node)).fold(1.0, f64::min);
+        let slowness =
+            scenario.config.faults.slow.iter().map(|slow| slow.factor).fold(1.0, f64::max);
+        let wake = flush
+            .awaited
+            .iter()
+            .map(|&(node, _)| scenario.config.wake.of(node))
+            .fold(1.0, f64::min);
         let rate = wake * (1.0 - scenario.average_probability) / slowness;
         (rate == 0.0 || slot.saturating_sub(since.1) as f64 * rate >= STALLED_STEPS).then(|| {
             Err(Error::failed(format_args!(

@@ -113,7 +113,9 @@ impl Supervisor {
         }
         self.run.publisher.post_directory(directory.clone());
         (self.run.membership, self.run.directory) = (membership, directory);
-        self.report_dropped(leaving.iter().map(|&node| self.run.scenario.queues.abandon(node)).sum());
+        self.report_dropped(
+            leaving.iter().map(|&node| self.run.scenario.queues.abandon(node)).sum(),
+        );
         self.end_idleness();
         if !(change.join.is_empty() && leaving.is_empty()) {
             self.republish()?;

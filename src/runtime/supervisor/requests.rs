@@ -105,9 +105,9 @@ impl Supervisor {
             Request::Saved => self.schedule_checkpoint(ctx),
             Request::Publish(reply) => drop(reply.send(self.publish()?)),
             Request::Flush(reply) => self.flush(AfterFlush::Answer(reply), ctx)?,
-            Request::AddClass(_, reply) if self.run.transport.is_some() => {
-                drop(reply.send(Err(Error::config("a network that runs on several workers cannot gain a class"))))
-            }
+            Request::AddClass(_, reply) if self.run.transport.is_some() => drop(reply.send(Err(
+                Error::config("a network that runs on several workers cannot gain a class"),
+            ))),
             Request::AddClass(name, reply) => {
                 let added = self.run.scenario.classes.add(&name);
                 self.republish()?;
@@ -122,7 +122,9 @@ impl Supervisor {
                     "every handle to the network was dropped",
                 ));
             }
-            Request::Pause(_) | Request::Checkpoint(_) | Request::Add { .. } => self.defer(request, ctx),
+            Request::Pause(_) | Request::Checkpoint(_) | Request::Add { .. } => {
+                self.defer(request, ctx)
+            }
         }
         Ok(())
     }
@@ -135,7 +137,8 @@ impl Supervisor {
     }
 
     pub(super) fn resume(&mut self, ctx: &mut Context<Self>) {
-        if (self.end_idleness() | std::mem::take(&mut self.run.paused)) && self.phases.is_at_rest() {
+        if (self.end_idleness() | std::mem::take(&mut self.run.paused)) && self.phases.is_at_rest()
+        {
             self.come_to_rest(ctx);
         }
     }

@@ -8,8 +8,8 @@ use super::{Reply, Request, Supervisor};
 use crate::engine::{Command, Engine};
 use crate::learning::all_finite;
 use crate::runtime::Incident;
-use crate::runtime::metrics::Evaluator;
 use crate::runtime::checkpoint::Checkpoint;
+use crate::runtime::metrics::Evaluator;
 use crate::{Error, Result};
 
 impl Supervisor {
@@ -19,7 +19,8 @@ impl Supervisor {
 
     /// A resumed run's checkpoint is as old as its file.
     pub(super) fn note_earlier_checkpoint(&self) {
-        let written = self.run.checkpoint.iter().filter_map(|path| path.metadata().ok()?.modified().ok());
+        let written =
+            self.run.checkpoint.iter().filter_map(|path| path.metadata().ok()?.modified().ok());
         written.for_each(|at| self.run.publisher.post_saved(at));
     }
 
@@ -52,8 +53,11 @@ impl Supervisor {
     }
 
     fn save(&self, done: impl FnOnce(Result<()>) + Send + 'static) {
-        let no_folder =
-            || Error::config("there is no folder for checkpoints; call `Builder::checkpoint_dir`, or set `checkpoint.dir`");
+        let no_folder = || {
+            Error::config(
+                "there is no folder for checkpoints; call `Builder::checkpoint_dir`, or set `checkpoint.dir`",
+            )
+        };
         let taken = self
             .run
             .checkpoint

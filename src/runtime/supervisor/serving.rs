@@ -7,11 +7,11 @@ use actix::{AsyncContext, Context, SpawnHandle};
 
 use super::Supervisor;
 use super::flushing::Flush;
+use crate::Result;
 use crate::learning::{ModelKind, TrainedModel};
 use crate::runtime::Incident;
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::Scenario;
-use crate::Result;
 
 /// How often the supervisor looks at the streams, and how often while a caller waits for them.
 const POLL: Duration = Duration::from_millis(50);
@@ -66,12 +66,17 @@ impl Supervisor {
     }
 
     fn poll_streams(&mut self, ctx: &mut Context<Self>) -> Result<()> {
-        if self.serving.published.is_some_and(|then| then.elapsed() >= self.run.scenario.model_age() / 2) {
+        if self
+            .serving
+            .published
+            .is_some_and(|then| then.elapsed() >= self.run.scenario.model_age() / 2)
+        {
             self.republish()?;
         }
         self.report_outliers();
         self.settle_flushes(ctx)?;
-        if !self.phases.is_at_rest() && self.has_been_quiet() && self.run.scenario.queues.try_rest() {
+        if !self.phases.is_at_rest() && self.has_been_quiet() && self.run.scenario.queues.try_rest()
+        {
             log::debug!("no samples have come for a while, so the network rests");
             self.serving.idle = true;
             self.come_to_rest(ctx);
@@ -82,8 +87,11 @@ impl Supervisor {
     /// Publishes the mean model, now and from now on. The inner error is a model that is not finite.
     pub(super) fn publish(&mut self) -> Result<Result<TrainedModel>> {
         self.serving.published = Some(Instant::now());
-        let (evaluator, reports) = (Evaluator(self.run.scenario.clone()), self.gather(None)?.reports);
-        let model = evaluator.center(&reports).map(|center| evaluator.export(evaluator.0.plain(&center.params)));
+        let (evaluator, reports) =
+            (Evaluator(self.run.scenario.clone()), self.gather(None)?.reports);
+        let model = evaluator
+            .center(&reports)
+            .map(|center| evaluator.export(evaluator.0.plain(&center.params)));
         self.run.publisher.post_model(model.clone().ok());
         Ok(model)
     }
@@ -115,7 +123,8 @@ impl Supervisor {
         let known = self.run.transport.is_none() && (1..u64::MAX).contains(&slot);
         let Some(steps) = quiet_steps(scenario).filter(|_| known) else { return false };
         let taken = scenario.queues.totals().intake.taken;
-        let since = self.serving.quiet_since.filter(|since| since.0 == taken).unwrap_or((taken, slot));
+        let since =
+            self.serving.quiet_since.filter(|since| since.0 == taken).unwrap_or((taken, slot));
         self.serving.quiet_since = Some(since);
         let rate = scenario.config.wake.mean() * (1.0 - scenario.average_probability);
         slot.saturating_sub(since.1) as f64 * rate >= steps
@@ -129,7 +138,8 @@ impl Supervisor {
             *reported = count;
             let schema = &self.run.scenario.schema;
             let feature = (outlier.column < schema.features()).then_some(outlier.column);
-            let value = feature.map_or(outlier.value, |feature| schema.decode(feature, outlier.value));
+            let value =
+                feature.map_or(outlier.value, |feature| schema.decode(feature, outlier.value));
             let node = totals.outlier_at;
             self.run.publisher.post_incident(Incident::Outliers { count, node, feature, value });
         }
@@ -140,7 +150,8 @@ impl Supervisor {
 /// training, one whose samplers may have something new at any step, and plain gradient descent.
 fn quiet_steps(scenario: &Scenario) -> Option<f64> {
     let (config, training) = (&scenario.config, &scenario.config.training);
-    let ends = training.budget().is_some() || training.time_limit.is_some() || training.has_target();
+    let ends =
+        training.budget().is_some() || training.time_limit.is_some() || training.has_target();
     let scheduled = config.membership.next_after(0).is_some();
     if config.stream.memory.is_none() || ends || scheduled || scenario.hooks.sampler.is_some() {
         return None;

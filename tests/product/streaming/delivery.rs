@@ -18,7 +18,10 @@ fn counter() -> Builder {
 }
 
 fn samples(count: usize) -> (Array2<f32>, Array1<f32>) {
-    (Array2::from_shape_fn((count, 1), |(row, _)| row as f32), Array1::from_shape_fn(count, |row| row as f32))
+    (
+        Array2::from_shape_fn((count, 1), |(row, _)| row as f32),
+        Array1::from_shape_fn(count, |row| row as f32),
+    )
 }
 
 fn push(network: &Network, node: u32, count: usize) -> meshgrad::Result<()> {
@@ -40,7 +43,10 @@ enum Call {
 
 fn call() -> impl Strategy<Value = Call> {
     let others = [Call::Flush, Call::Pause, Call::Resume, Call::Checkpoint, Call::Stop, Call::Kill];
-    prop_oneof![(0..3u32, 1..=ROOM).prop_map(|(node, count)| Call::Push(node, count)), prop::sample::select(others.to_vec())]
+    prop_oneof![
+        (0..3u32, 1..=ROOM).prop_map(|(node, count)| Call::Push(node, count)),
+        prop::sample::select(others.to_vec())
+    ]
 }
 
 /// The samples that each node has learned from and holds, and those that wait for it.
@@ -116,13 +122,19 @@ fn without_a_folder_a_stop_or_a_departure_first_learns_what_waits() {
 
 #[test]
 fn samples_that_cannot_be_learned_fail_a_flush_and_are_owned_up_to() {
-    let network = counter().faults(Faults::default().crash(1, Duration::ZERO, None)).start().unwrap();
-    crate::rig::eventually("it is down", || network.snapshot().blocking().unwrap().metrics.crashes == 1);
+    let network =
+        counter().faults(Faults::default().crash(1, Duration::ZERO, None)).start().unwrap();
+    crate::rig::eventually("it is down", || {
+        network.snapshot().blocking().unwrap().metrics.crashes == 1
+    });
     push(&network, 1, 5).unwrap();
     let error = network.flush().blocking().unwrap_err();
     assert!(error.to_string().starts_with("5 samples still wait: node 1"), "{error}");
     network.stop().blocking().unwrap();
-    assert!(matches!(network.incidents().try_recv(), Ok(Incident::SamplesDropped { count: 5, .. })));
+    assert!(matches!(
+        network.incidents().try_recv(),
+        Ok(Incident::SamplesDropped { count: 5, .. })
+    ));
 }
 
 #[test]
@@ -135,14 +147,18 @@ fn a_batch_is_accepted_whole_or_not_at_all_and_waiters_are_served_or_told() {
     let waiting = network.push_batch_waiting(0, rows.view(), targets.view());
     drop(network.push_batch_waiting(0, rows.view(), targets.view()));
     rows[[7, 0]] = f32::NAN;
-    let malformed = network.push_batch_waiting(1, rows.view(), targets.view()).blocking().unwrap_err();
+    let malformed =
+        network.push_batch_waiting(1, rows.view(), targets.view()).blocking().unwrap_err();
     assert!(malformed.to_string().starts_with("row 7: "), "{malformed}");
 
     network.resume().blocking().unwrap();
     waiting.blocking().unwrap();
     network.flush().blocking().unwrap();
     let (totals, room) = (totals(&network), ROOM as u64);
-    assert_eq!((totals.accepted, totals.taken, totals.refused), (4 * room - 1, 4 * room - 1, 4 * room + 3));
+    assert_eq!(
+        (totals.accepted, totals.taken, totals.refused),
+        (4 * room - 1, 4 * room - 1, 4 * room + 3)
+    );
 
     network.pause().blocking().unwrap();
     push(&network, 0, ROOM).unwrap();
@@ -167,13 +183,27 @@ fn a_stop_whose_checkpoint_fails_says_why_and_the_outcome_stays() {
 #[test]
 fn a_model_that_overflows_never_replaces_a_good_checkpoint() {
     let dir = tempfile::tempdir().unwrap();
-    let start = || counter().step_size(1.0).set("training.average_probability=0").unwrap().start_or_resume(dir.path()).unwrap();
+    let start = || {
+        counter()
+            .step_size(1.0)
+            .set("training.average_probability=0")
+            .unwrap()
+            .start_or_resume(dir.path())
+            .unwrap()
+    };
     let network = start();
     network.checkpoint().blocking().unwrap();
     // The step's slope is finite and its product with the feature is not.
     network.push_slice(0, &[1e20], 1e30).unwrap();
     while network.checkpoint().blocking().is_ok() {}
     drop(network);
-    let model = counter().step_size(1.0).paused().start_or_resume(dir.path()).unwrap().model().blocking().unwrap();
+    let model = counter()
+        .step_size(1.0)
+        .paused()
+        .start_or_resume(dir.path())
+        .unwrap()
+        .model()
+        .blocking()
+        .unwrap();
     assert!(crate::rig::parameters(&model).iter().all(|value| value.is_finite()));
 }

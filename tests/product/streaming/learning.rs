@@ -2,8 +2,8 @@
 
 use meshgrad::ndarray::{Array1, Array2, array, s};
 use meshgrad::{
-    Algorithm, Builder, Compression, Engine, ErrorKind, Faults, Incident, ModelKind, Network, Schedule, Task, Topology,
-    TrainedModel,
+    Algorithm, Builder, Compression, Engine, ErrorKind, Faults, Incident, ModelKind, Network,
+    Schedule, Task, Topology, TrainedModel,
 };
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -39,8 +39,14 @@ fn raw_readings_are_learned_however_the_network_is_set_up() {
 #[test]
 fn so_they_are_by_every_kind_of_model() {
     let [classes, regression] = TASKS;
-    for (kind, task) in [(ModelKind::Logistic, classes), (ModelKind::Svm, classes), (ModelKind::Mlp, classes), (ModelKind::Mlp, regression)] {
-        let (network, mut world) = (service(task).model(kind).hidden([16]).start().unwrap(), World::new(task));
+    for (kind, task) in [
+        (ModelKind::Logistic, classes),
+        (ModelKind::Svm, classes),
+        (ModelKind::Mlp, classes),
+        (ModelKind::Mlp, regression),
+    ] {
+        let (network, mut world) =
+            (service(task).model(kind).hidden([16]).start().unwrap(), World::new(task));
         world.feed(&network, 0..NODES, 8);
         world.assert_learned_to(0.06, &network, &format!("{kind}, {task}"));
     }
@@ -54,7 +60,8 @@ fn an_mlp_learns_what_no_line_can() {
     for (node, corner) in (0..).zip(corners.outer_iter()) {
         network.push(node, corner, (node / 2) as f32).unwrap();
     }
-    let classes = || network.predict(corners.view()).blocking().unwrap().class_indices().unwrap().to_vec();
+    let classes =
+        || network.predict(corners.view()).blocking().unwrap().class_indices().unwrap().to_vec();
     eventually("it has the four corners", || classes() == [0, 0, 1, 1]);
 }
 
@@ -97,7 +104,10 @@ fn the_old_world_is_forgotten_in_samples_in_stored_rows_and_at_silent_nodes() {
 #[test]
 fn a_shorter_memory_follows_sooner() {
     let errors = [100, 10_000].map(|memory| {
-        let (network, mut world) = (service(Task::Regression).memory(memory).start().unwrap(), World::new(Task::Regression));
+        let (network, mut world) = (
+            service(Task::Regression).memory(memory).start().unwrap(),
+            World::new(Task::Regression),
+        );
         world.feed(&network, 0..NODES, 10);
         world.sign = -1.0;
         world.feed(&network, 0..NODES, 3);
@@ -109,7 +119,8 @@ fn a_shorter_memory_follows_sooner() {
 #[test]
 fn a_bad_sample_is_counted_reported_and_left_out_even_if_it_is_the_first() {
     for (feature, value) in [(Some(0), 9999.0), (Some(2), -1e30), (None, 1e30), (None, f32::MAX)] {
-        let (network, mut world) = (service(Task::Regression).paused().start().unwrap(), World::new(Task::Regression));
+        let (network, mut world) =
+            (service(Task::Regression).paused().start().unwrap(), World::new(Task::Regression));
         for round in 0..2 {
             for node in 0..NODES {
                 let (mut rows, mut targets) = world.rows(std::iter::repeat_n(node, 100));
@@ -124,13 +135,17 @@ fn a_bad_sample_is_counted_reported_and_left_out_even_if_it_is_the_first() {
         assert_eq!((totals.taken, totals.outliers), (3200, 8), "{value}");
         assert!(totals.running_error.unwrap() < 3200.0, "{totals:?}");
         let told = network.incidents().recv().unwrap();
-        assert!(matches!(told, Incident::Outliers { feature: at, value: bad, .. } if (at, bad) == (feature, value)), "{told}");
+        assert!(
+            matches!(told, Incident::Outliers { feature: at, value: bad, .. } if (at, bad) == (feature, value)),
+            "{told}"
+        );
     }
 }
 
 #[test]
 fn a_real_jump_in_level_is_followed() {
-    let (network, mut world) = (service(Task::Regression).memory(400).start().unwrap(), World::new(Task::Regression));
+    let (network, mut world) =
+        (service(Task::Regression).memory(400).start().unwrap(), World::new(Task::Regression));
     world.feed(&network, 0..NODES, 4);
     world.pressure_offset = 1e6;
     world.feed(&network, 0..NODES, 8);
@@ -142,7 +157,10 @@ fn a_real_jump_in_level_is_followed() {
 fn the_running_error_is_of_samples_not_yet_learned() {
     // Either way of learning fits 80 random labels on 100 features perfectly, and predicts none.
     for own_step in [false, true] {
-        let builder = Network::builder().topology(Topology::line(2)).streaming(100, Task::Classes(2)).slot(None);
+        let builder = Network::builder()
+            .topology(Topology::line(2))
+            .streaming(100, Task::Classes(2))
+            .slot(None);
         let network = if own_step { builder.step_size(1.0) } else { builder }.start().unwrap();
         let mut draws = Xoshiro256PlusPlus::seed_from_u64(1);
         let rows = Array2::from_shape_simple_fn((80, 100), || draws.random::<f32>() - 0.5);
@@ -151,7 +169,9 @@ fn the_running_error_is_of_samples_not_yet_learned() {
             network.push(at as u32 % 2, row, labels[at] as f32).unwrap();
         }
         network.flush().blocking().unwrap();
-        eventually("it knows them by heart", || network.predict(rows.view()).blocking().unwrap().class_indices() == Some(&labels));
+        eventually("it knows them by heart", || {
+            network.predict(rows.view()).blocking().unwrap().class_indices() == Some(&labels)
+        });
         let totals = totals(&network);
         assert!((0.3..0.7).contains(&totals.running_error.unwrap()), "{totals:?}");
         assert!((24.0..56.0).contains(&totals.error_sum), "{totals:?}");
@@ -160,15 +180,21 @@ fn the_running_error_is_of_samples_not_yet_learned() {
 
 #[test]
 fn a_program_that_tuned_its_steps_keeps_plain_descent_unless_it_sets_the_memory() {
-    let has_memory = |builder: Builder| builder.paused().start().unwrap().config().to_toml().contains("\nmemory = ");
+    let has_memory = |builder: Builder| {
+        builder.paused().start().unwrap().config().to_toml().contains("\nmemory = ")
+    };
     let service = || service(Task::Regression);
     assert!(has_memory(service()) && has_memory(service().step_size(0.1).memory(50)));
-    assert!(!has_memory(service().step_size(0.1)) && !has_memory(service().schedule(Schedule::Constant)));
+    assert!(
+        !has_memory(service().step_size(0.1))
+            && !has_memory(service().schedule(Schedule::Constant))
+    );
     let refusal = service().algorithm(Algorithm::Corrected).memory(50).start().unwrap_err();
     assert!(refusal.to_string().contains("`stream.memory` does not go with"), "{refusal}");
 }
 
-const PLACES: [(&str, [f32; 2]); 3] = [("coast", [20.0, 101_000.0]), ("hills", [20.0, 95_000.0]), ("desert", [45.0, 101_000.0])];
+const PLACES: [(&str, [f32; 2]); 3] =
+    [("coast", [20.0, 101_000.0]), ("hills", [20.0, 95_000.0]), ("desert", [45.0, 101_000.0])];
 
 fn places(classes: usize) -> Builder {
     Network::builder().topology(Topology::ring(3)).streaming(2, Task::Classes(classes)).slot(None)
@@ -177,19 +203,29 @@ fn places(classes: usize) -> Builder {
 fn teach(network: &Network, classes: usize) {
     for at in 0..90 {
         let (name, [heat, air]) = PLACES[at / 3 % classes];
-        network.push_class(at as u32 % 3, &[heat + (at as f32).sin(), air + 300.0 * (at as f32).cos()], name).unwrap();
+        network
+            .push_class(
+                at as u32 % 3,
+                &[heat + (at as f32).sin(), air + 300.0 * (at as f32).cos()],
+                name,
+            )
+            .unwrap();
     }
     eventually("it knows the places", || knows(network, classes));
 }
 
 fn knows(network: &Network, classes: usize) -> bool {
-    PLACES[..classes].iter().all(|(name, row)| network.predict_slice(row).blocking().unwrap().labels().unwrap() == [*name])
+    PLACES[..classes].iter().all(|(name, row)| {
+        network.predict_slice(row).blocking().unwrap().labels().unwrap() == [*name]
+    })
 }
 
 #[test]
 fn a_running_stream_gains_a_class_and_keeps_it_over_a_restart() {
     let dir = tempfile::tempdir().unwrap();
-    let start = || places(2).classes(["coast", "hills"]).spare_classes(1).start_or_resume(dir.path()).unwrap();
+    let start = || {
+        places(2).classes(["coast", "hills"]).spare_classes(1).start_or_resume(dir.path()).unwrap()
+    };
     let network = start();
     teach(&network, 2);
     assert_eq!(network.model().blocking().unwrap().classes(), ["coast", "hills"]);
@@ -209,7 +245,10 @@ fn a_stream_starts_from_a_stored_model_with_its_classes_or_with_more() {
     let network = places(2).classes(["coast", "hills"]).start().unwrap();
     teach(&network, 2);
     let bytes = network.stop().blocking().unwrap().model().to_bytes().unwrap();
-    assert_eq!(TrainedModel::from_bytes(&bytes[..bytes.len() - 1]).unwrap_err().kind(), ErrorKind::Input);
+    assert_eq!(
+        TrainedModel::from_bytes(&bytes[..bytes.len() - 1]).unwrap_err().kind(),
+        ErrorKind::Input
+    );
     let model = TrainedModel::from_bytes(&bytes).unwrap();
     assert!(knows(&places(2).start_from(model.clone()).paused().start().unwrap(), 2));
 
@@ -222,12 +261,19 @@ fn a_stream_starts_from_a_stored_model_with_its_classes_or_with_more() {
 
 #[test]
 fn a_few_noisy_samples_do_not_undo_a_stored_model() {
-    let (network, mut world) = (service(Task::Regression).start().unwrap(), World::new(Task::Regression));
+    let (network, mut world) =
+        (service(Task::Regression).start().unwrap(), World::new(Task::Regression));
     world.feed(&network, 0..NODES, 4);
     world.assert_learned_to(0.01, &network, "the first run");
     let model = network.stop().blocking().unwrap().model().clone();
 
-    let network = service(Task::Regression).start_from(model).slot(None).updates(20_000).paused().start().unwrap();
+    let network = service(Task::Regression)
+        .start_from(model)
+        .slot(None)
+        .updates(20_000)
+        .paused()
+        .start()
+        .unwrap();
     for (node, noise) in (0..NODES).cycle().zip([1500.0, -1500.0, 900.0, -900.0, -1200.0, 1200.0]) {
         let (row, target) = world.reading(node);
         network.push_slice(node, &row, target + noise).unwrap();
@@ -241,12 +287,24 @@ fn a_few_noisy_samples_do_not_undo_a_stored_model() {
 fn a_checkpoint_holds_all_that_a_stream_has_learned() {
     let (rows, targets) = World::new(Task::Regression).rows((0..NODES).cycle().take(900));
     let dir = tempfile::tempdir().unwrap();
-    let start = || service(Task::Regression).engine(Engine::Simulator).updates(600).paused().start_or_resume(dir.path()).unwrap();
+    let start = || {
+        service(Task::Regression)
+            .engine(Engine::Simulator)
+            .updates(600)
+            .paused()
+            .start_or_resume(dir.path())
+            .unwrap()
+    };
     let finish = |network: Network| {
         network.resume().blocking().unwrap();
         parameters(network.wait().blocking().unwrap().model())
     };
-    let first = service(Task::Regression).engine(Engine::Simulator).updates(60).paused().start_or_resume(dir.path()).unwrap();
+    let first = service(Task::Regression)
+        .engine(Engine::Simulator)
+        .updates(60)
+        .paused()
+        .start_or_resume(dir.path())
+        .unwrap();
     first.push_batch(1, rows.view(), targets.view()).unwrap();
     finish(first);
     // One run goes on from that file, and the other from a copy that was loaded and saved again.
@@ -262,8 +320,11 @@ fn a_checkpoint_holds_all_that_a_stream_has_learned() {
 
 /// The rows of a public table that have all of their first `columns` cells, in a random order.
 fn shuffled(name: &str, columns: usize, seed: u64) -> Array2<f32> {
-    let text = std::fs::read_to_string(real_file("MESHGRAD_DATA", &format!("tables/{name}"))).unwrap();
-    let parse = |line: &str| line.split(',').take(columns).map(|cell| cell.parse().ok()).collect::<Option<Vec<f32>>>();
+    let text =
+        std::fs::read_to_string(real_file("MESHGRAD_DATA", &format!("tables/{name}"))).unwrap();
+    let parse = |line: &str| {
+        line.split(',').take(columns).map(|cell| cell.parse().ok()).collect::<Option<Vec<f32>>>()
+    };
     let mut rows: Vec<_> = text.lines().filter_map(parse).collect();
     rows.shuffle(&mut Xoshiro256PlusPlus::seed_from_u64(seed));
     Array2::from_shape_vec((rows.len(), columns), rows.concat()).unwrap()
@@ -281,30 +342,54 @@ fn public_tables_are_streamed_as_well_as_a_pooled_learner_does() {
     for (name, columns, task, pooled) in tables {
         for (seed, pooled) in (1..).zip(pooled) {
             let rows = shuffled(name, columns, seed);
-            std::fs::write(format!("/tmp/stream-proto/r-{name}-{seed}"), format!("{:?}", rows.outer_iter().map(|r| r.to_vec()).collect::<Vec<_>>())).unwrap(); // TEMP
-            let network = Network::builder().topology(Topology::ring(8)).streaming(columns - 1, task).start().unwrap();
+            std::fs::write(
+                format!("/tmp/stream-proto/r-{name}-{seed}"),
+                format!("{:?}", rows.outer_iter().map(|r| r.to_vec()).collect::<Vec<_>>()),
+            )
+            .unwrap(); // TEMP
+            let network = Network::builder()
+                .topology(Topology::ring(8))
+                .streaming(columns - 1, task)
+                .start()
+                .unwrap();
             let stream = |rows: meshgrad::ndarray::ArrayView2<f32>| {
                 for (node, row) in (0..8).cycle().zip(rows.outer_iter()) {
-                    network.push_waiting(node, row.slice(s![..-1]), row[columns - 1]).blocking().unwrap();
+                    network
+                        .push_waiting(node, row.slice(s![..-1]), row[columns - 1])
+                        .blocking()
+                        .unwrap();
                 }
                 network.flush().blocking().unwrap();
                 totals(&network)
             };
-            let (first, last) = rows.view().split_at(meshgrad::ndarray::Axis(0), rows.nrows() * 3 / 4);
+            let (first, last) =
+                rows.view().split_at(meshgrad::ndarray::Axis(0), rows.nrows() * 3 / 4);
             let (before, model) = (stream(first), network.model().blocking().unwrap());
             let after = stream(last);
             let outliers = after.outliers - before.outliers;
-            let mean = (after.error_sum - before.error_sum) / (last.nrows() as u64 - outliers) as f64;
+            let mean =
+                (after.error_sum - before.error_sum) / (last.nrows() as u64 - outliers) as f64;
             // The running error leaves outliers out, so all rows are also scored by a frozen model.
-            let (frozen, targets) = (model.predict(last.slice(s![.., ..-1])).unwrap(), last.column(columns - 1));
+            let (frozen, targets) =
+                (model.predict(last.slice(s![.., ..-1])).unwrap(), last.column(columns - 1));
             let (error, frozen) = match frozen.values() {
-                Some(values) => (mean.sqrt(), (Array1::from(values.to_vec()) - targets).pow2().mean().unwrap().sqrt()),
+                Some(values) => (
+                    mean.sqrt(),
+                    (Array1::from(values.to_vec()) - targets).pow2().mean().unwrap().sqrt(),
+                ),
                 None => {
-                    let wrong = frozen.class_indices().unwrap().iter().zip(targets).filter(|&(&a, &b)| a as f32 != b);
+                    let wrong = frozen
+                        .class_indices()
+                        .unwrap()
+                        .iter()
+                        .zip(targets)
+                        .filter(|&(&a, &b)| a as f32 != b);
                     (mean, wrong.count() as f32 / last.nrows() as f32)
                 }
             };
-            println!("{name}, seed {seed}: {error:.4} without {outliers} outliers, frozen {frozen:.4}, pooled {pooled}");
+            println!(
+                "{name}, seed {seed}: {error:.4} without {outliers} outliers, frozen {frozen:.4}, pooled {pooled}"
+            );
             assert!(error <= pooled);
         }
     }

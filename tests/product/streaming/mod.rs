@@ -65,8 +65,18 @@ impl World {
         let (rows, targets) = self.rows((0..nodes).cycle().take(1000));
         let predictions = model.predict(rows.view()).unwrap();
         match (predictions.class_indices(), predictions.values()) {
-            (Some(classes), _) => classes.iter().zip(targets).filter(|&(&class, target)| class as f32 != target).count() as f32 / 1000.0,
-            (_, values) => (Array1::from(values.unwrap().to_vec()) - targets).pow2().mean().unwrap().sqrt() / 3200.0,
+            (Some(classes), _) => {
+                classes
+                    .iter()
+                    .zip(targets)
+                    .filter(|&(&class, target)| class as f32 != target)
+                    .count() as f32
+                    / 1000.0
+            }
+            (_, values) => {
+                (Array1::from(values.unwrap().to_vec()) - targets).pow2().mean().unwrap().sqrt()
+                    / 3200.0
+            }
         }
     }
 

@@ -19,7 +19,8 @@ fn is_exact(network: &Network, world: &mut World) -> bool {
 #[test]
 fn predictions_are_renewed_by_a_flush_a_pause_and_the_end_however_old_they_may_be() {
     let hour = Duration::from_secs(3600);
-    let (network, mut world) = (service(Task::Regression).model_age(hour).start().unwrap(), World::new(Task::Regression));
+    let (network, mut world) =
+        (service(Task::Regression).model_age(hour).start().unwrap(), World::new(Task::Regression));
     let row = world.reading(0).0;
     let predict = || network.predict_slice(&row).blocking().unwrap().values().unwrap()[0];
     assert_eq!((predict(), network.model_age()), (0.0, hour));
@@ -31,7 +32,8 @@ fn predictions_are_renewed_by_a_flush_a_pause_and_the_end_however_old_they_may_b
         network.push_batch(0, rows.view(), targets.view()).unwrap();
         network.resume().blocking().unwrap();
         eventually("the published model is behind", || !is_exact(&network, &mut world));
-        if sign < 0.0 { network.pause().blocking() } else { network.stop().blocking().map(drop) }.unwrap();
+        if sign < 0.0 { network.pause().blocking() } else { network.stop().blocking().map(drop) }
+            .unwrap();
         assert!(is_exact(&network, &mut world));
     }
 }
@@ -39,7 +41,10 @@ fn predictions_are_renewed_by_a_flush_a_pause_and_the_end_however_old_they_may_b
 #[test]
 fn an_idle_network_rests_and_a_sample_wakes_it() {
     for engine in [Engine::Actors, Engine::Simulator] {
-        let (network, mut world) = (service(Task::Regression).engine(engine).start().unwrap(), World::new(Task::Regression));
+        let (network, mut world) = (
+            service(Task::Regression).engine(engine).start().unwrap(),
+            World::new(Task::Regression),
+        );
         let (row, target) = world.reading(0);
         for round in 1..=2 {
             network.push_slice(0, &row, target).unwrap();
@@ -47,7 +52,10 @@ fn an_idle_network_rests_and_a_sample_wakes_it() {
             let seconds = || network.snapshot().blocking().unwrap().metrics.seconds;
             eventually("it rests", || totals(&network).taken == round && seconds() == seconds());
             let predicted = network.predict_slice(&row).blocking().unwrap().values().unwrap()[0];
-            assert!((predicted - target).abs() < 1.0 && is_exact(&network, &mut world), "{predicted}");
+            assert!(
+                (predicted - target).abs() < 1.0 && is_exact(&network, &mut world),
+                "{predicted}"
+            );
         }
     }
 }
@@ -76,7 +84,9 @@ fn the_figures_of_a_stream_are_in_prometheus_and_outlast_a_restart() {
         "meshgrad_samples_taken_total 400\n",
         "meshgrad_samples_refused_total 1\n",
         "meshgrad_node_queue_depth{node=\"1\"} 0\nmeshgrad_node_queue_depth{node=\"2\"} 1\n",
-        &format!("# TYPE meshgrad_node_running_error gauge\nmeshgrad_node_running_error{{node=\"1\"}} {error}\n"),
+        &format!(
+            "# TYPE meshgrad_node_running_error gauge\nmeshgrad_node_running_error{{node=\"1\"}} {error}\n"
+        ),
         "meshgrad_running_error 0.",
         "meshgrad_checkpoint_age_seconds ",
     ] {
