@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use super::endpoint::{Endpoint, State};
 use super::wire::{Request, Response, Stage, Traffic};
 use crate::learning::{Params, exact_mean};
-use crate::runtime::convergence::{Query, Sums, Verdict};
-use crate::runtime::metrics::{Evaluator, Gathered, Precision, Snapshot, WorkerSummary};
+use crate::runtime::convergence::{Query, Sums};
+use crate::runtime::metrics::{Evaluator, Gathered, Precision, Snapshot, Verdict, WorkerSummary};
 use crate::runtime::scenario::Scenario;
 use crate::{Error, ErrorKind, Result};
 

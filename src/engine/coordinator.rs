@@ -1,7 +1,7 @@
 //! The little that a process's threads share: their inboxes, and counters to keep their clocks close
 //! and to agree that a drain is over. No parameter and no lock of the protocol is among them.
 
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use crossbeam_channel::{Receiver, Sender};
@@ -30,8 +30,6 @@ pub(crate) struct Coordinator {
     pub(super) unsettled: AtomicUsize,
     /// Shards' reports that have not been evaluated yet.
     pub unevaluated: AtomicUsize,
-    /// A snapshot has met a target, or was not finite.
-    pub halted: AtomicBool,
     /// Present when other workers host part of the network.
     pub remote: Option<Arc<Remote>>,
 }
@@ -74,7 +72,6 @@ impl Coordinator {
             leading: 0.into(),
             unsettled: 0.into(),
             unevaluated: 0.into(),
-            halted: false.into(),
             remote: remote.map(Arc::new),
         };
         (Arc::new(coordinator), receivers)

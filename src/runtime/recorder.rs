@@ -10,9 +10,9 @@ use crossbeam_channel::Sender;
 use super::Transport;
 use super::publisher::Publisher;
 use crate::engine::{Command, Coordinator};
-use crate::runtime::convergence::{Monitor, Query, Sums, Verdict, check_interval};
+use crate::runtime::convergence::{Monitor, Query, Sums, check_interval};
 use crate::runtime::metrics::{
-    Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics,
+    Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics, Verdict,
 };
 use crate::thread::thread_lost;
 use crate::{ErrorKind, Result};

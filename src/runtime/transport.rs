@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::auto::Statistics;
-use super::convergence::{Query, Sums, Verdict};
+use super::convergence::{Query, Sums};
 use super::{Incident, RunId};
 use crate::engine::{Coordinator, Remote};
 use crate::input::data;
@@ -13,7 +13,7 @@ use crate::input::topology::Graph;
 use crate::learning::Params;
 use crate::node::Directory;
 use crate::runtime::metrics::{
-    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, WorkerSummary,
+    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, Verdict, WorkerSummary,
 };
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result};

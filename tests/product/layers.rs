@@ -11,9 +11,6 @@ const LAYERS: [&str; 10] = [
     "results",
 ];
 
-/// Uses that break the rules and are yet to be removed. This list may only shrink.
-const TOLERATED: &[(&str, &str)] = &[];
-
 /// Which module uses which, with a file where it does.
 type Uses = BTreeMap<(String, String), PathBuf>;
 
@@ -144,11 +141,7 @@ fn no_module_uses_one_above_it_and_none_are_in_a_circle() {
     let mut uses = Uses::new();
     add_uses(&source(), &[], &mut uses);
     assert!(uses.contains_key(&("node".into(), "protocol".into())), "{uses:#?}");
-    let mut found = offenders(&uses);
-    for &(user, used) in TOLERATED {
-        let still = found.remove(&(user.into(), used.into())).is_some();
-        assert!(still, "{user} no longer offends by using {used}: take it off TOLERATED");
-    }
+    let found = offenders(&uses);
     assert!(found.is_empty(), "these uses go upward or lie on a circle: {found:#?}");
 }
 

@@ -6,8 +6,9 @@ use super::Worker;
 use crate::cluster::counts;
 use crate::cluster::endpoint::{GaveUp, State};
 use crate::cluster::wire::{Conclusion, Request, Stage, Status};
-use crate::runtime::convergence::Verdict;
-use crate::runtime::metrics::{Gathered, Precision, Snapshot, Standing, StopReason, WorkerSummary};
+use crate::runtime::metrics::{
+    Gathered, Precision, Snapshot, Standing, StopReason, Verdict, WorkerSummary,
+};
 use crate::{Error, ErrorKind, Result};
 
 impl Worker {

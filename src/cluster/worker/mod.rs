@@ -20,9 +20,9 @@ use crate::input::topology::Graph;
 use crate::node::Event;
 use crate::protocol::NodeId;
 use crate::runtime::auto::Statistics;
-use crate::runtime::convergence::{Query, Sums, Verdict};
+use crate::runtime::convergence::{Query, Sums};
 use crate::runtime::metrics::{
-    Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary,
+    Evaluator, Gathered, Precision, Snapshot, StopReason, Verdict, WorkerSummary,
 };
 use crate::runtime::scenario::Scenario;
 use crate::runtime::{LocalShards, Placement, Rank, RunId, Transport};

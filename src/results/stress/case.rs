@@ -35,7 +35,7 @@ pub(super) fn draw(base: &Config, seed: u64, faults: bool) -> Result<Config> {
     case.fill("wake.probability", "1")?;
     let (averaging, algorithm) = (
         case.pick(&["0.5", "0.5", "0.9", "1"]),
-        case.pick(&["neighborhood", "neighborhood", "corrected", "pairwise"]),
+        case.pick(&["neighborhood", "tracking", "corrected", "pairwise"]),
     );
     case.fill("training.average_probability", averaging)?;
     case.fill("training.algorithm", &format!("'{algorithm}'"))?;

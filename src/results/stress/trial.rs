@@ -116,15 +116,18 @@ fn conservation(audit: &Audit, reports: &[Report], config: &Config) -> Result<()
     let known = audit.redoing || only_averages;
     let Some(mut balance) = balance.filter(|_| known).cloned() else { return Ok(()) };
     reports.iter().for_each(|report| balance.add(-1.0, &report.params));
-    let drift = balance.sum.iter().fold(0.0, |most, sum| sum.abs().max(most));
+    let drifts = balance.sum.iter().map(|sum| sum.abs()).zip(0..);
+    let (drift, at) = drifts.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
     // Each average rounds a sum of up to all nodes, for as many nodes, and the errors add up at random.
     let spread = ((reports.len() as f64).powi(3) * (totals.averages + 1) as f64).sqrt();
     let rounding = 2.0 * f64::from(f32::EPSILON) * balance.scale * spread;
     if drift <= rounding {
         return Ok(());
     }
+    let tracker = config.training.algorithm.properties().tracks && at >= balance.sum.len() / 2;
+    let what = if tracker { "the trackers" } else { "a parameter" };
     Err(Conservation.broken(format_args!(
-        "averages moved the sum of a parameter by {drift:.2e}, and rounding explains {rounding:.1e}"
+        "averages moved the sum of {what} by {drift:.2e}, and rounding explains {rounding:.1e}"
     )))
 }
 

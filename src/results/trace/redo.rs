@@ -39,8 +39,8 @@ impl Replica {
     }
 }
 
-/// What the nodes' parameters must add up to: the start, plus gradient steps and what joined, less
-/// what left and what commits have yet to deliver.
+/// What the nodes' parameters and trackers must add up to: the start, plus gradient steps and what
+/// joined, less what left and what commits have yet to deliver.
 #[derive(Clone)]
 pub(crate) struct Balance {
     pub sum: Vec<f64>,
@@ -93,7 +93,7 @@ impl Redo {
         if !self.problem.codec.is_exact() {
             return;
         }
-        self.balance = Some(Balance { sum: vec![0.0; self.problem.model.len()], scale: 0.0 });
+        self.balance = Some(Balance { sum: vec![0.0; self.problem.codec.len()], scale: 0.0 });
         for replica in self.replicas.iter().flatten() {
             book(&mut self.balance, 1.0, &replica.learner, &self.problem);
         }

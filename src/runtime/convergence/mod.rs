@@ -9,7 +9,7 @@ mod tuner;
 
 use std::sync::Arc;
 
-use super::metrics::{Cost, Snapshot, StopReason};
+use super::metrics::{Cost, StopReason, Verdict};
 use super::scenario::Scenario;
 use crate::input::data::Task;
 use crate::learning::Params;
@@ -84,27 +84,6 @@ enum Ending {
     Plateau,
     Separable,
     Stalled,
-}
-
-/// What can be said of the model that a run ends with.
-#[derive(Default)]
-pub(crate) struct Verdict {
-    pub converged: Option<bool>,
-    pub gap: Option<f64>,
-    pub warning: Option<String>,
-    /// An earlier mean of the nodes, if it is better than the last.
-    pub best: Option<Params>,
-}
-
-impl Verdict {
-    /// Adds its findings to the snapshot of the model that it is about.
-    pub fn apply(&self, mut snapshot: Snapshot) -> Snapshot {
-        snapshot.metrics.optimality_gap = self.gap;
-        let assessment = Arc::make_mut(&mut snapshot.assessment);
-        assessment.converged = self.converged;
-        assessment.warnings.splice(..0, self.warning.clone());
-        snapshot
-    }
 }
 
 /// The fewest updates between two checks, for a run that needs them while it trains.

@@ -1,10 +1,12 @@
 //! The figures by which a final model is judged, class by class and node by node.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
-use super::{ClassMetrics, NodeMetrics, warnings};
-use crate::learning::Tally;
+use super::{ClassMetrics, NodeMetrics, Snapshot, warnings};
+use crate::learning::{Params, Tally};
 use crate::runtime::scenario::Scenario;
 
 /// A confusion matrix of more classes would be millions of numbers, nearly all of them zero.
@@ -18,6 +20,27 @@ pub(crate) struct Assessment {
     pub classes: Vec<ClassMetrics>,
     pub confusion: Option<Vec<Vec<u64>>>,
     pub warnings: Vec<String>,
+}
+
+/// What can be said of the model that a run ends with.
+#[derive(Default)]
+pub(crate) struct Verdict {
+    pub converged: Option<bool>,
+    pub gap: Option<f64>,
+    pub warning: Option<String>,
+    /// An earlier mean of the nodes, if it is better than the last.
+    pub best: Option<Params>,
+}
+
+impl Verdict {
+    /// Adds its findings to the snapshot of the model that it is about.
+    pub fn apply(&self, mut snapshot: Snapshot) -> Snapshot {
+        snapshot.metrics.optimality_gap = self.gap;
+        let assessment = Arc::make_mut(&mut snapshot.assessment);
+        assessment.converged = self.converged;
+        assessment.warnings.splice(..0, self.warning.clone());
+        snapshot
+    }
 }
 
 impl Assessment {

@@ -6,13 +6,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
-use super::{Assessment, Metrics, NodeMetrics, NodeState, Snapshot};
+use super::{Assessment, Metrics, NodeMetrics, NodeState, Snapshot, Verdict};
 use crate::engine::ShardReport;
 use crate::input::data::{Table, Task};
 use crate::learning::{self, Params, Survey, Tally, TrainedModel};
 use crate::node::{Counts, Problem, Report, WaitHistogram, Weighting};
 use crate::protocol::NodeId;
-use crate::runtime::convergence::Verdict;
 use crate::runtime::scenario::Scenario;
 use crate::{Error, ErrorKind, Result};
 

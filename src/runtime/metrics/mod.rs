@@ -13,7 +13,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::learning::TrainedModel;
-pub(crate) use assessment::Assessment;
+pub(crate) use assessment::{Assessment, Verdict};
 pub(crate) use cost::Cost;
 pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
