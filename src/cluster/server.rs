@@ -89,7 +89,10 @@ impl Servers {
             .reconnect_delay_callback(
                 |attempts| if attempts > 1 { RECONNECT_DELAY } else { Duration::ZERO },
             )
-            .event_callback(move |event| std::future::ready(drop(events.send(event))));
+            .event_callback(move |event| {
+                let _ = events.send(event);
+                std::future::ready(())
+            });
         let attempt = async |options: ConnectOptions| {
             let limit = 2 * CONNECT_TIMEOUT * addresses.len() as u32;
             let connected = timeout(limit, options.connect(&addresses[..])).await;

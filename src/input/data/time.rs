@@ -25,6 +25,7 @@ const YEAR_HARMONICS: usize = 4;
 /// The order of the numbers in a date such as `01/02/03`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
+#[allow(clippy::enum_variant_names, reason = "they are the values of `data.dates`")]
 pub(super) enum Order {
     DayFirst,
     MonthFirst,

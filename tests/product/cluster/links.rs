@@ -110,7 +110,10 @@ fn a_server_that_wants_tls_first_is_found_out() {
     let (server, team) =
         (Server::new(""), Team::new(1, &config(&format!("{SMALL}; training.updates=200"))));
     let [_, certificate, key] = make_certificates(&team.shell);
-    let settings = ServerConfig::builder().with_no_client_auth().with_single_cert(
+    let provider = async_nats::rustls::crypto::ring::default_provider().into();
+    let settings =
+        ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let settings = settings.unwrap().with_no_client_auth().with_single_cert(
         vec![CertificateDer::from_pem_file(certificate).unwrap()],
         PrivateKeyDer::from_pem_file(key).unwrap(),
     );

@@ -72,7 +72,8 @@ fn a_site_in_other_units_is_named_with_its_column() {
 
 #[test]
 fn skewed_columns_and_sites_that_merely_differ_raise_no_alarm() {
-    let ordinary: [&dyn Fn(usize, &mut Stream) -> f64; 8] = [
+    type Column<'a> = &'a dyn Fn(usize, &mut Stream) -> f64;
+    let ordinary: [Column; 8] = [
         &|_, rng| normal(rng),
         &|_, rng| (2.5 * normal(rng)).exp(),
         &|_, rng| normal(rng) / normal(rng),

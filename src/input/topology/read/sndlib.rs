@@ -38,10 +38,9 @@ fn parse(input: &Input) -> Parsed<Built> {
         let fault = |cause: &str| Fault::at(line, format_args!("{} {cause}", quoted(text)));
         let words: Vec<_> = tokens(text).collect();
         match (depth, section.as_str(), &words[..]) {
+            (0, ..) if text.starts_with('?') && text.to_lowercase().contains("network") => {}
             (0, ..) if text.starts_with('?') => {
-                if !text.to_lowercase().contains("network") {
-                    return Err(fault("is not of the type `network`; name the network's file"));
-                }
+                return Err(fault("is not of the type `network`; name the network's file"));
             }
             (0, _, [name, "("] | [name, "(", ")"]) => {
                 (opened, section) = (line, name.to_uppercase())
