@@ -41,6 +41,10 @@ impl Model {
         let (count, target) = (self.outputs(), |row: u32| table.targets[row as usize]);
         let hinge = self.criterion == Criterion::Hinge && loss.is_none();
         self.with_pass(table, rows, |pass| {
+            // A node without rows still follows its tracker.
+            if rows.is_empty() {
+                return Ok(());
+            }
             pass.forward(params, &LazyPenalty::NONE);
             pass.backward(params, rows.iter().map(|&row| target(row)), 1.0, loss)?;
             for (position, &row) in rows.iter().enumerate() {

@@ -49,8 +49,9 @@ fn the_command_resumes_a_simulator_bit_for_bit_too() {
     let further = "--json --set training.time_limit=1h --set training.updates=3000";
     let whole = shell.json(&format!("run lossy.toml --out whole {further}"));
     let saved = include_bytes!("../fixtures/checkpoints-v2/lossy-avx2.bin");
-    fs::write(shell.path("whole/checkpoint.bin"), saved).unwrap();
-    let resumed = shell.json(&format!("resume whole {further}"));
+    fs::create_dir(shell.path("part")).unwrap();
+    fs::write(shell.path("part/checkpoint.bin"), saved).unwrap();
+    let resumed = shell.json(&format!("resume part {further}"));
     for count in ["averages", "bytes", "crashes", "virtual_seconds"] {
         assert_eq!(resumed[count], whole[count], "{count}");
     }

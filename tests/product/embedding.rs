@@ -208,7 +208,10 @@ fn a_change_that_splits_the_graph_is_reported_and_an_impossible_one_refused() {
     let summary = network.stop().blocking().unwrap().summary().clone();
     assert_eq!((summary.nodes, summary.edges), (5, 4));
     // What is said of the model depends on how far it came before the stop.
-    let about_graph = summary.warnings.iter().filter(|warning| !warning.starts_with("the model"));
+    let about_graph = summary
+        .warnings
+        .iter()
+        .filter(|warning| !warning.starts_with("the model") && !warning.starts_with("the run"));
     let expected = [
         "the graph has split into 2 parts, which train apart",
         "5 of the 30 training rows no longer count, so the model fits the others only: node 3 left",

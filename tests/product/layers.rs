@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
-/// Lowest first. Files at the top level lie below them all. The command is a crate of its own,
+/// Lowest first. `files` and the files at the top level lie below them all. The command is a crate of its own,
 /// which the compiler holds to the public API.
 const LAYERS: [&str; 10] = [
     "input", "learning", "protocol", "node", "engine", "config", "runtime", "cluster", "builder",
@@ -136,7 +136,10 @@ fn offenders(uses: &Uses) -> Uses {
 fn no_module_uses_one_above_it_and_none_are_in_a_circle() {
     for folder in fs::read_dir(source()).unwrap().flatten().filter(|entry| entry.path().is_dir()) {
         let name = folder.file_name().into_string().unwrap();
-        assert!(name == "cli" || LAYERS.contains(&&*name), "give `{name}` its place in LAYERS");
+        assert!(
+            ["cli", "files"].contains(&&*name) || LAYERS.contains(&&*name),
+            "give `{name}` its place in LAYERS"
+        );
     }
     let mut uses = Uses::new();
     add_uses(&source(), &[], &mut uses);

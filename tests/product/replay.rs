@@ -137,7 +137,7 @@ fn the_command_names_the_place_and_tells_a_failed_trace_from_an_unusable_one() {
         (good.repeat(2), 1, "exclusion fails"),
         (String::new(), 2, "not a meshgrad trace"),
         (lines[1..].concat(), 2, "not a meshgrad trace"),
-        (good.replacen("\"version\":1", "\"version\":2", 1), 2, "format version 2"),
+        (good.replacen("\"version\":2", "\"version\":9", 1), 2, "format version 9"),
         (good.replacen(&kernel, "\"other\"", 1), 2, "the other kernels"),
         (good.clone() + &good.replacen("seed = 1", "seed = 2", 1), 2, "another run"),
     ];

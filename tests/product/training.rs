@@ -127,7 +127,7 @@ fn nodes_without_rows_only_relay() {
     let path = shell.path().join("five.csv");
     std::fs::write(&path, "x,y,label\n0,1,a\n1,0,b\n0,2,a\n2,0,b\n3,1,b\n").unwrap();
     let outcome = run(&format!(
-        "topology.nodes=10; data.path={}; data.target=label; data.test_fraction=0",
+        "topology.nodes=10; training.algorithm=neighborhood; data.path={}; data.target=label; data.test_fraction=0",
         path.display()
     ));
     let (relays, holders): (Vec<_>, Vec<_>) =

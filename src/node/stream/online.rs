@@ -207,9 +207,11 @@ impl Online {
         // A step goes about one part in this many of the way to the samples' own optimum.
         let steps = (self.model.features() + 1) as f64;
         let pull = (weight / (weight + steps * samples)) as f32;
+        // It says nothing of the classes and features that it lacks, whose weights are zero.
         params
             .iter_mut()
             .zip(start.iter())
+            .filter(|(_, start)| **start != 0.0)
             .for_each(|(value, start)| *value += pull * (start - *value));
     }
 }

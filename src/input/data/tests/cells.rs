@@ -107,7 +107,7 @@ fn legacy_encodings_are_recognized_and_named() {
         (WINDOWS_1251, "длина,диагноз", ["болен", "здоров"]),
         (SHIFT_JIS, "長さ,判定の結果", ["不合格", "合格"]),
         (WINDOWS_1250, "długość,województwo", ["małopolskie", "śląskie"]),
-        (WINDOWS_1252, "µg/m³,price", ["£10", "£5"]),
+        (WINDOWS_1252, "µg/m³,price", ["over £10", "under £5"]),
     ] {
         let body: String = (0..20).map(|row| format!("{row}.5,{}\n", classes[row % 2])).collect();
         let folder = file(encoding.encode(&format!("{header}\n{body}")).0);
