@@ -45,13 +45,14 @@ pub use builder::{Builder, Faults, Topology};
 pub use config::Config;
 pub use engine::Engine;
 pub use error::{Error, ErrorKind, Result};
-pub use input::data::Task;
+pub use input::data::{SparseMatrix, Task};
 pub use input::topology::GraphFigures;
+pub use learning::custom::{Batch, Model};
 #[doc(hidden)]
 pub use learning::workload;
 pub use learning::{Compression, Loss, ModelKind, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
-pub use node::{Algorithm, Sampler, Schedule, Weighting};
+pub use node::{Aggregator, Algorithm, Offer, Sampler, Schedule, Weighting};
 #[cfg(feature = "report")]
 pub use results::experiment::{Claim, Paper, Sweep, SweepOutcome};
 pub use results::folder::ResultFolder;

@@ -7,7 +7,7 @@ use ndarray::{Array1, Array2};
 use super::Builder;
 use crate::input::data::{self, Arrays, Dataset, Pair, TrainArrays, Want};
 use crate::runtime::scenario::Supply;
-use crate::{Config, Error, Loss, Result, Sampler, Task};
+use crate::{Aggregator, Batch, Config, Error, Loss, Model, Result, Sampler, SparseMatrix, Task};
 
 /// The data that stands in for `[data]`'s files or synthetic rows.
 #[derive(Default)]
@@ -33,6 +33,16 @@ impl Builder {
     /// Trains on one pair of features and targets a node, in node order. A pair may have no rows.
     pub fn node_data(mut self, each: impl IntoIterator<Item = (Array2<f32>, Array1<f32>)>) -> Self {
         self.inputs.train = Some(TrainArrays::PerNode(each.into_iter().collect()));
+        self
+    }
+
+    /// Like [`data`](Self::data) for one sparse matrix with its targets, and like
+    /// [`node_data`](Self::node_data) for more.
+    pub fn sparse_data(
+        mut self,
+        parts: impl IntoIterator<Item = (SparseMatrix, Array1<f32>)>,
+    ) -> Self {
+        self.inputs.train = Some(TrainArrays::Sparse(parts.into_iter().collect()));
         self
     }
 
@@ -72,6 +82,53 @@ impl Builder {
         let boxed = move |node| make(node).map(|sampler| Box::new(sampler) as Box<dyn Sampler>);
         self.plan.hooks.sampler = Some(Arc::new(boxed));
         self
+    }
+
+    /// Trains this model in place of a built-in one, by gradient steps and averages up to a budget.
+    /// Its step size is 0.01 unless you set one. Give it again when you resume.
+    pub fn custom_model(mut self, model: impl Model) -> Self {
+        self.plan.hooks.model = Some(Arc::new(model));
+        self
+    }
+
+    /// Replaces the mean as the way in which nodes merge their values. `make` gets a node's id, and
+    /// is called for each start or restart of that node. A rule's own state is not in checkpoints.
+    ///
+    /// A merge that panics or is not finite is made by the built-in rule, and is an
+    /// [`Incident`](crate::Incident).
+    pub fn aggregator<A: Aggregator>(
+        mut self,
+        make: impl Fn(u32) -> A + Send + Sync + 'static,
+    ) -> Self {
+        self.plan.hooks.aggregator = Some(Arc::new(move |node| Box::new(make(node))));
+        self
+    }
+
+    /// Averages without learning. Each node has a row of `vectors`, which
+    /// [`set_vector`](crate::Network::set_vector) replaces, and an
+    /// [`estimate`](crate::Network::estimate) of the mean of all.
+    ///
+    /// Unless set otherwise, each node leads 200 averages a second until the network is stopped.
+    pub fn averaging(mut self, vectors: Array2<f32>) -> Self {
+        let width = vectors.ncols();
+        self.plan.hooks.vectors = Some(Arc::new(vectors));
+        self.plan.config.training.average_probability = 1.0;
+        self.custom_model(Vector(width)).streaming(1, Task::Regression)
+    }
+}
+
+/// Parameters that nothing is learned into.
+struct Vector(usize);
+
+impl Model for Vector {
+    fn parameters(&self) -> usize {
+        self.0
+    }
+
+    fn start(&self, _: u64, _: &mut [f32]) {}
+
+    fn gradient(&self, _: &[f32], _: Batch, _: &mut [f32]) -> f32 {
+        0.0
     }
 }
 

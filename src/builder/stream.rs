@@ -88,11 +88,13 @@ impl Builder {
         Ok(())
     }
 
-    /// A program that has tuned its steps keeps plain gradient descent, and a run keeps the way of
+    /// A program that has tuned its steps, or has its own model or merge rule, keeps plain gradient descent, and a run keeps the way of
     /// learning that it began with.
     fn choose_memory(&mut self, resumed: Option<&Config>) -> Result<()> {
         let tuned = self.plan.config.training.step_size.is_some()
-            || self.plan.config.spells_out("training.schedule");
+            || self.plan.config.spells_out("training.schedule")
+            || self.plan.hooks.model.is_some()
+            || self.plan.hooks.aggregator.is_some();
         let window =
             self.plan.config.spells_out("stream.window").then_some(self.plan.config.stream.window);
         let Config { stream, training, .. } = &mut self.plan.config;

@@ -10,22 +10,32 @@ const GROUP: usize = 8;
 const BLOCK: usize = 4;
 
 impl Model {
-    /// The mean of `first` and the `others`, summed in the order given.
-    #[inline(always)]
     pub fn mean<'a>(&self, first: &Params, others: impl IntoIterator<Item = &'a Params>) -> Params {
-        Params::build(first.len(), |mean| {
-            let mut group: [&[Line]; GROUP] = [&[]; GROUP];
-            group[0] = first.as_chunks().0;
-            let mut count = 1;
-            for value in others {
-                if count % GROUP == 0 {
-                    add_group(self.kernel, mean, &group, count > GROUP, 1);
-                }
-                group[count % GROUP] = value.as_chunks().0;
-                count += 1;
+        let others = others.into_iter().map(|other| &other[..]);
+        Params::build(first.len(), |mean| self.kernel.mean(first, others, mean))
+    }
+}
+
+impl Kernel {
+    /// Writes the mean of `first` and the `others`, summed in the order given.
+    #[inline(always)]
+    pub fn mean<'a>(
+        self,
+        first: &[f32],
+        others: impl Iterator<Item = &'a [f32]>,
+        mean: &mut [f32],
+    ) {
+        let mut group: [&[Line]; GROUP] = [&[]; GROUP];
+        group[0] = first.as_chunks().0;
+        let mut count = 1;
+        for value in others {
+            if count % GROUP == 0 {
+                add_group(self, mean, &group, count > GROUP, 1);
             }
-            add_group(self.kernel, mean, &group[..(count - 1) % GROUP + 1], count > GROUP, count);
-        })
+            group[count % GROUP] = value.as_chunks().0;
+            count += 1;
+        }
+        add_group(self, mean, &group[..(count - 1) % GROUP + 1], count > GROUP, count);
     }
 }
 

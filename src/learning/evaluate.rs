@@ -82,7 +82,7 @@ impl Sum for Tally {
 }
 
 /// Takes a row's number, its padded outputs, and spare lines of the same length.
-type Visitor<'a> = dyn FnMut(usize, &[Line], &mut [Line]) + 'a;
+pub(super) type Visitor<'a> = dyn FnMut(usize, &[Line], &mut [Line]) + 'a;
 
 impl Model {
     /// Sums the loss, without penalties, and the errors over `rows` of `table`.
@@ -147,6 +147,9 @@ impl Model {
         rows: &mut dyn FusedIterator<Item = usize>,
         visit: &mut Visitor,
     ) {
+        if self.is_custom() {
+            return self.visit_predictions(params, table, &rows.collect::<Vec<_>>(), visit);
+        }
         let mut block = [0; BLOCK_ROWS];
         loop {
             let filled =

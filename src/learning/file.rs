@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::sync::Arc;
 
-use ndarray::{Array, Array1, Array2, Dimension};
+use ndarray::{Array, Array1, Array2, Axis, CowArray, Dimension, IxDyn};
 use safetensors::{Dtype, SafeTensors};
 use serde_json::{Value, json};
 
@@ -14,8 +14,11 @@ use crate::learning::ModelKind;
 use crate::{Error, ErrorKind, Result};
 
 /// Add one when an older reader would misread the file. A model is written in the first that can
-/// hold it; the second has the table encodings that version 0.1.0 lacks.
+/// hold it; the second has the table encodings that version 0.1.0 lacks, and custom models.
 const FORMAT_VERSIONS: [&str; 2] = ["1", "2"];
+
+/// The one tensor of a custom model.
+const CUSTOM_TENSOR: &str = "parameters";
 
 /// One layer in the usual shape: `weight` is outputs by inputs.
 pub(super) struct Affine {
@@ -31,31 +34,41 @@ pub(super) struct Stored {
 }
 
 impl Stored {
+    fn tensors(&self) -> Vec<(String, CowArray<'_, f32, IxDyn>)> {
+        if let (ModelKind::Custom, [Affine { weight, bias }]) = (self.kind, &self.layers[..]) {
+            let all: Array1<f32> = weight.iter().chain(bias).copied().collect();
+            return vec![(CUSTOM_TENSOR.into(), all.into_dyn().into())];
+        }
+        let parts = self.layers.iter().enumerate().flat_map(|(depth, Affine { weight, bias })| {
+            [("weight", weight.view().into_dyn()), ("bias", bias.view().into_dyn())]
+                .map(|(part, tensor)| (tensor_name(self.kind, depth, part), tensor.into()))
+        });
+        parts.collect()
+    }
+
     /// The header is written here because the safetensors crate orders metadata at random.
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let (mut header, mut data) = (BTreeMap::new(), Vec::new());
-        for (depth, Affine { weight, bias }) in self.layers.iter().enumerate() {
-            for (part, tensor) in
-                [("weight", weight.view().into_dyn()), ("bias", bias.view().into_dyn())]
-            {
-                let values = tensor.as_slice().expect("tensors are built in row order");
-                if !all_finite(values) {
-                    let cause = "the model is not finite, so it was not written; \
-                                 train with a smaller `training.step_size`";
-                    return Err(Error::new(ErrorKind::Diverged, cause));
-                }
-                let span = [data.len(), data.len() + size_of_val(values)];
-                let entry =
-                    json!({ "data_offsets": span, "dtype": "F32", "shape": tensor.shape() });
-                header.insert(tensor_name(self.kind, depth, part), entry);
-                data.extend(f32_bytes(values));
+        for (name, tensor) in self.tensors() {
+            let values = tensor.as_slice().expect("tensors are built in row order");
+            if !all_finite(values) {
+                let cause = "the model is not finite, so it was not written; \
+                             train with a smaller `training.step_size`";
+                return Err(Error::new(ErrorKind::Diverged, cause));
             }
+            let span = [data.len(), data.len() + size_of_val(values)];
+            header.insert(
+                name,
+                json!({ "data_offsets": span, "dtype": "F32", "shape": tensor.shape() }),
+            );
+            data.extend(f32_bytes(values));
         }
+        let is_newer = self.kind == ModelKind::Custom || self.schema.is_beyond_first_rules();
         let preprocessing = serde_json::to_string(&*self.schema).map_err(Error::failed)?;
         let metadata = json!({
             "checksum": checksum(&preprocessing, &data),
             "classes": json!(self.schema.classes()).to_string(),
-            "format_version": FORMAT_VERSIONS[usize::from(self.schema.is_beyond_first_rules())],
+            "format_version": FORMAT_VERSIONS[usize::from(is_newer)],
             "kind": self.kind,
             "preprocessing": preprocessing,
         });
@@ -91,6 +104,16 @@ impl Stored {
 
         let tensors = SafeTensors::deserialize(bytes).map_err(damaged)?;
         let layer = |depth| {
+            if kind == ModelKind::Custom {
+                let all: Array1<f32> = read_tensor(&tensors, CUSTOM_TENSOR)?;
+                let last =
+                    all.len().checked_sub(1).ok_or_else(|| damaged("it has no parameters"))?;
+                let (weight, bias) = all.view().split_at(Axis(0), last);
+                return Ok(Affine {
+                    weight: weight.insert_axis(Axis(0)).to_owned(),
+                    bias: bias.to_owned(),
+                });
+            }
             let weight: Array2<f32> = read_tensor(&tensors, &tensor_name(kind, depth, "weight"))?;
             let bias: Array1<f32> = read_tensor(&tensors, &tensor_name(kind, depth, "bias"))?;
             let fits = bias.len() == weight.nrows();

@@ -3,6 +3,7 @@
 //! Every model is a stack of affine [`Layer`]s with ReLU between them; a linear model has one.
 
 mod average;
+pub(crate) mod custom;
 mod dense;
 mod eigen;
 mod evaluate;
@@ -33,7 +34,7 @@ mod warm_start;
 mod wire;
 pub mod workload;
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 pub(crate) use average::{add_difference, axpy, distance, exact_mean};
 pub(crate) use eigen::{add_multiple, dot};
@@ -74,6 +75,7 @@ pub(crate) struct Model {
     task: Task,
     criterion: Criterion,
     layers: Vec<Layer>,
+    custom: Option<custom::Custom>,
     kernel: Kernel,
     /// The nodes that average their steps, as far as that affects the step size.
     nodes: usize,
@@ -106,6 +108,7 @@ impl Model {
             task,
             criterion,
             layers: Layer::stack(&widths, sparse),
+            custom: None,
             kernel: config.kernel.unwrap_or_else(Kernel::best),
             nodes: step_size::REFERENCE_NODES,
             class_weights: Vec::new(),
@@ -113,6 +116,27 @@ impl Model {
             penalized: OnceLock::new(),
             stored_order: OnceLock::new(),
         })
+    }
+
+    /// One of so many `parameters`, which only the host's `code` knows the meaning of.
+    pub fn custom(
+        config: &ModelConfig,
+        (features, task): (usize, Task),
+        parameters: usize,
+        code: Option<Arc<dyn custom::Model>>,
+    ) -> Result<Self> {
+        if !(1..=MAX_PARAMETERS).contains(&parameters) {
+            return Err(Error::config(format_args!(
+                "the model has {parameters} parameters; use 1 to {MAX_PARAMETERS}"
+            )));
+        }
+        let linear = Self::new(config, 1, task, false)?;
+        let custom = Some(custom::Custom { code, features, outputs: linear.outputs() });
+        Ok(Self { custom, layers: Layer::stack(&[parameters - 1, 1], true), ..linear })
+    }
+
+    pub fn kernel(&self) -> Kernel {
+        self.kernel
     }
 
     /// Floats in a [`Params`], padding included. Padding is always zero.
@@ -131,12 +155,12 @@ impl Model {
     }
 
     pub fn features(&self) -> usize {
-        self.layers[0].inputs
+        self.custom.as_ref().map_or(self.layers[0].inputs, |custom| custom.features)
     }
 
     /// Raw outputs a row, as a [`Loss`] sees them.
     pub fn outputs(&self) -> usize {
-        self.last_layer().outputs
+        self.custom.as_ref().map_or(self.last_layer().outputs, |custom| custom.outputs)
     }
 
     #[inline]
@@ -159,6 +183,9 @@ impl Model {
             let mut mask = Params::zeros(self.len());
             let values = mask.make_mut();
             self.layers.iter().flat_map(Layer::weights).for_each(|index| values[index] = 1.0);
+            if self.is_custom() {
+                values[..self.parameter_count()].fill(1.0);
+            }
             let scaled = self.layers[0].weights().zip(self.input_scales.iter().cycle());
             scaled.for_each(|(index, &scale)| values[index] = scale);
             mask

@@ -54,7 +54,7 @@ pub(crate) enum Slopes<'a> {
 
 impl Model {
     pub fn is_linear(&self) -> bool {
-        self.layers.len() == 1
+        self.layers.len() == 1 && !self.is_custom()
     }
 
     pub fn is_penalized(&self) -> bool {

@@ -55,6 +55,12 @@ impl Predictions {
                  check that its values are in the training data's units"
             )));
         }
+        if classes.len() + values.len() < table.len() {
+            return Err(Error::config(
+                "a custom model predicts by its `Model::predict`, which is absent from a file, gave \
+                 nothing or had the wrong shape; use `TrainedModel::parameters`",
+            ));
+        }
         let matrix = |values| {
             Array2::from_shape_vec((table.len(), schema.classes().len()), values)
                 .expect("each row has a value a class")

@@ -48,7 +48,7 @@ impl Model {
         rows: usize,
         survey: &dyn Fn(Survey, &Params) -> Vec<f64>,
     ) {
-        if self.config.l1 == 0.0 || self.layers.len() > 1 || rows == 0 {
+        if self.config.l1 == 0.0 || !self.is_linear() || rows == 0 {
             return;
         }
         let means = |what, params: &Params| -> Vec<f64> {

@@ -27,6 +27,8 @@ pub enum ModelKind {
     Lasso,
     /// A network of fully connected ReLU layers.
     Mlp,
+    /// A [`Model`](crate::Model) of the host program's own.
+    Custom,
 }
 
 impl std::fmt::Display for ModelKind {
@@ -119,7 +121,8 @@ impl Default for ModelConfig {
 impl ModelConfig {
     /// Whether the targets are numbers rather than classes.
     pub fn is_regression(&self) -> bool {
-        self.kind == ModelKind::Lasso || (self.kind == ModelKind::Mlp && self.regression)
+        self.kind == ModelKind::Lasso
+            || (matches!(self.kind, ModelKind::Mlp | ModelKind::Custom) && self.regression)
     }
 
     pub(crate) fn check(&self) -> Result<()> {

@@ -22,6 +22,8 @@ pub(crate) struct Step<'a> {
     pub shift: Option<(f32, &'a [f32])>,
     /// Replaces the built-in loss.
     pub loss: Option<&'a dyn Loss>,
+    /// Whose rows they are, for a custom model.
+    pub node: u32,
 }
 
 /// One node's parameters, with what its steps carry from one to the next.
@@ -151,6 +153,10 @@ impl Model {
         if rows.is_empty() {
             return Ok(());
         }
+        if self.is_custom() {
+            let gradient = self.custom_gradient(&weights.params, table, rows, step.node)?;
+            return self.descend_along(gradient, weights, step);
+        }
         let scale = if plain { -step.size } else { 1.0 } / rows.len() as f32;
         self.with_pass(table, rows, |pass| {
             pass.forward(&weights.params, weights.lazy());
@@ -160,7 +166,9 @@ impl Model {
                 self.descend(pass, weights, step.size);
                 Ok(())
             } else {
-                self.descend_by_gradient(pass, weights, step)
+                let mut gradient = Params::zeros(self.len());
+                pass.descend(None, gradient.make_mut(), None, None);
+                self.descend_along(gradient, weights, step)
             }
         })
     }
@@ -208,19 +216,17 @@ impl Model {
         }
     }
 
-    /// The general step, which writes the gradient out and then visits every parameter.
+    /// The general step, which takes the loss's gradient written out, and visits every parameter.
     #[inline(never)]
-    fn descend_by_gradient(
+    pub fn descend_along(
         &self,
-        pass: &Pass,
+        mut gradient: Params,
         Weights { params, carried }: &mut Weights,
         step: &Step,
     ) -> Result<(), Diverged> {
         if !step.size.is_finite() {
             return Err(Diverged);
         }
-        let mut gradient = Params::zeros(self.len());
-        pass.descend(None, gradient.make_mut(), None, None);
         if let Some((scale, shift)) = step.shift {
             super::axpy(gradient.make_mut(), scale, shift);
         }

@@ -24,6 +24,9 @@ const HEADROOM: f64 = 8.0;
 /// The share of its bound that the curvature of a classifier's loss has on the mean row.
 const TYPICAL_SHARE: f64 = 0.2;
 
+/// Nothing is known of a custom model's curvature, so it gets the usual cautious guess.
+const CUSTOM_STEP: f64 = 0.01;
+
 impl Model {
     /// Says how many nodes average their steps, if not the paper's 30. Fewer get smaller steps.
     pub fn shared_by(self, nodes: usize) -> Self {
@@ -43,6 +46,9 @@ impl Model {
 
     /// The first step size of a decaying schedule.
     pub fn default_step(&self, stats: &Stats, batch: usize, momentum: f64) -> f64 {
+        if self.is_custom() {
+            return CUSTOM_STEP;
+        }
         let (batch, crowd) = (batch as f64, self.nodes as f64 / REFERENCE_NODES as f64);
         // A step moves the mean model by its share, so fewer nodes reach as far with smaller steps.
         let growth = (batch * crowd).min(crowd.sqrt() * batch.sqrt().min(MAX_BATCH_GROWTH));
@@ -57,6 +63,9 @@ impl Model {
 
     /// The largest step size that is still safe; never below [`Self::default_step`].
     pub fn stable_step(&self, stats: &Stats) -> f64 {
+        if self.is_custom() {
+            return f64::INFINITY;
+        }
         let step = |reach, square_norm| self.step_of_reach(reach, stats, square_norm);
         if self.criterion != Criterion::Squared {
             return step(HEADROOM * self.reach(), stats.mean_square_norm);

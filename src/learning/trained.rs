@@ -99,6 +99,26 @@ impl TrainedModel {
         self.linear().map(|layer| layer.bias)
     }
 
+    /// All parameters. Those of a [custom model](crate::Model) are in its own order. Others go layer
+    /// by layer: each output's weights on the preprocessed features, and then the biases.
+    pub fn parameters(&self) -> Vec<f32> {
+        let layers = self.stored().layers.into_iter();
+        layers.flat_map(|Affine { weight, bias }| weight.into_iter().chain(bias)).collect()
+    }
+
+    /// A linear model's [`weight`](Self::weight) and [`bias`](Self::bias) for rows in the data's
+    /// own units, with the scaling folded in.
+    pub fn coefficients(&self) -> Option<(Array2<f64>, Array1<f64>)> {
+        let Affine { weight, bias } = self.linear()?;
+        let (mut weight, mut bias) = (weight.mapv(f64::from), bias.mapv(f64::from));
+        for ((output, feature), weight) in weight.indexed_iter_mut() {
+            let (center, factor) = self.schema.scaling_of(feature);
+            *weight *= factor;
+            bias[output] -= *weight * center;
+        }
+        Some((weight, bias))
+    }
+
     /// Predicts for rows of numbers in the data's own units: the stored scaling is applied first.
     ///
     /// A row of the wrong width, or with a value that is not finite, is an error.
@@ -160,7 +180,7 @@ impl TrainedModel {
     }
 
     fn linear(&self) -> Option<Affine> {
-        (self.model.layers.len() == 1).then(|| self.stored().layers.remove(0))
+        self.model.is_linear().then(|| self.stored().layers.remove(0))
     }
 
     pub(super) fn stored(&self) -> Stored {
@@ -191,7 +211,14 @@ impl TrainedModel {
             let shapes = model.layers.iter().map(|layer| (layer.outputs, layer.inputs));
             shapes.eq(layers.iter().map(|layer| layer.weight.dim()))
         };
-        let model = Model::new(&config, schema.features(), schema.task(), sparse).ok().filter(fits);
+        let (features, task) = (schema.features(), schema.task());
+        let model = match kind {
+            ModelKind::Custom => {
+                Model::custom(&config, (features, task), layers[0].weight.len() + 1, None)
+            }
+            _ => Model::new(&config, features, task, sparse),
+        };
+        let model = model.ok().filter(fits);
         let model =
             model.ok_or_else(|| file::damaged("its tensors do not fit its kind and data"))?;
         let params = model.params_of(&layers);

@@ -18,6 +18,12 @@ impl TrainedModel {
     ) -> Result<Params> {
         let stored = self.stored();
         let (mut layers, earlier) = (stored.layers, &*stored.schema);
+        if stored.kind == ModelKind::Custom || model.is_custom() {
+            let fits = stored.kind == model.config.kind
+                && self.parameters().len() == model.parameter_count();
+            let refusal = "a custom model goes on only from a custom one of as many parameters";
+            return fits.then(|| model.params_of(&layers)).ok_or_else(|| Error::input(refusal));
+        }
         if earlier.classes().is_empty() != schema.classes().is_empty() {
             return Err(Error::input(format_args!(
                 "it was trained with {}, and this run has {}; see `model.kind`",

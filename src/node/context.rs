@@ -2,7 +2,9 @@
 
 use std::iter::{once, once_with};
 
-use super::{Effects, Envelope, Op, Operation, Packet, Payload, Problem, Stamped, State};
+use super::{
+    Effects, Envelope, Notice, Op, Operation, Packet, Payload, Problem, Stamped, State, StepError,
+};
 use crate::protocol::{Frame, Member, Message, NodeId, Store, Wire};
 
 /// A node and its surroundings, for the length of one event.
@@ -15,11 +17,22 @@ pub(super) struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// Applies an operation that cannot fail.
+    /// Applies an operation that is sure to take effect: any but a gradient step.
     #[inline(always)]
     pub fn apply(&mut self, operation: Operation) {
-        let applied = self.state.learner.apply(operation, self.problem);
-        debug_assert!(applied.is_ok(), "only a gradient step can fail");
+        if let Err(error) = self.state.learner.apply(operation, self.problem) {
+            self.report(error);
+        }
+    }
+
+    #[cold]
+    pub fn report(&mut self, error: StepError) {
+        let node = self.state.learner.id;
+        self.effects.outbox.notices.extend(match error {
+            StepError::NoData => None,
+            StepError::Diverged => Some(Notice::Diverged(node)),
+            StepError::Failed(cause) => Some(Notice::Failed { node, cause }),
+        });
     }
 
     /// Records an update that spent `version` of this node, and the `others`.
@@ -72,7 +85,8 @@ impl Store<Payload> for Context<'_> {
         self.record(|| Op::Average, version, grants.clone().map(|(id, grant)| (id, grant.0)));
         self.count_average();
         self.effects.totals.leading -= 1;
-        let (granted, mut mean) = (&mut grants.map(|(_, grant)| &grant.1), Payload::default());
+        let (granted, mut mean) =
+            (&mut grants.map(|(id, grant)| (id, &grant.1)), Payload::default());
         self.apply(Operation::Average { granted, mean: &mut mean });
         mean
     }

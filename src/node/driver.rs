@@ -1,7 +1,7 @@
 //! What a strategy can have its node do.
 
 use super::context::Context;
-use super::{Notice, Op, Operation, Packet, Payload, StepError, Strategy, mark};
+use super::{Op, Operation, Packet, Payload, Strategy, mark};
 use crate::protocol::{Message, NodeId, Protocol};
 
 /// Deferred wakes beyond which a node counts as behind, and holds back its thread's slot clock.
@@ -71,15 +71,11 @@ impl Driver<'_> {
     #[inline(always)]
     pub fn step(&mut self) {
         let Context { state, problem, effects, .. } = &mut self.context;
-        let (node, stretch) = (state.learner.id, state.countdown.stretch());
+        let stretch = state.countdown.stretch();
         let step = Operation::Gradient { stretch, batch: &mut effects.batch };
         if let Err(error) = state.learner.apply(step, problem) {
             effects.budget.refund();
-            return effects.outbox.notices.extend(match error {
-                StepError::NoData => None,
-                StepError::Diverged => Some(Notice::Diverged(node)),
-                StepError::Failed(cause) => Some(Notice::Failed { node, cause }),
-            });
+            return self.context.report(error);
         }
         state.counts.gradient_steps += 1;
         effects.totals.completed += 1;
@@ -124,7 +120,7 @@ impl Driver<'_> {
     }
 
     /// Merges values that came outside any lock.
-    pub fn merge(&mut self, values: &[Payload]) {
+    pub fn merge(&mut self, values: &[(NodeId, Payload)]) {
         debug_assert!(!self.context.problem.properties.serializable, "no trace could order this");
         self.context.apply(Operation::Merge(values));
     }

@@ -101,7 +101,7 @@ pub(crate) enum Notice {
         plan: CrashPlan,
     },
     Diverged(NodeId),
-    /// The user's loss or sampler panicked or gave an unusable sample.
+    /// The host's code panicked or gave an unusable value.
     Failed {
         node: NodeId,
         cause: String,

@@ -53,6 +53,9 @@ pub(crate) struct Adjustment {
     pub tuning: Option<Arc<Tuning>>,
     /// To be added to the tracker.
     pub shift: Option<Params>,
+    /// The host's new vector for a node that only averages.
+    #[serde(default)]
+    pub vector: Option<Params>,
 }
 
 impl Adjustment {
@@ -63,7 +66,11 @@ impl Adjustment {
             .tuning
             .iter()
             .flat_map(|tuning| [tuning.largest_step, tuning.step_scale, tuning.penalty_weight]);
-        self.start.iter().chain(reference).all(|value| problem.codec.admits(value))
+        self.start
+            .iter()
+            .chain(&self.vector)
+            .chain(reference)
+            .all(|value| problem.codec.admits(value))
             && self
                 .shift
                 .iter()

@@ -1,10 +1,12 @@
-//! A host program's own loss and sampler, and the guard that contains their panics.
+//! A host program's own code and values, and the guard that contains its panics.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
-use super::{Sampler, StepError};
-use crate::learning::Loss;
+use ndarray::Array2;
+
+use super::{Aggregator, Sampler, StepError};
+use crate::learning::{Loss, custom};
 use crate::protocol::NodeId;
 
 type Factory<T> = Arc<dyn Fn(NodeId) -> T + Send + Sync>;
@@ -14,17 +16,27 @@ type Factory<T> = Arc<dyn Fn(NodeId) -> T + Send + Sync>;
 pub(crate) struct Hooks {
     pub loss: Option<Factory<Box<dyn Loss>>>,
     pub sampler: Option<Factory<Option<Box<dyn Sampler>>>>,
+    pub aggregator: Option<Factory<Box<dyn Aggregator>>>,
+    /// All nodes share one, since it holds no parameters.
+    pub model: Option<Arc<dyn custom::Model>>,
+    /// For averaging without learning, the first vector of each node.
+    pub vectors: Option<Arc<Array2<f32>>>,
 }
 
 impl Hooks {
     pub fn any(&self) -> bool {
-        self.loss.is_some() || self.sampler.is_some()
+        self.loss.is_some()
+            || self.sampler.is_some()
+            || self.aggregator.is_some()
+            || self.model.is_some()
     }
 }
 
+#[derive(Default)]
 pub(super) struct UserCode {
     pub loss: Option<Box<dyn Loss>>,
     pub sampler: Option<Box<dyn Sampler>>,
+    pub aggregator: Option<Box<dyn Aggregator>>,
 }
 
 /// The host's code at one node.
@@ -41,6 +53,7 @@ impl Guard {
         &mut self,
         node: NodeId,
         hooks: &Hooks,
+        culprit: &str,
         step: impl FnOnce(&mut UserCode) -> Result<(), StepError>,
     ) -> Result<(), StepError> {
         // The code is taken out, so that a panic drops it inside the guard and leaves `Failed`.
@@ -52,6 +65,7 @@ impl Guard {
                 Self::Unmade => Box::new(UserCode {
                     loss: hooks.loss.as_ref().map(|make| make(node)),
                     sampler: hooks.sampler.as_ref().and_then(|make| make(node)),
+                    aggregator: hooks.aggregator.as_ref().map(|make| make(node)),
                 }),
             };
             let stepped = step(&mut code);
@@ -63,7 +77,7 @@ impl Guard {
         catch_unwind(guarded).unwrap_or_else(|panic| {
             let owned = panic.downcast_ref::<String>().map(String::as_str);
             let message = panic.downcast_ref().copied().or(owned).unwrap_or("no message");
-            Err(StepError::Failed(format!("its loss or sampler panicked: {message}")))
+            Err(StepError::Failed(format!("its {culprit} panicked: {message}")))
         })
     }
 }

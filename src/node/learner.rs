@@ -6,13 +6,16 @@ use std::sync::Arc;
 use super::hooks::{Guard, UserCode};
 use super::optimizer::{Local, Optimizer};
 use super::source::Source;
-use super::{Adjustment, Aggregator, Batch, Payload, Problem, Sample, StepError, Tuning};
-use crate::learning::{Params, Weights, add_difference, axpy};
+use super::{Adjustment, Aggregator, Batch, Offer, Payload, Problem, Sample, StepError, Tuning};
+use crate::learning::{Params, Weights, add_difference, all_finite, axpy};
 use crate::protocol::NodeId;
 
 /// The revision of the arithmetic, which a trace names. Raise it whenever an [`Operation`] comes
 /// to give other bits, so that older traces are checked for their order alone.
 pub(crate) const ARITHMETIC: u32 = 1;
+
+/// Values of other nodes, each with its sender.
+type Values<'a, 'v> = &'a mut dyn Iterator<Item = (NodeId, &'v Payload)>;
 
 /// A change to a node's parameters, with all that it needs from outside the node.
 pub(crate) enum Operation<'a, 'v> {
@@ -23,7 +26,7 @@ pub(crate) enum Operation<'a, 'v> {
     },
     /// Leads an average of its own value and the `granted` ones, and leaves the result in `mean`.
     Average {
-        granted: &'a mut dyn Iterator<Item = &'v Payload>,
+        granted: Values<'a, 'v>,
         mean: &'a mut Payload,
     },
     /// Takes the mean of an average that it was locked for.
@@ -34,7 +37,7 @@ pub(crate) enum Operation<'a, 'v> {
         mean: &'a Payload,
     },
     /// Merges values that came outside any lock.
-    Merge(&'a [Payload]),
+    Merge(&'a [(NodeId, Payload)]),
     Adjust(&'a Adjustment),
 }
 
@@ -51,7 +54,9 @@ pub(crate) struct Learner {
     /// What rounding took from the sums of averages that it led, to be put into the next one.
     pub(super) carry: Option<Params>,
     pub(super) tuning: Option<Arc<Tuning>>,
-    /// Whether a commit only replaces the parameters: nothing is compressed or learned from it.
+    /// The host's latest vector for this node, when it only averages.
+    pub(super) vector: Option<Params>,
+    /// Whether an average is the built-in merge alone, and its commit only replaces the parameters.
     plain: bool,
     pub(super) optimizer: Box<dyn Optimizer>,
     pub(super) aggregator: Box<dyn Aggregator>,
@@ -87,14 +92,17 @@ impl Learner {
         let optimizer = strategy.optimizer(id, problem);
         Self {
             id,
+            vector: problem.hooks.vectors.as_ref().map(|_| start.clone()),
             weights: Weights::new(start),
             age,
             share: problem.share(source.rows()),
             interval: problem.interval(id),
             carry: None,
             tuning: None,
-            plain: problem.codec.is_exact() && optimizer.gain().is_none(),
-            aggregator: strategy.aggregator(),
+            plain: problem.codec.is_exact()
+                && optimizer.gain().is_none()
+                && problem.hooks.aggregator.is_none(),
+            aggregator: strategy.aggregator(problem),
             guard: Guard::Unmade,
             optimizer,
             source,
@@ -134,18 +142,21 @@ impl Learner {
         Payload { params, weight: 0.0 }
     }
 
-    /// Only a gradient step can fail. It then changes no parameter.
+    /// A gradient step that fails changes no parameter. A merge whose rule is the host's and fails
+    /// is made by the built-in one. Nothing else can fail.
     #[inline(always)]
     pub fn apply(&mut self, operation: Operation, problem: &Problem) -> Result<(), StepError> {
         match operation {
             Operation::Gradient { stretch, batch } => return self.step(stretch, problem, batch),
-            Operation::Average { granted, mean } => *mean = self.average(granted, problem),
+            Operation::Average { granted, mean } => return self.average(granted, mean, problem),
             Operation::Commit(mean) if self.plain => self.weights.set(mean.params),
             Operation::Commit(mean) => self.adopt(mean, problem),
             Operation::Late { granted, mean } => self.add_difference(granted, mean, problem),
             Operation::Merge(values) => {
-                let own = self.value(problem);
-                self.weights.set(self.aggregator.merge(&own, &mut values.iter(), &problem.codec));
+                let values = &mut values.iter().map(|(from, value)| (*from, value));
+                let (merged, outcome) = self.merge(&self.value(problem), values, problem);
+                self.weights.set(merged);
+                return outcome;
             }
             Operation::Adjust(adjustment) => self.adjust(adjustment, problem),
         }
@@ -180,9 +191,11 @@ impl Learner {
             optimizer.step(&mut local, batch)
         };
         if problem.hooks.any() {
-            guard.call(node, &problem.hooks, step)?;
+            let culprit =
+                if problem.model.is_custom() { "model or sampler" } else { "loss or sampler" };
+            guard.call(node, &problem.hooks, culprit, step)?;
         } else {
-            step(&mut UserCode { loss: None, sampler: None })?;
+            step(&mut UserCode::default())?;
         }
         self.age += f64::from(interval);
         Ok(())
@@ -191,30 +204,69 @@ impl Learner {
     #[inline(always)]
     fn average(
         &mut self,
-        granted: &mut dyn Iterator<Item = &Payload>,
+        granted: Values,
+        mean: &mut Payload,
         problem: &Problem,
-    ) -> Payload {
+    ) -> Result<(), StepError> {
         let Some(own) = self.weights.settled().filter(|_| self.plain) else {
-            return self.average_in_full(granted, problem);
+            return self.average_in_full(granted, mean, problem);
         };
-        let params = self.aggregator.merge(own, granted, &problem.codec);
-        self.weights.set(params.clone());
-        Payload { params, weight: 0.0 }
+        let offers =
+            &mut granted.map(|(node, grant)| Offer { node, values: &grant.params, weight: 0.0 });
+        mean.params = Params::build(own.len(), |merged| self.aggregator.merge(own, offers, merged));
+        self.weights.set(mean.params.clone());
+        Ok(())
+    }
+
+    /// Merges packed values, by the host's rule if there is one and it works.
+    fn merge(
+        &mut self,
+        own: &Params,
+        values: Values,
+        problem: &Problem,
+    ) -> (Params, Result<(), StepError>) {
+        let by = |aggregator: &mut dyn Aggregator, offers: &mut dyn Iterator<Item = Offer>| {
+            Params::build(own.len(), |merged| aggregator.merge(own, offers, merged))
+        };
+        let offer = |node, values, of: &Payload| Offer { node, values, weight: of.weight as f32 };
+        let (codec, hooks) = (&problem.codec, &problem.hooks);
+        if codec.is_exact() && hooks.aggregator.is_none() {
+            let offers = &mut values.map(|(node, value)| Offer {
+                node,
+                values: &value.params,
+                weight: value.weight as f32,
+            });
+            return (by(&mut *self.aggregator, offers), Ok(()));
+        }
+        let unpacked: Vec<_> =
+            values.map(|(node, value)| (node, codec.unpack(&value.params), value)).collect();
+        let offers = || unpacked.iter().map(|(node, values, of)| offer(*node, values, of));
+        let (mut merged, mut outcome) = (None, Ok(()));
+        if hooks.aggregator.is_some() {
+            outcome = self.guard.call(self.id, hooks, "merge rule", |code| {
+                merged = code.aggregator.as_deref_mut().map(|rule| by(rule, &mut offers()));
+                merged.take_if(|merged| !all_finite(merged)).map_or(Ok(()), |_| {
+                    Err(StepError::Failed("its merge rule gave a value that is not finite".into()))
+                })
+            });
+        }
+        (merged.unwrap_or_else(|| by(&mut *self.aggregator, &mut offers())), outcome)
     }
 
     #[inline(never)]
     fn average_in_full(
         &mut self,
-        granted: &mut dyn Iterator<Item = &Payload>,
+        granted: Values,
+        commit: &mut Payload,
         problem: &Problem,
-    ) -> Payload {
+    ) -> Result<(), StepError> {
         let (own, codec) = (self.relative(self.value(problem), -1.0), &problem.codec);
         let (epoch, mut members) = (self.tuning().epoch, 1.0);
         // A member with another reference is left out, and ignores the commit in turn.
         let granted =
-            granted.filter(|grant| codec.epoch(&grant.params).is_none_or(|of| of == epoch));
-        let mut exact =
-            self.aggregator.merge(&own, &mut granted.inspect(|_| members += 1.0), codec);
+            granted.filter(|(_, grant)| codec.epoch(&grant.params).is_none_or(|of| of == epoch));
+        let (mut exact, outcome) =
+            self.merge(&own, &mut granted.inspect(|_| members += 1.0), problem);
         if let Some(carry) = &self.carry {
             axpy(exact.make_mut(), 1.0 / members, carry);
         }
@@ -229,7 +281,8 @@ impl Learner {
         let weight = self.optimizer.gain().map_or(0.0, |gain| (gain / step()) as f32);
         self.optimizer.averaged(weight, &own, &mean);
         self.weights.set(self.relative(mean, 1.0));
-        Payload { params, weight: weight.into() }
+        *commit = Payload { params, weight: weight.into() };
+        outcome
     }
 
     #[inline(never)]
@@ -267,6 +320,11 @@ impl Learner {
         self.age = self.age.max(adjustment.age.unwrap_or(0.0));
         if let Some(start) = &adjustment.start {
             self.weights.set(start.clone());
+        }
+        // Adding the change keeps the estimates' sum equal to the vectors'.
+        if let Some((before, after)) = self.vector.as_mut().zip(adjustment.vector.as_ref()) {
+            add_difference(self.weights.make_mut(), 1.0, after, before);
+            *before = after.clone();
         }
     }
 }

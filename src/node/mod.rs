@@ -30,7 +30,8 @@ use std::sync::Arc;
 
 use crate::learning::Params;
 use crate::protocol::{Message, NodeId, Protocol};
-use aggregator::{Aggregator, Mean};
+use aggregator::Mean;
+pub use aggregator::{Aggregator, Offer};
 pub(crate) use budget::Budget;
 pub(crate) use codec::Codec;
 use context::Context;

@@ -10,7 +10,7 @@ use crate::protocol::NodeId;
 pub(crate) enum StepError {
     NoData,
     Diverged,
-    /// The host program's loss or sampler failed.
+    /// The host program's code failed.
     Failed(String),
 }
 
@@ -101,10 +101,14 @@ impl Local<'_> {
         }
         self.source.score(self.node, self.weights, table, self.problem);
         let momentum = self.problem.settings.training.momentum as f32;
-        let step = Step { size: self.step_size(), momentum, shift, loss: self.loss };
-        self.problem
-            .step_model()
-            .step(self.weights, table, rows, &step)
-            .map_err(|_| StepError::Diverged)
+        let step =
+            Step { size: self.step_size(), momentum, shift, loss: self.loss, node: self.node };
+        let model = self.problem.step_model();
+        model.step(self.weights, table, rows, &step).map_err(|_| match model.is_custom() {
+            true => {
+                StepError::Failed("its model gave a loss or gradient that is not finite".into())
+            }
+            false => StepError::Diverged,
+        })
     }
 }

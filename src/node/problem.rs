@@ -108,6 +108,9 @@ impl Problem {
 
     /// The parameters of a node that is there from the start.
     pub(super) fn start_of(&self, node: NodeId) -> Params {
+        if let Some(vectors) = &self.hooks.vectors {
+            return Params::copy_of(&vectors.row(node as usize).to_vec());
+        }
         // Offsets cancel in pairs once nodes average. An unpaired or unaveraged one would stay.
         let paired = ((node | 1) as usize) < self.nodes;
         let averages = self.properties.lockstep || self.average_probability > 0.0;

@@ -25,6 +25,7 @@ stored! {
         neighbors: Vec<NodeId>,
         weights: StoredWeights,
         carry: Option<Floats>,
+        vector: Option<Floats>,
         tuning: Option<StoredTuning>,
         age: f64,
         /// What its strategy, optimizer and model keep, by name.
@@ -71,6 +72,7 @@ stored! {
         start: Option<Floats>,
         tuning: Option<StoredTuning>,
         shift: Option<Floats>,
+        vector: Option<Floats>,
     }
 
     struct StoredTuning {
@@ -135,6 +137,7 @@ impl Node {
             neighbors: state.neighbors.clone(),
             weights: learner.weights.save(model),
             carry: learner.carry.as_ref().map(|carry| model.save(carry)),
+            vector: learner.vector.as_ref().map(|vector| model.save(vector)),
             tuning: learner.tuning.as_ref().map(|tuning| tuning.save(codec)),
             age: learner.age,
             own: own.into_iter().map(|(name, value)| (name, value.save(codec))).collect(),
@@ -174,6 +177,7 @@ impl Node {
         maybe(stored.queue, |queue| problem.queues.load(stored.id, queue, problem.data.features))?;
         learner.weights = Weights::load(stored.weights, model)?;
         learner.carry = maybe(stored.carry, |carry| model.load(&carry))?;
+        learner.vector = maybe(stored.vector, |vector| model.load(&vector))?;
         learner.tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, codec))?;
         (learner.source.draws, learner.source.feed) = (stored.draws?, feed.map(Box::new));
 
@@ -206,17 +210,18 @@ impl Node {
 
 impl Adjustment {
     pub fn save(&self, codec: &Codec) -> StoredAdjustment {
-        let [start, shift] =
-            [&self.start, &self.shift].map(|value| Some(codec.model.save(value.as_ref()?)));
+        let [start, shift, vector] = [&self.start, &self.shift, &self.vector]
+            .map(|value| Some(codec.model.save(value.as_ref()?)));
         let tuning = self.tuning.as_ref().map(|tuning| tuning.save(codec));
-        StoredAdjustment { age: self.age, start, tuning, shift }
+        StoredAdjustment { age: self.age, start, tuning, shift, vector }
     }
 
     pub fn load(stored: StoredAdjustment, problem: &Problem) -> Option<Arc<Self>> {
-        let [start, shift] = [stored.start, stored.shift]
+        let [start, shift, vector] = [stored.start, stored.shift, stored.vector]
             .map(|value| maybe(value, |value| problem.model.load(&value)));
         let tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, &problem.codec))?;
-        let adjustment = Self { age: stored.age, start: start?, tuning, shift: shift? };
+        let adjustment =
+            Self { age: stored.age, start: start?, tuning, shift: shift?, vector: vector? };
         adjustment.fits(problem).then(|| adjustment.into())
     }
 }

@@ -33,7 +33,8 @@ impl Config {
                 let mut members = graph.neighbors(node).iter().map(|&member| member as usize);
                 granted.extend(members.clone().map(|member| learners[member].offer(problem)));
                 let mut mean = Payload::default();
-                let average = Operation::Average { granted: &mut granted.iter(), mean: &mut mean };
+                let values = &mut graph.neighbors(node).iter().copied().zip(&granted);
+                let average = Operation::Average { granted: values, mean: &mut mean };
                 let led = learners[node as usize].apply(average, problem);
                 granted.clear();
                 let commit =

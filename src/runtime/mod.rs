@@ -4,6 +4,7 @@ pub(crate) mod auto;
 pub(crate) mod checkpoint;
 mod classes;
 pub(crate) mod convergence;
+mod custom;
 mod handle;
 pub(crate) mod launch;
 mod membership;

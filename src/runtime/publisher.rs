@@ -23,7 +23,7 @@ pub(super) const INCIDENT_QUEUE: usize = 256;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Incident {
-    /// A node's loss or sampler panicked, or its sampler gave an unusable sample.
+    /// The host's code panicked at a node, or gave an unusable sample, gradient or merge.
     #[non_exhaustive]
     NodeFailed {
         /// The node.

@@ -9,10 +9,10 @@ use crate::input::data::{self, Dataset, Want};
 use crate::input::topology::{self, Graph};
 use crate::learning::ModelKind;
 use crate::node::{Hooks, PerNode, Problem};
-use crate::runtime::Transport;
 use crate::runtime::auto::Choices;
 use crate::runtime::classes::Classes;
 use crate::runtime::start::Start;
+use crate::runtime::{Transport, custom};
 use crate::setting::Check;
 use crate::{Error, Result};
 
@@ -78,7 +78,8 @@ impl Scenario {
     ) -> Result<Arc<Self>> {
         // A stream has a budget, if only an unlimited one, so other supplies are arrays.
         let own_rows = (supply.is_some() || config.data.names_files()) && hooks.sampler.is_none();
-        let config = &config.with_auto(own_rows);
+        let solvable = own_rows && hooks.model.is_none() && hooks.aggregator.is_none();
+        let config = &custom::settings(config, &hooks)?.with_auto(solvable);
         config.check()?;
         let start = start.open(config.model.start_from.as_deref())?;
         let topology::Built { mut graph, mut notes, warnings } =
@@ -123,6 +124,7 @@ impl Scenario {
             None => Ok(vec![own]),
         };
         let slow_links = transport.is_some() || config.faults.any();
+        let own_model = custom::model(&config, &data, &hooks)?;
         let choices = Choices {
             config: &mut config,
             graph: &graph,
@@ -131,8 +133,11 @@ impl Scenario {
             pool,
             slow_links,
         };
-        let (model, preconditioned) = choices.make()?;
-        let start = start(&model, &mut data)?;
+        let ((model, preconditioned), own_start) = match own_model {
+            Some((model, start)) => ((model, None), Some(start)),
+            None => (choices.make()?, None),
+        };
+        let start = start(&model, &mut data)?.or(own_start);
         let settings = config.node_settings().checked()?;
         let problem =
             Arc::new(Problem::new(settings, model, &graph, data, hooks, start, preconditioned));
@@ -148,6 +153,11 @@ impl Scenario {
     }
 
     pub fn require_streamable(&self) -> Result<()> {
+        if self.hooks.vectors.is_some() {
+            return Err(Error::config(
+                "this network only averages; give it vectors with `set_vector`",
+            ));
+        }
         let refusal = "this network solves for the rows that it started with, and takes no others; \
                        set it up with `streaming`, or choose another `algorithm`";
         self.preconditioned.is_none().then_some(()).ok_or_else(|| Error::config(refusal))

@@ -6,7 +6,7 @@ use rand::seq::SliceRandom;
 use super::limits::{MAX_CLASSES, check_features, check_size};
 use super::prepare::{Part, ReadTest, prepare};
 use super::raw::{Cells, Features, Matrix, Raw, Remarks};
-use super::{Dataset, DenseRows, Rows, Schema, Table, Task, Want};
+use super::{Dataset, DenseRows, Rows, Schema, SparseRows, Table, Task, Want};
 use crate::input::data::DataConfig;
 use crate::random::{Purpose, stream};
 use crate::{Error, Result};
@@ -27,33 +27,59 @@ pub(crate) enum TrainArrays {
     Pooled(Pair),
     /// One pair a node, which may have no rows. Those of nodes that are not hosted are passed over.
     PerNode(Vec<Pair>),
+    /// Pooled if there is one, and else one a node.
+    Sparse(Vec<(SparseMatrix, Array1<f32>)>),
+}
+
+/// A matrix in compressed sparse row form, as SciPy's `csr_array` holds it.
+#[derive(Clone, Debug)]
+pub struct SparseMatrix {
+    /// Its number of columns.
+    pub features: usize,
+    /// Where each row starts in `columns` and `values`, and where the last one ends.
+    pub starts: Vec<usize>,
+    /// Counted from 0, and ascending within a row.
+    pub columns: Vec<u32>,
+    /// The value in each of `columns`.
+    pub values: Vec<f32>,
 }
 
 /// Splits, scales and shares out arrays exactly as it would a file. Labels are whole numbers unless
 /// for regression.
 pub(crate) fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Result<Dataset> {
-    let part = |origin: String, node, pair| {
-        let raw = raw(pair, want.regression).map_err(|error| error.at(&origin))?;
-        Ok(Part { origin, node, raw, test: None })
-    };
     let parts = match input.train {
-        TrainArrays::Pooled(pair) => vec![part("the training data".to_owned(), None, pair)?],
-        TrainArrays::PerNode(pairs) if pairs.len() != want.nodes => {
-            let (given, nodes) = (pairs.len(), want.nodes);
-            return Err(Error::config(format_args!(
-                "there is data for {given} nodes, but the graph has {nodes}"
-            )));
+        TrainArrays::Pooled(pair) => vec![part("the training data".into(), None, raw(pair, want))?],
+        TrainArrays::Sparse(mut pairs) if pairs.len() == 1 => {
+            vec![part("the training data".into(), None, sparse_raw(pairs.remove(0), want))?]
         }
-        TrainArrays::PerNode(pairs) => {
-            (pairs.into_iter().zip(0_u32..).filter(|&(_, node)| want.hosts(node as usize)))
-                .map(|(pair, node)| part(format!("the data of node {node}"), Some(node), pair))
-                .collect::<Result<_>>()?
-        }
+        TrainArrays::PerNode(pairs) => node_parts(pairs, want, raw)?,
+        TrainArrays::Sparse(pairs) => node_parts(pairs, want, sparse_raw)?,
     };
-    let test = input.test.map(|pair| part("the test data".to_owned(), None, pair)).transpose()?;
+    let test =
+        input.test.map(|pair| part("the test data".into(), None, raw(pair, want))).transpose()?;
     let read_test =
         test.map(|test| Box::new(|_: &_, _: &mut _| Ok((test.origin, test.raw))) as ReadTest);
     prepare(config, want, parts, read_test, Remarks::default())
+}
+
+fn part(origin: String, node: Option<u32>, raw: Result<Raw>) -> Result<Part> {
+    Ok(Part { raw: raw.map_err(|error| error.at(&origin))?, origin, node, test: None })
+}
+
+fn node_parts<P>(
+    pairs: Vec<P>,
+    want: &Want,
+    raw: fn(P, &Want) -> Result<Raw>,
+) -> Result<Vec<Part>> {
+    if pairs.len() != want.nodes {
+        let (given, nodes) = (pairs.len(), want.nodes);
+        return Err(Error::config(format_args!(
+            "there is data for {given} nodes, but the graph has {nodes}"
+        )));
+    }
+    (pairs.into_iter().zip(0_u32..).filter(|&(_, node)| want.hosts(node as usize)))
+        .map(|(pair, node)| part(format!("the data of node {node}"), Some(node), raw(pair, want)))
+        .collect()
 }
 
 /// No training rows, for nodes that are fed by streams or by a user's sampler. Its classes may
@@ -116,7 +142,33 @@ pub(crate) fn require_a_target_a_row(rows: usize, targets: usize) -> Result<()> 
     Err(Error::input(format_args!("there are {rows} rows of features but {targets} targets")))
 }
 
-fn raw((features, targets): Pair, regression: bool) -> Result<Raw> {
+fn sparse_raw((matrix, targets): (SparseMatrix, Array1<f32>), want: &Want) -> Result<Raw> {
+    let SparseMatrix { features, starts, mut columns, values } = matrix;
+    check_features(features)?;
+    let spans =
+        starts.first() == Some(&0) && starts.is_sorted() && starts.last() == Some(&values.len());
+    if !spans || columns.len() != values.len() {
+        return Err(Error::input(
+            "`starts` must ascend from 0 to the length of `columns` and `values`",
+        ));
+    }
+    require_a_target_a_row(starts.len() - 1, targets.len())?;
+    for (row, span) in starts.windows(2).enumerate() {
+        let (columns, values) = (&columns[span[0]..span[1]], &values[span[0]..span[1]]);
+        let inside = columns.last().is_none_or(|&last| (last as usize) < features);
+        if !(inside && columns.is_sorted_by(|a, b| a < b) && values.iter().all(|x| x.is_finite())) {
+            return Err(Error::input(format_args!(
+                "row {row} must have finite values, in ascending columns below {features}"
+            )));
+        }
+    }
+    // A file's indices start at 1 unless one is 0, and these must not depend on that.
+    columns.iter_mut().for_each(|column| *column += 1);
+    let rows = SparseRows { features: features + 1, starts, columns, values };
+    Ok(Raw::new(targets.len(), Features::Sparse(rows), Some(cells(&targets, want.regression)?)))
+}
+
+fn raw((features, targets): Pair, want: &Want) -> Result<Raw> {
     let (rows, width) = features.dim();
     check_features(width)?;
     check_size(rows, width, "use fewer rows")?;
@@ -128,6 +180,19 @@ fn raw((features, targets): Pair, regression: bool) -> Result<Raw> {
             "the feature at [{row}, {column}] is {value}; it must be finite"
         )));
     }
+    let values = if features.is_standard_layout() {
+        let (mut values, offset) = features.into_raw_vec_and_offset();
+        values.drain(..offset.unwrap_or(0));
+        values.truncate(rows * width);
+        values
+    } else {
+        features.iter().copied().collect()
+    };
+    let targets = cells(&targets, want.regression)?;
+    Ok(Raw::new(rows, Features::Floats(Matrix { values, width }), Some(targets)))
+}
+
+fn cells(targets: &Array1<f32>, regression: bool) -> Result<Cells> {
     let sound = |target: f32| target.is_finite() && (regression || target.fract() == 0.0);
     if let Some((row, target)) = targets.indexed_iter().find(|&(_, &target)| !sound(target)) {
         let need = if regression {
@@ -139,14 +204,5 @@ fn raw((features, targets): Pair, regression: bool) -> Result<Raw> {
             "the target at [{row}] is {target}; it must {need}"
         )));
     }
-    let values = if features.is_standard_layout() {
-        let (mut values, offset) = features.into_raw_vec_and_offset();
-        values.drain(..offset.unwrap_or(0));
-        values.truncate(rows * width);
-        values
-    } else {
-        features.iter().copied().collect()
-    };
-    let targets = Cells::Numbers(targets.iter().map(|&target| target.into()).collect());
-    Ok(Raw::new(rows, Features::Floats(Matrix { values, width }), Some(targets)))
+    Ok(Cells::Numbers(targets.iter().map(|&target| target.into()).collect()))
 }

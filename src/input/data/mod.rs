@@ -34,6 +34,7 @@ pub(super) mod tests;
 mod time;
 mod users;
 
+pub use arrays::SparseMatrix;
 pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
 pub(crate) use dataset::{Dataset, Stats, Want};
 pub(crate) use files::Unseen;

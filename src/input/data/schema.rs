@@ -262,6 +262,11 @@ impl Schema {
         Ok(())
     }
 
+    /// What is taken from a feature, and what it is then multiplied by.
+    pub fn scaling_of(&self, feature: usize) -> (f64, f64) {
+        (self.scaling.center(feature), self.scaling.factor(feature))
+    }
+
     /// The value in the data's own units that [`Self::encode`] turned into `scaled`.
     pub fn decode(&self, feature: usize, scaled: f32) -> f32 {
         (f64::from(scaled) / self.scaling.factor(feature) + self.scaling.center(feature)) as f32

@@ -111,8 +111,8 @@ pub(crate) trait Strategy: Send {
         }
     }
 
-    fn aggregator(&self) -> Box<dyn Aggregator> {
-        Box::new(Mean)
+    fn aggregator(&self, problem: &Problem) -> Box<dyn Aggregator> {
+        Box::new(Mean(problem.model.kernel()))
     }
 
     /// The countdown ran out, and a coin has said whether this wake is for an average.

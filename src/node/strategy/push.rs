@@ -17,7 +17,7 @@ impl Strategy for Push {
         true
     }
 
-    fn receive(&mut self, node: &mut Driver, _: NodeId, _: u64, value: Payload) {
-        node.merge(&[value]);
+    fn receive(&mut self, node: &mut Driver, from: NodeId, _: u64, value: Payload) {
+        node.merge(&[(from, value)]);
     }
 }

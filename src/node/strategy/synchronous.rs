@@ -2,7 +2,7 @@
 
 use super::{Aggregator, Driver, NodeId, OwnState, Payload, Properties, Strategy};
 use crate::learning::{Params, axpy};
-use crate::node::{Codec, Value};
+use crate::node::{Codec, Offer, Problem, Value};
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Stage {
@@ -33,8 +33,8 @@ impl Synchronous {
         // The lesser of the two ends' weights is the same both ways, which keeps the network's sum.
         let own = own_weight(node);
         let weighted = |value: &Payload| Payload { weight: value.weight.min(own), ..value.clone() };
-        let heard = node.neighbors().iter().filter_map(|&peer| self.value_of(peer));
-        let values: Vec<_> = heard.map(weighted).collect();
+        let heard = |&peer: &NodeId| Some((peer, weighted(self.value_of(peer)?)));
+        let values: Vec<_> = node.neighbors().iter().filter_map(heard).collect();
         if values.is_empty() {
             node.refund();
         } else {
@@ -60,8 +60,8 @@ impl Strategy for Synchronous {
         Properties { serializable: false, lockstep: true, ..Properties::LOCKING }
     }
 
-    fn aggregator(&self) -> Box<dyn Aggregator> {
-        Box::new(Metropolis)
+    fn aggregator(&self, problem: &Problem) -> Box<dyn Aggregator> {
+        Box::new(Metropolis(problem.codec.clone()))
     }
 
     /// The coin still paces the steps, so that a round's step takes as long as any other.
@@ -135,22 +135,20 @@ impl Strategy for Synchronous {
 }
 
 /// Moves toward each value by its weight.
-struct Metropolis;
+struct Metropolis(Codec);
 
 impl Aggregator for Metropolis {
-    fn merge(
-        &mut self,
-        own: &Params,
-        others: &mut dyn Iterator<Item = &Payload>,
-        codec: &Codec,
-    ) -> Params {
-        let (mut mixed, mut total) = (own.clone(), 0.0);
+    fn merge(&mut self, own: &[f32], others: &mut dyn Iterator<Item = Offer>, merged: &mut [f32]) {
+        let mut total = 0.0;
+        merged.copy_from_slice(own);
         for other in others {
-            axpy(mixed.make_mut(), other.weight as f32, &codec.unpack(&other.params));
-            total += other.weight as f32;
+            axpy(merged, other.weight, other.values);
+            total += other.weight;
         }
         // The others moved toward its value as they saw it, rounding included.
-        axpy(mixed.make_mut(), -total, &codec.unpack(&codec.pack(own.clone(), 0)));
-        mixed
+        match self.0.is_exact() {
+            true => axpy(merged, -total, own),
+            false => axpy(merged, -total, &self.0.unpack(&self.0.pack(Params::copy_of(own), 0))),
+        }
     }
 }

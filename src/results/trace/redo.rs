@@ -171,7 +171,8 @@ impl Redo {
             self.granted.push(lapsed.unwrap_or_else(|| replica.current(problem).offer(problem)));
         }
         let leader = replica(&mut self.replicas, leader).current(problem);
-        let (granted, mut mean) = (&mut self.granted.iter(), Payload::default());
+        let granted = &mut members.iter().map(|member| member.0).zip(&self.granted);
+        let mut mean = Payload::default();
         apply(leader, Operation::Average { granted, mean: &mut mean }, problem);
         for (&(member, version), value) in members.iter().zip(self.granted.drain(..)) {
             let (replica, mean) = (replica(&mut self.replicas, member), Some(mean.clone()));

@@ -2,6 +2,7 @@
 
 mod listen;
 mod push;
+mod vectors;
 
 use std::sync::Arc;
 use std::thread::JoinHandle;

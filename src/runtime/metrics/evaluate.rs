@@ -281,12 +281,10 @@ impl Evaluator {
     fn loss(&self, params: &[f32], pooled: Tally, stride: usize) -> Option<(f64, f64)> {
         let (config, Problem { model, data, hooks, .. }) = (&self.0.config, &*self.0.problem);
         let by_nodes = config.training.weighting == Weighting::Nodes;
-        if data.fresh.is_some() || !(by_nodes || hooks.loss.is_some()) {
+        let own_loss = hooks.loss.is_some() || model.is_custom();
+        if data.fresh.is_some() || !(by_nodes || own_loss) {
             let rows = data.train.len() as f64;
-            return pooled
-                .mean_loss()
-                .filter(|_| hooks.loss.is_none())
-                .map(|loss| (rows * loss, rows));
+            return pooled.mean_loss().filter(|_| !own_loss).map(|loss| (rows * loss, rows));
         }
         // A user's loss that panics here costs only this figure.
         let weighted = catch_unwind(AssertUnwindSafe(|| {
@@ -296,7 +294,14 @@ impl Evaluator {
                 let rows = (shard.start as usize..shard.end as usize).step_by(stride);
                 let weight = if by_nodes { 1.0 } else { shard.len() as f64 };
                 sum += weight
-                    * model.evaluate(params, &data.train, rows, loss.as_deref()).mean_loss()?;
+                    * match model.is_custom() {
+                        true => {
+                            model.custom_loss(params, &data.train, &Vec::from_iter(rows), node)?
+                        }
+                        false => model
+                            .evaluate(params, &data.train, rows, loss.as_deref())
+                            .mean_loss()?,
+                    };
                 weights += weight;
             }
             Some((sum, weights))
@@ -313,7 +318,8 @@ impl Evaluator {
     ) -> Vec<(NodeId, f64)> {
         let model = &self.0.model;
         let (nodes, rows) = match precision {
-            Precision::Final => {
+            // What a row costs a custom model is unknown.
+            Precision::Final if !model.is_custom() => {
                 let work = test.len() as f64 * model.len().max(1024) as f64;
                 (((FINAL_NODE_WORK / work) as usize).max(2 * SAMPLED_NODES), test.len())
             }

@@ -45,7 +45,7 @@ pub(super) fn all(
     let baseline = match scenario.data.task {
         _ if tally.rows < LEAST_ROWS => None,
         // A user's loss, such as a quantile's, need not aim at the mean.
-        Task::Regression if scenario.hooks.loss.is_some() => None,
+        Task::Regression if scenario.hooks.loss.is_some() || scenario.model.is_custom() => None,
         Task::Regression => no_better_than_mean(tally, rows),
         Task::Classes(_) => no_better_than_commonest(scenario, judged, rows),
     };

@@ -45,6 +45,9 @@ impl Supervisor {
     /// leaves the network as it was; the outer one ends the run.
     pub(super) fn change(&mut self, change: &Change, mut rows: Vec<Sample>) -> Result<Result<()>> {
         debug_assert!(self.phases.is_at_rest(), "no lock may be out while the graph changes");
+        if self.run.scenario.hooks.vectors.is_some() && change.join.len() + change.leave.len() > 0 {
+            return Ok(Err(crate::Error::config(crate::runtime::custom::FIXED_NODES)));
+        }
         let mut membership = match self.run.membership.changed(change) {
             Ok(membership) => membership,
             Err(refusal) => return Ok(Err(refusal)),

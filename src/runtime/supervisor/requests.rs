@@ -1,12 +1,14 @@
 //! What handles ask of the supervisor.
 
+use std::sync::Arc;
+
 use actix::{ActorContext, Context, Handler, Message};
 use futures_channel::oneshot;
 
 use super::Supervisor;
 use super::flushing::AfterFlush;
 use crate::learning::TrainedModel;
-use crate::node::Sample;
+use crate::node::{Adjustment, Event, Sample};
 use crate::protocol::NodeId;
 use crate::runtime::membership::{Change, require_hosted};
 use crate::runtime::metrics::{Precision, Snapshot};
@@ -35,6 +37,7 @@ pub(in crate::runtime) enum Request {
     Publish(Reply<TrainedModel>),
     Flush(Reply<()>),
     AddClass(String, Reply<()>),
+    Adjust(NodeId, Arc<Adjustment>, Reply<()>),
     /// A sample has come to a network that was idle.
     Wake,
     Stop,
@@ -112,6 +115,10 @@ impl Supervisor {
                 let added = self.run.scenario.classes.add(&name);
                 self.republish()?;
                 let _ = reply.send(added);
+            }
+            Request::Adjust(node, adjustment, reply) => {
+                let hosted = require_hosted(node, &self.run.directory, &self.pool.coordinator);
+                let _ = reply.send(hosted.map(|()| self.tell(node, Event::Adjust(adjustment))));
             }
             Request::Wake => self.wake(ctx),
             Request::Change(change, reply) => self.change_when_flushed(change, reply, ctx)?,

@@ -1,0 +1,36 @@
+//! The calls of a network that averages vectors and learns nothing.
+
+use super::Network;
+use crate::Error;
+use crate::learning::Params;
+use crate::node::Adjustment;
+use crate::runtime::Pending;
+use crate::runtime::supervisor::Request;
+
+/// # Vectors
+///
+/// For a network that was set up with [`Builder::averaging`](crate::Builder::averaging).
+impl Network {
+    /// Replaces the vector of `node`. Every estimate then moves to the new mean.
+    pub fn set_vector(&self, node: u32, vector: &[f32]) -> Pending<()> {
+        let Some(width) = self.scenario().hooks.vectors.as_ref().map(|all| all.ncols()) else {
+            return Pending::ready(Err(Error::config(
+                "this network learns a model; `set_vector` goes with `Builder::averaging`",
+            )));
+        };
+        if vector.len() != width || !crate::learning::all_finite(vector) {
+            return Pending::ready(Err(Error::input(format_args!(
+                "the vector for node {node} must hold {width} finite numbers"
+            ))));
+        }
+        let adjustment =
+            Adjustment { vector: Some(Params::copy_of(vector)), ..Adjustment::default() };
+        self.ask(|reply| Request::Adjust(node, adjustment.into(), reply))
+    }
+
+    /// What `node` now takes the mean of all vectors to be.
+    pub fn estimate(&self, node: u32) -> Pending<Vec<f32>> {
+        let model = self.node_model(node);
+        Pending::new(async move { Ok(model.await?.parameters()) })
+    }
+}
