@@ -113,6 +113,11 @@ impl Error {
         Self::new(ErrorKind::Failed, message)
     }
 
+    /// Refuses settings for the first of the reasons that holds.
+    pub(crate) fn refuse<const N: usize>(reasons: [(bool, &str); N]) -> Result<()> {
+        reasons.iter().find(|reason| reason.0).map_or(Ok(()), |reason| Err(Self::config(reason.1)))
+    }
+
     /// A file that cannot be read or understood.
     pub(crate) fn reading(path: &Path, cause: impl Cause) -> Self {
         Self::input(&cause).at(path.display()).caused_by(cause)

@@ -52,7 +52,7 @@ pub use learning::custom::{Batch, Model};
 pub use learning::workload;
 pub use learning::{Compression, Loss, ModelKind, Predictions, TrainedModel, kernel_name};
 pub use ndarray;
-pub use node::{Aggregator, Algorithm, Offer, Sampler, Schedule, Weighting};
+pub use node::{Aggregator, Algorithm, Attack, Offer, Sampler, Schedule, Weighting};
 #[cfg(feature = "report")]
 pub use results::experiment::{Claim, Paper, Sweep, SweepOutcome};
 pub use results::folder::ResultFolder;
@@ -66,7 +66,7 @@ pub use runtime::metrics::{
     ClassMetrics, Metrics, NodeMetrics, NodeState, SampleMetrics, Snapshot, StopReason,
     StreamMetrics, Summary, WorkerSummary,
 };
-pub use runtime::{Incident, Network, Outcome, Pending};
+pub use runtime::{Incident, Network, Outcome, Pending, Resilience};
 
 /// The manual's Rust examples, as doctests.
 #[cfg(doctest)]

@@ -22,6 +22,7 @@ pub(crate) enum Purpose {
     Membership = 12,
     Stress = 13,
     Layout = 14,
+    Lies = 15,
 }
 
 /// The stream for one purpose and one index, which is usually a node id.

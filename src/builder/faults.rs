@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::engine::{Crash, FaultsConfig, Partition, Slow};
-use crate::node::Moment;
+use crate::node::{Attack, LiarConfig, Moment};
 use crate::setting::Span;
 
 /// What to do to messages and nodes: `[faults]`. It is checked when the network starts.
@@ -68,6 +68,12 @@ impl Faults {
     pub fn churn(mut self, fraction: f64, uptime: Duration, downtime: Duration) -> Self {
         (self.0.crash_fraction, self.0.uptime, self.0.downtime) =
             (fraction, Span(uptime), Span(downtime));
+        self
+    }
+
+    /// Makes a node attack the others.
+    pub fn liar(mut self, node: u32, attack: Attack) -> Self {
+        self.0.liars.push(LiarConfig { node, attack });
         self
     }
 

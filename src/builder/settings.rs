@@ -131,6 +131,19 @@ impl Builder {
         self
     }
 
+    /// The most liars that any one node is to bear among its neighbors: `defense.liars`.
+    pub fn defense(mut self, liars: usize) -> Self {
+        self.plan.config.defense.liars = liars;
+        self
+    }
+
+    /// Gives each node's rows differential privacy against all others: `[privacy]`.
+    pub fn privacy(mut self, epsilon: f64, delta: f64) -> Self {
+        let privacy = self.plan.config.privacy.get_or_insert_default();
+        (privacy.epsilon, privacy.delta) = (Some(epsilon), delta);
+        self
+    }
+
     /// The chance that a node wakes in a slot: `wake.probability`.
     pub fn wake_probability(mut self, probability: f64) -> Self {
         self.plan.config.wake.probability = PerNode::All(probability);

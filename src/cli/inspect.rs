@@ -58,6 +58,16 @@ fn print_figures(found: &Inspection) -> io::Result<()> {
         ("sigma2", graph.sigma2.map(spectral)),
         ("eta bound", graph.eta_bound.map(spectral)),
         ("C = eta/N", graph.c.map(spectral)),
+        (
+            "Defense",
+            found.defense.as_ref().map(|defense| {
+                let verdict = if defense.bears { "bears" } else { "cannot bear" };
+                format!(
+                    "the graph {verdict} {} around each node",
+                    text::counted(defense.liars, "liar")
+                )
+            }),
+        ),
         ("Training rows", Some(found.train_rows.map_or("fresh samples".into(), count))),
         ("Test rows", Some(count(found.test_rows))),
         ("Features", Some(count(found.features))),

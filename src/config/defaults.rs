@@ -37,6 +37,13 @@ impl Config {
         if tracks && unlimited && (own_rows || self.data.rows_per_node.is_some()) {
             training.updates = Some(CountOr::Word(Limit::Auto));
         }
+        // Rows that are held out get no privacy, and a stratified split depends on all labels.
+        if self.privacy.is_some() && own_rows {
+            config.data.stratify.get_or_insert(false);
+            if self.leaves_open("data.test_fraction") {
+                config.data.test_fraction = 0.0;
+            }
+        }
         // Runs of the paper's rule keep their test rows, and so their results.
         if (tracks || training.until_converged()) && own_rows {
             config.data.stratify.get_or_insert(true);
@@ -47,6 +54,11 @@ impl Config {
     /// Whether `auto` or `tracking` has a say, and so its rows are preconditioned.
     pub(crate) fn chooses_from_data(&self) -> bool {
         self.training.algorithm.properties().tracks || self.training.precondition.is_some()
+    }
+
+    /// Whether nodes keep from their peers, or do not take from them, all but their models.
+    pub(crate) fn distrusts_peers(&self) -> bool {
+        self.defense.is_on() || self.privacy.is_some()
     }
 
     /// Makes `key` count as set, so that no default replaces its value.

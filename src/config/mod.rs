@@ -17,7 +17,9 @@ use crate::engine::{self, FaultsConfig, RuntimeConfig};
 use crate::input::data::{DataConfig, NODE_PLACEHOLDER, ReadAhead};
 use crate::input::topology::TopologyConfig;
 use crate::learning::ModelConfig;
-use crate::node::{self, ProtocolConfig, StreamConfig, TrainingConfig, WakeConfig};
+use crate::node::{
+    self, DefenseConfig, PrivacyConfig, ProtocolConfig, StreamConfig, TrainingConfig, WakeConfig,
+};
 use crate::setting::{Check, CountOr};
 use crate::{Error, Result};
 pub(crate) use defaults::CHOSEN_KEYS;
@@ -47,6 +49,8 @@ pub struct Config {
     pub(crate) runtime: RuntimeConfig,
     pub(crate) protocol: ProtocolConfig,
     pub(crate) faults: FaultsConfig,
+    pub(crate) defense: DefenseConfig,
+    pub(crate) privacy: Option<PrivacyConfig>,
     pub(crate) membership: MembershipConfig,
     pub(crate) snapshots: SnapshotsConfig,
     pub(crate) stream: StreamConfig,
@@ -72,6 +76,8 @@ impl Default for Config {
             runtime: RuntimeConfig::default(),
             protocol: ProtocolConfig::default(),
             faults: FaultsConfig::default(),
+            defense: DefenseConfig::default(),
+            privacy: None,
             membership: MembershipConfig::default(),
             snapshots: SnapshotsConfig::default(),
             stream: StreamConfig::default(),
@@ -162,6 +168,9 @@ impl Config {
             wake: self.wake.clone(),
             protocol: self.protocol.clone(),
             stream: self.stream.clone(),
+            liars: self.faults.liars.clone(),
+            defense: self.defense.clone(),
+            privacy: self.privacy.clone(),
         }
     }
 

@@ -39,6 +39,8 @@ const BUILT_IN: &[&str] = &[
     "training.precondition",
     "wake.probability",
     "protocol",
+    "defense.liars",
+    "privacy",
     "membership",
 ];
 
@@ -46,7 +48,8 @@ const BUILT_IN: &[&str] = &[
 const OBJECTIVE: [&str; 3] = ["model.l1", "model.l2", "model.class_weight"];
 
 /// Every run fills these in from its data.
-const STEP_SIZES: [&str; 3] = ["training.step_size", "training.decay_steps", "training.gain"];
+const STEP_SIZES: [&str; 4] =
+    ["training.step_size", "training.decay_steps", "training.gain", "defense.lease"];
 
 /// A longer value is kept as a hash.
 const LONGEST_VALUE: usize = 60;
@@ -78,11 +81,15 @@ impl Terms {
     /// What processes can compare before they read their data. One that resumes has already made the
     /// choices that the others will make from it.
     pub fn before_data(config: &Config) -> Self {
-        let (mut terms, chooses) = (Self::shared(config), config.chooses_from_data());
+        let chooses = config.chooses_from_data() || config.distrusts_peers();
+        let mut terms = Self::shared(config);
         let method = ["training.algorithm", "training.precondition"];
+        let budget =
+            ["training.updates", "training.weighting", "training.rate_correction", "privacy.steps"];
         let chosen = |key: &str, value: &str| {
             CHOSEN_KEYS.contains(&key)
                 || method.contains(&key)
+                || config.distrusts_peers() && budget.contains(&key)
                 || (key, value) == ("model.kind", "\"logistic\"")
         };
         terms.0.retain(|key, value| {

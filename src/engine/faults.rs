@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::node::Moment;
+use crate::node::{LiarConfig, Moment};
 use crate::setting::{Span, require, require_node, require_probability, require_time};
 
 /// Beyond this a slow node is better described as a crashed one.
@@ -31,6 +31,7 @@ pub(crate) struct FaultsConfig {
     pub slow: Vec<Slow>,
     pub crashes: Vec<Crash>,
     pub partitions: Vec<Partition>,
+    pub liars: Vec<LiarConfig>,
 }
 
 /// A node whose countdown runs `factor` times slower, and whose messages take `factor - 1` slots more.
@@ -78,6 +79,7 @@ impl Default for FaultsConfig {
             slow: Vec::new(),
             crashes: Vec::new(),
             partitions: Vec::new(),
+            liars: Vec::new(),
         }
     }
 }
@@ -124,7 +126,21 @@ impl FaultsConfig {
             .map(|&node| ("faults.partitions.nodes", node));
         slow.chain(crashing)
             .chain(cut_off)
+            .chain(self.liars.iter().map(|liar| ("faults.liars.node", liar.node)))
             .try_for_each(|(key, node)| require_node(key, node, nodes))?;
+        let liars: HashSet<_> = self.liars.iter().map(|liar| liar.node).collect();
+        require(
+            liars.len() == self.liars.len(),
+            "faults.liars",
+            "a list that names a node twice",
+            "one attack a node",
+        )?;
+        require(
+            liars.len() < nodes,
+            "faults.liars",
+            "a list of every node",
+            "at least one honest node",
+        )?;
         let lost: HashSet<_> = self
             .crashes
             .iter()

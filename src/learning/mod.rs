@@ -3,6 +3,7 @@
 //! Every model is a stack of affine [`Layer`]s with ReLU between them; a linear model has one.
 
 mod average;
+mod clip;
 pub(crate) mod custom;
 mod dense;
 mod eigen;

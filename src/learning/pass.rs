@@ -205,6 +205,34 @@ impl<'a> Pass<'a> {
         }
     }
 
+    /// The norm of one row's whole gradient, given the squared norm of its inputs with the bias's.
+    /// A layer's gradient is its slopes times its inputs, so its norm is the product of theirs.
+    pub fn gradient_norm(&self, position: usize, mut inputs: f64) -> f64 {
+        let mut sum = 0.0;
+        for (depth, layer) in self.model.layers.iter().enumerate() {
+            let start = self.start(depth) + position * layer.stride();
+            let square_norm = |lines: &[Line]| -> f64 {
+                lines[start..].as_flattened()[..layer.outputs]
+                    .iter()
+                    .map(|&x| f64::from(x).powi(2))
+                    .sum()
+            };
+            sum += inputs * square_norm(self.slopes);
+            inputs = 1.0 + square_norm(self.outputs);
+        }
+        sum.sqrt()
+    }
+
+    /// Multiplies one row's slopes in every layer.
+    pub fn scale_slopes(&mut self, position: usize, factor: f32) {
+        for (depth, layer) in self.model.layers.iter().enumerate() {
+            let start = self.start(depth) + position * layer.stride();
+            self.slopes[start..].as_flattened_mut()[..layer.outputs]
+                .iter_mut()
+                .for_each(|slope| *slope *= factor);
+        }
+    }
+
     /// Adds slopes times inputs to the weights, with `penalty`. They are read from `from` if there
     /// is one, which only a dense model allows, and else changed in place. A penalty on a sparse
     /// layer goes to `lazy`.

@@ -31,6 +31,13 @@ impl Model {
         params
     }
 
+    /// Adds a `draw` to each parameter of one or more vectors, and nothing to their padding.
+    pub fn perturb(&self, values: &mut [f32], mut draw: impl FnMut() -> f32) {
+        for vector in values.chunks_exact_mut(self.len()) {
+            self.stored_order().iter().for_each(|&place| vector[place as usize] += draw());
+        }
+    }
+
     /// Adds uniform noise to the weights that moves each layer's outputs by about `size`.
     fn add_noise(&self, values: &mut [f32], stats: &Stats, size: f64, rng: &mut Stream) {
         let (gain, hidden) = (self.hidden_gain(stats), self.layers.len() - 1);

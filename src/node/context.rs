@@ -5,7 +5,7 @@ use std::iter::{once, once_with};
 use super::{
     Effects, Envelope, Notice, Op, Operation, Packet, Payload, Problem, Stamped, State, StepError,
 };
-use crate::protocol::{Frame, Member, Message, NodeId, Store, Wire};
+use crate::protocol::{Frame, Member, Message, NodeId, Screening, Store, Wire};
 
 /// A node and its surroundings, for the length of one event.
 pub(super) struct Context<'a> {
@@ -74,8 +74,13 @@ impl Context<'_> {
 
 impl Store<Payload> for Context<'_> {
     #[inline(always)]
-    fn offer(&mut self) -> Payload {
-        self.state.learner.offer(self.problem)
+    fn offer(&mut self, leader: NodeId) -> Payload {
+        self.state.learner.offer(leader, self.problem)
+    }
+
+    #[inline(always)]
+    fn commit_for(&mut self, member: NodeId, mean: Payload) -> Payload {
+        self.state.learner.commit_for(member, mean, self.problem)
     }
 
     #[inline(always)]
@@ -93,8 +98,8 @@ impl Store<Payload> for Context<'_> {
 
     /// The leader's record covers its members.
     #[inline(always)]
-    fn adopt(&mut self, mean: Payload) {
-        self.apply(Operation::Commit(mean));
+    fn adopt(&mut self, leader: NodeId, mean: Payload) {
+        self.apply(Operation::Commit { leader, mean });
     }
 
     fn lapse(&mut self, leader: NodeId, version: u64) {
@@ -139,5 +144,19 @@ impl Wire<Payload> for Context<'_> {
 
     fn shared(&mut self, from: NodeId, round: u64, value: Payload) {
         self.effects.shares.push((from, round, value));
+    }
+
+    fn screen(&mut self, from: NodeId, message: &Message<Payload>) -> Screening {
+        let State { learner, leases, neighbors, .. } = &mut *self.state;
+        if let Some(screening) = learner.liar.as_ref().and_then(|liar| liar.screen(message)) {
+            return screening;
+        }
+        let (Some(leases), &Message::Lock { attempt }) = (leases, message) else {
+            return Screening::Take;
+        };
+        let now = [self.effects.time.slot, self.effects.time.tick];
+        let admitted = neighbors.binary_search(&from).is_ok()
+            && leases.admit(from, neighbors.len(), now, self.problem);
+        if admitted { Screening::Take } else { Screening::Refuse(attempt) }
     }
 }

@@ -56,6 +56,10 @@ impl Driver<'_> {
 
     #[inline(never)]
     fn tend_links(&mut self, strategy: &mut dyn Strategy, framed_by: Option<NodeId>) {
+        while let Some(peer) = self.overdue() {
+            self.protocol.abandon(peer, &mut self.context);
+            self.work(strategy);
+        }
         if let Some(peer) = framed_by {
             self.protocol.acknowledge(peer, &mut self.context);
         }
@@ -64,6 +68,13 @@ impl Driver<'_> {
         }
         let unsettled = &mut self.context.effects.totals.unsettled;
         mark(&mut self.context.state.unsettled, !self.protocol.is_settled(), unsettled);
+    }
+
+    /// A peer that has outstayed its lease. Alarms come for as long as one is awaited.
+    fn overdue(&mut self) -> Option<NodeId> {
+        let effects = &self.context.effects;
+        let waits = self.protocol.waits().filter(|wait| effects.routes.is_lossy(wait.peer));
+        self.context.state.leases.as_mut()?.overdue(waits, effects.time.tick)
     }
 
     #[cold]
@@ -161,6 +172,7 @@ impl Driver<'_> {
         let state = &mut *self.context.state;
         (state.owed_steps, state.owed_averages) = (0, 0);
         state.timeouts.crash();
+        state.leases.iter_mut().for_each(|leases| leases.crash());
         mark(&mut state.behind, false, &mut self.context.effects.totals.behind);
         strategy.crash();
     }

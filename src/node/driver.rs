@@ -1,7 +1,7 @@
 //! What a strategy can have its node do.
 
 use super::context::Context;
-use super::{Op, Operation, Packet, Payload, Strategy, mark};
+use super::{Attack, Op, Operation, Packet, Payload, Strategy, mark};
 use crate::protocol::{Message, NodeId, Protocol};
 
 /// Deferred wakes beyond which a node counts as behind, and holds back its thread's slot clock.
@@ -21,7 +21,14 @@ impl Driver<'_> {
 
     /// The neighbors that have not let a lease run out.
     pub fn trusted_neighbors(&self) -> impl Iterator<Item = NodeId> {
-        self.neighbors().iter().copied().filter(|&peer| !self.protocol.suspects(peer))
+        let Context { state, effects, .. } = &self.context;
+        let shunned = |peer| {
+            state.leases.as_ref().is_some_and(|leases| leases.shuns(peer, effects.time.tick))
+        };
+        self.neighbors()
+            .iter()
+            .copied()
+            .filter(move |&peer| !self.protocol.suspects(peer) && !shunned(peer))
     }
 
     pub fn random_neighbor(&mut self) -> Option<NodeId> {
@@ -84,7 +91,15 @@ impl Driver<'_> {
 
     /// Starts an average with `members`, as [`Protocol::lead`] takes them. False if none is trusted.
     pub fn lock(&mut self, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
-        let leads = self.protocol.lead(self.context.effects.time.slot, members);
+        let cheats = self
+            .context
+            .state
+            .learner
+            .liar
+            .as_ref()
+            .is_some_and(|liar| liar.attack == Attack::Hold);
+        let leads =
+            self.protocol.lead(if cheats { 0 } else { self.context.effects.time.slot }, members);
         self.context.effects.totals.leading += u32::from(leads);
         leads
     }
@@ -105,8 +120,8 @@ impl Driver<'_> {
     }
 
     /// This node's parameters, ready to be sent.
-    pub fn offer(&self) -> Payload {
-        self.context.state.learner.offer(self.context.problem)
+    pub fn offer(&self, to: NodeId) -> Payload {
+        self.context.state.learner.offer(to, self.context.problem)
     }
 
     /// Sends parameters outside any lock, again and again if the link loses them.

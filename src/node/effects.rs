@@ -153,4 +153,6 @@ pub(crate) struct Report {
     pub params: Params,
     pub memory: Option<Box<Memory>>,
     pub tuning: Option<Arc<Tuning>>,
+    /// Under a defense, how far it distrusts each neighbor, from 0 to 1.
+    pub distrust: Vec<(NodeId, f32)>,
 }

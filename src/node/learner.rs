@@ -3,7 +3,9 @@
 
 use std::sync::Arc;
 
+use super::defense::Clipping;
 use super::hooks::{Guard, UserCode};
+use super::liar::Liar;
 use super::optimizer::{Local, Optimizer};
 use super::source::Source;
 use super::{Adjustment, Aggregator, Batch, Offer, Payload, Problem, Sample, StepError, Tuning};
@@ -30,7 +32,10 @@ pub(crate) enum Operation<'a, 'v> {
         mean: &'a mut Payload,
     },
     /// Takes the mean of an average that it was locked for.
-    Commit(Payload),
+    Commit {
+        leader: NodeId,
+        mean: Payload,
+    },
     /// Adds `mean - granted`, which keeps the network's sum whatever happened since the grant.
     Late {
         granted: &'a Payload,
@@ -60,6 +65,9 @@ pub(crate) struct Learner {
     plain: bool,
     pub(super) optimizer: Box<dyn Optimizer>,
     pub(super) aggregator: Box<dyn Aggregator>,
+    /// Under a defense it takes the aggregator's place, and a commit holds the leader's own value.
+    pub(super) clipping: Option<Box<Clipping>>,
+    pub(super) liar: Option<Box<Liar>>,
     pub(super) guard: Guard,
 }
 
@@ -76,7 +84,14 @@ impl Learner {
         brought: Vec<Sample>,
         problem: &Problem,
     ) -> Self {
-        let start = problem.model.mean(others[0].0, others[1..].iter().map(|other| other.0));
+        let mut start = problem.model.mean(others[0].0, others[1..].iter().map(|other| other.0));
+        // Unlike a mean, a median stays among the honest values.
+        for (at, value) in
+            start.make_mut().iter_mut().enumerate().filter(|_| problem.settings.defense.is_on())
+        {
+            let mut values: Vec<_> = others.iter().map(|other| other.0[at]).collect();
+            *value = *values.select_nth_unstable_by(others.len() / 2, f32::total_cmp).1;
+        }
         let age = others.iter().map(|other| other.1).sum::<f64>() / others.len() as f64;
         Self::new(id, start, age, brought, problem)
     }
@@ -89,7 +104,9 @@ impl Learner {
         problem: &Problem,
     ) -> Self {
         let (source, strategy) = (Source::new(id, problem, brought), problem.strategy());
-        let optimizer = strategy.optimizer(id, problem);
+        let (optimizer, defense) = (strategy.optimizer(id, problem), &problem.settings.defense);
+        let clipping = defense.is_on().then(|| Box::new(Clipping::new(defense.liars)));
+        let liar = problem.settings.attack_of(id).map(|attack| Box::new(Liar::new(id, attack)));
         Self {
             id,
             vector: problem.hooks.vectors.as_ref().map(|_| start.clone()),
@@ -101,7 +118,11 @@ impl Learner {
             tuning: None,
             plain: problem.codec.is_exact()
                 && optimizer.gain().is_none()
-                && problem.hooks.aggregator.is_none(),
+                && problem.hooks.aggregator.is_none()
+                && clipping.is_none()
+                && liar.is_none(),
+            clipping,
+            liar,
             aggregator: strategy.aggregator(problem),
             guard: Guard::Unmade,
             optimizer,
@@ -134,12 +155,33 @@ impl Learner {
 
     /// The parameters as they go to a neighbor.
     #[inline(always)]
-    pub fn offer(&self, problem: &Problem) -> Payload {
-        let params = match self.weights.settled() {
-            Some(params) if problem.codec.is_exact() => params.clone(),
-            _ => problem.codec.pack(self.relative(self.value(problem), -1.0), self.tuning().epoch),
-        };
-        Payload { params, weight: 0.0 }
+    pub fn offer(&self, to: NodeId, problem: &Problem) -> Payload {
+        match self.weights.settled() {
+            Some(params) if self.plain => Payload { params: params.clone(), weight: 0.0 },
+            _ => self.lie(to, problem).unwrap_or_else(|| self.packed(self.value(problem), problem)),
+        }
+    }
+
+    /// What a member is sent, once this node has made `mean` of an average.
+    #[inline(always)]
+    pub fn commit_for(&self, member: NodeId, mean: Payload, problem: &Problem) -> Payload {
+        if self.plain {
+            return mean;
+        }
+        self.lie(member, problem).map(|lie| Payload { weight: mean.weight, ..lie }).unwrap_or(mean)
+    }
+
+    #[inline(never)]
+    fn lie(&self, to: NodeId, problem: &Problem) -> Option<Payload> {
+        Some(self.packed(self.liar.as_ref()?.lie(to, &self.value(problem), problem)?, problem))
+    }
+
+    #[inline(never)]
+    fn packed(&self, value: Params, problem: &Problem) -> Payload {
+        Payload {
+            params: problem.codec.pack(self.relative(value, -1.0), self.tuning().epoch),
+            weight: 0.0,
+        }
     }
 
     /// A gradient step that fails changes no parameter. A merge whose rule is the host's and fails
@@ -149,14 +191,14 @@ impl Learner {
         match operation {
             Operation::Gradient { stretch, batch } => return self.step(stretch, problem, batch),
             Operation::Average { granted, mean } => return self.average(granted, mean, problem),
-            Operation::Commit(mean) if self.plain => self.weights.set(mean.params),
-            Operation::Commit(mean) => self.adopt(mean, problem),
+            Operation::Commit { mean, .. } if self.plain => self.weights.set(mean.params),
+            Operation::Commit { leader, mean } => return self.adopt(leader, mean, problem),
+            // There is no sum to keep for either.
+            Operation::Late { .. } if self.clipping.is_some() || self.liar.is_some() => {}
             Operation::Late { granted, mean } => self.add_difference(granted, mean, problem),
             Operation::Merge(values) => {
-                let values = &mut values.iter().map(|(from, value)| (*from, value));
-                let (merged, outcome) = self.merge(&self.value(problem), values, problem);
-                self.weights.set(merged);
-                return outcome;
+                return self
+                    .merge_alone(&mut values.iter().map(|(from, value)| (*from, value)), problem);
             }
             Operation::Adjust(adjustment) => self.adjust(adjustment, problem),
         }
@@ -218,6 +260,13 @@ impl Learner {
         Ok(())
     }
 
+    /// Merges values into its own, and tells nobody the result.
+    fn merge_alone(&mut self, values: Values, problem: &Problem) -> Result<(), StepError> {
+        let (merged, outcome) = self.merge(&self.value(problem), values, problem);
+        self.weights.set(merged);
+        outcome
+    }
+
     /// Merges packed values, by the host's rule if there is one and it works.
     fn merge(
         &mut self,
@@ -230,13 +279,20 @@ impl Learner {
         };
         let offer = |node, values, of: &Payload| Offer { node, values, weight: of.weight as f32 };
         let (codec, hooks) = (&problem.codec, &problem.hooks);
+        let values = values.inspect(|(from, value)| {
+            self.liar.iter_mut().for_each(|liar| liar.hear(*from, value, problem))
+        });
+        let built_in: &mut dyn Aggregator = match &mut self.clipping {
+            Some(clipping) => &mut **clipping,
+            None => &mut *self.aggregator,
+        };
         if codec.is_exact() && hooks.aggregator.is_none() {
             let offers = &mut values.map(|(node, value)| Offer {
                 node,
                 values: &value.params,
                 weight: value.weight as f32,
             });
-            return (by(&mut *self.aggregator, offers), Ok(()));
+            return (by(built_in, offers), Ok(()));
         }
         let unpacked: Vec<_> =
             values.map(|(node, value)| (node, codec.unpack(&value.params), value)).collect();
@@ -250,7 +306,7 @@ impl Learner {
                 })
             });
         }
-        (merged.unwrap_or_else(|| by(&mut *self.aggregator, &mut offers())), outcome)
+        (merged.unwrap_or_else(|| by(built_in, &mut offers())), outcome)
     }
 
     #[inline(never)]
@@ -260,6 +316,10 @@ impl Learner {
         commit: &mut Payload,
         problem: &Problem,
     ) -> Result<(), StepError> {
+        if self.clipping.is_some() {
+            *commit = self.packed(self.value(problem), problem);
+            return self.merge_alone(granted, problem);
+        }
         let (own, codec) = (self.relative(self.value(problem), -1.0), &problem.codec);
         let (epoch, mut members) = (self.tuning().epoch, 1.0);
         // A member with another reference is left out, and ignores the commit in turn.
@@ -286,8 +346,12 @@ impl Learner {
     }
 
     #[inline(never)]
-    fn adopt(&mut self, mean: Payload, problem: &Problem) {
-        let granted = self.offer(problem);
+    fn adopt(&mut self, leader: NodeId, mean: Payload, problem: &Problem) -> Result<(), StepError> {
+        if self.clipping.is_some() {
+            return self.merge_alone(&mut [(leader, &mean)].into_iter(), problem);
+        }
+        self.liar.iter_mut().for_each(|liar| liar.hear(leader, &mean, problem));
+        let granted = self.packed(self.value(problem), problem);
         if problem.codec.is_exact() {
             self.optimizer.averaged(mean.weight as f32, &granted.params, &mean.params);
             self.weights.set(mean.params);
@@ -295,6 +359,7 @@ impl Learner {
             // What rounding kept out of the grant stays in the value, and goes into the next one.
             self.add_difference(&granted, &mean, problem);
         }
+        Ok(())
     }
 
     fn add_difference(&mut self, granted: &Payload, mean: &Payload, problem: &Problem) {
@@ -310,7 +375,12 @@ impl Learner {
 
     #[cold]
     fn adjust(&mut self, adjustment: &Adjustment, problem: &Problem) {
-        if adjustment.tuning.as_ref().is_some_and(|tuning| tuning.epoch <= self.tuning().epoch) {
+        // Under a defense, nothing that another worker says of the model or the step size is taken.
+        let foreign =
+            adjustment.start.is_some() || adjustment.tuning.is_some() || adjustment.shift.is_some();
+        if foreign && self.clipping.is_some()
+            || adjustment.tuning.as_ref().is_some_and(|tuning| tuning.epoch <= self.tuning().epoch)
+        {
             return;
         }
         self.tuning = adjustment.tuning.clone().or(self.tuning.take());

@@ -7,14 +7,17 @@ mod codec;
 mod context;
 mod control;
 mod countdown;
+mod defense;
 mod driver;
 mod effects;
 mod event;
 mod hooks;
 mod journal;
 mod learner;
+mod liar;
 mod optimizer;
 mod preconditioned;
+mod privacy;
 mod problem;
 mod settings;
 mod source;
@@ -36,6 +39,8 @@ pub(crate) use budget::Budget;
 pub(crate) use codec::Codec;
 use context::Context;
 use countdown::Countdown;
+pub(crate) use defense::DefenseConfig;
+use defense::Leases;
 use driver::Driver;
 pub(crate) use effects::{Counts, Directory, Effects, Notice, Place, Report, Routes, Totals};
 pub(crate) use event::{
@@ -45,8 +50,11 @@ use hooks::Guard;
 pub(crate) use hooks::Hooks;
 pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
 pub(crate) use learner::{ARITHMETIC, Learner, Operation};
+pub use liar::Attack;
+pub(crate) use liar::{LiarConfig, mislabel_rows};
 pub(crate) use optimizer::StepError;
 pub(crate) use preconditioned::Preconditioned;
+pub(crate) use privacy::{Accountant, Privacy, PrivacyConfig};
 pub(crate) use problem::Problem;
 pub(crate) use settings::{PerNode, ProtocolConfig, Settings, StreamConfig, WakeConfig};
 pub use source::Sampler;
@@ -64,6 +72,7 @@ pub(crate) type OwnState = BTreeMap<String, Value>;
 
 pub(crate) enum Value {
     Count(u64),
+    Counts(Vec<u64>),
     Number(f64),
     Floats(Vec<f32>),
     /// Laid out as the parameters are.
@@ -98,6 +107,8 @@ struct State {
     learner: Learner,
     countdown: Countdown,
     timeouts: Timeouts,
+    /// Under a defense.
+    leases: Option<Box<Leases>>,
     crash_plans: Vec<CrashPlan>,
 }
 
@@ -118,6 +129,7 @@ impl Node {
             learner,
             countdown: Countdown::new(settings.seed, id, settings.wake.of(id)),
             timeouts: Timeouts::default(),
+            leases: settings.lease_of(id).map(|ticks| Leases::new(ticks).into()),
             crash_plans: Vec::new(),
         };
         let protocol = Protocol::new(id, settings.protocol.locking);
@@ -198,6 +210,7 @@ impl Node {
             params: learner.value(problem),
             memory: learner.optimizer.memory(),
             tuning: learner.tuning.clone(),
+            distrust: learner.clipping.as_ref().map(|rule| rule.distrust()).unwrap_or_default(),
         }
     }
 }

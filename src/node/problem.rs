@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::strategy::{Properties, Strategy};
-use super::{Codec, Hooks, Preconditioned, Queues, Schedule, Settings, Weighting};
+use super::{Codec, Hooks, Preconditioned, Privacy, Queues, Schedule, Settings, Weighting};
 use crate::input::data::{Dataset, Schema, Stats, Table};
 use crate::input::topology::Graph;
 use crate::learning::{Model, Params};
@@ -26,6 +26,8 @@ pub(crate) struct Problem {
     pub start: Option<Params>,
     /// Present when nodes step on other rows than the data's own, and so in other coordinates.
     pub preconditioned: Option<Preconditioned>,
+    /// In a private run it has the training rows, and `data` has none.
+    pub privacy: Option<Privacy>,
     pub average_probability: f64,
     /// Nodes in the configured topology.
     pub nodes: usize,
@@ -99,7 +101,17 @@ impl Problem {
             hooks,
             start,
             preconditioned,
+            privacy: None,
         }
+    }
+
+    pub fn with_privacy(self, privacy: Option<Privacy>) -> Self {
+        Self { privacy, ..self }
+    }
+
+    /// Whether a node draws from a source that no seed repeats.
+    pub fn has_secret_noise(&self) -> bool {
+        self.settings.privacy.as_ref().is_some_and(|privacy| !privacy.insecure_seed)
     }
 
     pub(super) fn strategy(&self) -> Box<dyn Strategy> {
@@ -150,8 +162,11 @@ impl Problem {
         self.preconditioned.as_ref().map_or(&self.data.train, |view| &view.table)
     }
 
-    /// A node's part of [`Self::rows`].
+    /// A node's part of [`Self::rows`], or of the private ones.
     pub fn rows_of(&self, node: NodeId) -> Range<u32> {
+        if let Some(privacy) = &self.privacy {
+            return privacy.rows_of(node);
+        }
         let shards = self.preconditioned.as_ref().map_or(&self.data.shards, |view| &view.training);
         shards.get(node as usize).cloned().unwrap_or_default()
     }
@@ -205,6 +220,7 @@ impl Problem {
             Schedule::Constant => first,
             Schedule::InverseSqrt => first / (1.0 + age / self.decay_steps).sqrt(),
             Schedule::Inverse => first * self.decay_steps / (self.decay_steps + age),
+            Schedule::Linear => first * (1.0 - age / self.decay_steps).max(0.01),
         }
     }
 

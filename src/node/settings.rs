@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Algorithm, TrainingConfig};
+use super::{Algorithm, Attack, DefenseConfig, LiarConfig, PrivacyConfig, TrainingConfig};
 use crate::input::data::limits::MAX_CLASSES;
 use crate::setting::{Check, Span, require, require_time};
 use crate::{Error, Result};
@@ -28,10 +28,29 @@ pub(crate) struct Settings {
     pub wake: WakeConfig,
     pub protocol: ProtocolConfig,
     pub stream: StreamConfig,
+    pub liars: Vec<LiarConfig>,
+    pub defense: DefenseConfig,
+    pub privacy: Option<PrivacyConfig>,
+}
+
+impl Settings {
+    pub fn attack_of(&self, node: u32) -> Option<Attack> {
+        self.liars.iter().find(|liar| liar.node == node).map(|liar| liar.attack)
+    }
+
+    /// Under a defense, the ticks for which a node waits for a peer. One that holds locks outwaits
+    /// every honest one, and gives up only on its like.
+    pub(super) fn lease_of(&self, node: u32) -> Option<u64> {
+        let lease = self.defense.lease.filter(|_| self.defense.is_on())?.0;
+        let patience = if self.attack_of(node) == Some(Attack::Hold) { 4.0 } else { 1.0 };
+        Some((patience * lease.div_duration_f64(self.wake.slot_length())).ceil() as u64)
+    }
 }
 
 impl Check for Settings {
     fn check(&self) -> Result<()> {
+        self.privacy.iter().try_for_each(PrivacyConfig::check)?;
+        require_time("defense.lease", self.defense.lease)?;
         self.training.check().and(self.wake.check()).and(self.stream.check(&self.training))
     }
 }

@@ -8,8 +8,9 @@ use std::ops::Range;
 use ndarray::{Array1, ArrayView1, ArrayViewMut1};
 use rand::RngExt;
 
-use super::Problem;
+use super::liar::mislabel;
 use super::stream::Intake;
+use super::{Attack, Problem};
 use crate::Result;
 use crate::input::data::{Rows, Schema, Stats, Table, Task};
 use crate::learning::Weights;
@@ -260,7 +261,11 @@ impl Source {
             for _ in 0..batch.size {
                 let site =
                     problem.pooled_sites.map_or(node, |sites| self.draws.random_range(0..sites));
-                batch.push(|row| fresh.draw(site, &mut self.draws, row));
+                let mislabels = problem.settings.attack_of(site) == Some(Attack::Labels);
+                batch.push(|row| {
+                    let target = fresh.draw(site, &mut self.draws, row);
+                    if mislabels { mislabel(target, &problem.data) } else { target }
+                });
             }
             return Ok((batch.table.as_ref().expect("a row was just pushed"), &batch.rows));
         }

@@ -117,6 +117,7 @@ pub(crate) enum StoredValue {
     Floats(Floats),
     Params(Floats),
     Shares(Vec<(NodeId, u64, StoredPayload)>),
+    Counts(Vec<u64>),
 }
 
 impl Node {
@@ -126,6 +127,9 @@ impl Node {
         let mut own = OwnState::new();
         self.strategy.save(&mut own);
         learner.optimizer.save(&mut own);
+        learner.liar.iter().for_each(|liar| liar.save(&mut own));
+        learner.clipping.iter().for_each(|rule| rule.save(&mut own));
+        state.leases.iter().for_each(|leases| leases.save(&mut own));
         let timers =
             state.timeouts.timers.iter().map(|&Timer { peer, round_trip, tries, deadline }| {
                 StoredTimer { peer, round_trip, tries, deadline }
@@ -186,6 +190,9 @@ impl Node {
         let mut own = each(stored.own, |(name, value)| Some((name, Value::load(value, codec)?)))?;
         strategy.load(&mut own)?;
         state.learner.optimizer.load(&mut own)?;
+        state.learner.liar.iter_mut().for_each(|liar| liar.load(&mut own));
+        state.learner.clipping.iter_mut().try_for_each(|rule| rule.load(&mut own))?;
+        state.leases.iter_mut().try_for_each(|leases| leases.load(&mut own))?;
         protocol.load(stored.protocol, &|payload| Payload::load(payload, codec))?;
         let countdown = &mut state.countdown;
         (countdown.draws, countdown.started, countdown.drawn, countdown.stretch) =
@@ -245,6 +252,7 @@ impl Value {
     fn save(self, codec: &Codec) -> StoredValue {
         match self {
             Self::Count(count) => StoredValue::Count(count),
+            Self::Counts(counts) => StoredValue::Counts(counts),
             Self::Number(number) => StoredValue::Number(number),
             Self::Floats(floats) => StoredValue::Floats(Floats::of(floats)),
             Self::Params(params) => StoredValue::Params(codec.model.save(&params)),
@@ -260,6 +268,7 @@ impl Value {
     fn load(stored: StoredValue, codec: &Codec) -> Option<Self> {
         Some(match stored {
             StoredValue::Count(count) => Self::Count(count),
+            StoredValue::Counts(counts) => Self::Counts(counts),
             StoredValue::Number(number) => Self::Number(number),
             StoredValue::Floats(floats) => Self::Floats(floats.values().collect()),
             StoredValue::Params(params) => Self::Params(codec.model.load(&params)?),

@@ -57,6 +57,8 @@ pub enum Schedule {
     #[default]
     #[serde(alias = "1/k")]
     Inverse,
+    /// `step_size * (1 - k / decay_steps)`, down to a hundredth of `step_size`
+    Linear,
 }
 
 /// What counts equally in the objective.

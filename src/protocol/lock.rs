@@ -15,11 +15,15 @@ use super::{Message, NodeId};
 /// The parameters that a lock guards, and the record of what happens to them.
 pub(crate) trait Store<V> {
     /// The value to send with a grant. It stays the same for as long as the lock is out.
-    fn offer(&mut self) -> V;
+    fn offer(&mut self, leader: NodeId) -> V;
     /// Every member has granted: computes the mean, adopts it and returns it.
     fn average(&mut self, version: u64, members: &[Member<V>]) -> V;
+    /// What `member` is told that mean was.
+    fn commit_for(&mut self, _member: NodeId, mean: V) -> V {
+        mean
+    }
     /// Adopts the mean of an average that held this node's lock throughout.
-    fn adopt(&mut self, mean: V);
+    fn adopt(&mut self, leader: NodeId, mean: V);
     /// The grant made at `version` was taken back without `leader` knowing.
     fn lapse(&mut self, leader: NodeId, version: u64);
     /// The commit for the grant made at `granted_at` came after all: adds `mean - granted`.
@@ -177,7 +181,7 @@ impl<V: Clone + Default> Lock<V> {
             Message::Commit { attempt, ref mut mean } => {
                 if self.unlock(claim(attempt)).is_some() || !self.enforced {
                     self.step();
-                    store.adopt(take(mean));
+                    store.adopt(from, take(mean));
                 } else if let Some(lapsed) =
                     self.lapsed.iter_mut().find(|lapsed| lapsed.claim == claim(attempt))
                 {
@@ -207,7 +211,7 @@ impl<V: Clone + Default> Lock<V> {
                 return Some(Message::Grant {
                     attempt,
                     version: self.version,
-                    value: store.offer(),
+                    value: store.offer(from),
                 });
             }
             Message::Lock { attempt } => {
@@ -287,7 +291,7 @@ impl<V: Clone + Default> Lock<V> {
     #[inline(always)]
     fn grant<S: Store<V>>(&mut self, claim: Claim, store: &mut S, post: &mut impl Post<V, S>) {
         self.held = Some(Held { claim, recalled: false });
-        let (attempt, version, value) = (claim.attempt, self.version, store.offer());
+        let (attempt, version, value) = (claim.attempt, self.version, store.offer(claim.leader));
         post.send(store, claim.leader, move || Message::Grant { attempt, version, value });
     }
 
@@ -379,9 +383,10 @@ impl<V: Clone + Default> Lock<V> {
         let (attempt, mean) = (self.attempt, store.average(self.step(), &self.members));
         if let Some((last, others)) = self.members.split_last() {
             for member in others {
-                let mean = mean.clone();
+                let mean = store.commit_for(member.id, mean.clone());
                 post.send(store, member.id, move || Message::Commit { attempt, mean });
             }
+            let mean = store.commit_for(last.id, mean);
             post.send(store, last.id, move || Message::Commit { attempt, mean });
         }
         self.members.clear();
@@ -403,7 +408,7 @@ impl<V: Clone + Default> Lock<V> {
         let Held { claim, .. } = self.held.take_if(|held| held.claim.leader == leader)?;
         let version = self.step();
         store.lapse(leader, version);
-        self.lapsed.push(Lapsed { claim, version, value: store.offer(), mean: None });
+        self.lapsed.push(Lapsed { claim, version, value: store.offer(leader), mean: None });
         Some(claim)
     }
 

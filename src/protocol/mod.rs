@@ -26,6 +26,26 @@ pub(crate) trait Wire<V> {
     fn send_frame(&mut self, to: NodeId, frame: Frame<V>);
     /// A [`Message::Share`] arrived.
     fn shared(&mut self, from: NodeId, round: u64, value: V);
+    /// What to do with a message that came over a link.
+    fn screen(&mut self, _from: NodeId, _message: &Message<V>) -> Screening {
+        Screening::Take
+    }
+}
+
+pub(crate) enum Screening {
+    Take,
+    Ignore,
+    /// Withdraws from this attempt of the sender's before joining it.
+    Refuse(u64),
+}
+
+/// Something that a node waits for from a peer, in one attempt at an average.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Wait {
+    pub peer: NodeId,
+    pub attempt: u64,
+    /// For a grant, or else for the commit that frees its own lock.
+    pub leading: bool,
 }
 
 /// What a frame revealed about the peer that sent it.
@@ -177,7 +197,11 @@ impl<V: Clone + Default> Protocol<V> {
             self.lock.forget(from, context);
         }
         while let Some(mut message) = self.links.open(from).next_in_order() {
-            self.receive(from, &mut message, context);
+            match context.screen(from, &message) {
+                Screening::Take => _ = self.receive(from, &mut message, context),
+                Screening::Refuse(attempt) => self.send(from, Message::Revoke { attempt }, context),
+                Screening::Ignore => {}
+            }
         }
         if suspected {
             self.suspect(from, context);
@@ -215,6 +239,20 @@ impl<V: Clone + Default> Protocol<V> {
     /// The lease on `peer` ran out: goes on without it until it has acknowledged everything.
     pub fn suspect<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.links.open(peer).suspect();
+        self.abandon(peer, context);
+    }
+
+    pub fn waits(&self) -> impl Iterator<Item = Wait> {
+        let holder =
+            self.lock.held.iter().map(|held| (held.claim.leader, held.claim.attempt, false));
+        let asked =
+            self.lock.members.iter().filter(|member| member.asked && member.grant.is_none());
+        let all = holder.chain(asked.map(|member| (member.id, self.lock.attempt, true)));
+        all.map(|(peer, attempt, leading)| Wait { peer, attempt, leading })
+    }
+
+    /// Takes this node's lock back from `peer`, and goes on without its grant.
+    pub fn abandon<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.lock
             .abandon(peer, context, |context, message| self.links.send(context, peer, || message));
     }

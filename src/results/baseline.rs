@@ -31,14 +31,16 @@ impl Config {
             let node = draws.random_range(0..nodes);
             let applied = if draws.random_bool(problem.average_probability) {
                 let mut members = graph.neighbors(node).iter().map(|&member| member as usize);
-                granted.extend(members.clone().map(|member| learners[member].offer(problem)));
+                granted.extend(members.clone().map(|member| learners[member].offer(node, problem)));
                 let mut mean = Payload::default();
                 let values = &mut graph.neighbors(node).iter().copied().zip(&granted);
                 let average = Operation::Average { granted: values, mean: &mut mean };
                 let led = learners[node as usize].apply(average, problem);
                 granted.clear();
-                let commit =
-                    |at: usize| learners[at].apply(Operation::Commit(mean.clone()), problem);
+                let commit = |at: usize| {
+                    learners[at]
+                        .apply(Operation::Commit { leader: node, mean: mean.clone() }, problem)
+                };
                 led.and(members.try_for_each(commit))
             } else {
                 let step = Operation::Gradient { stretch: 1.0, batch: &mut batch };

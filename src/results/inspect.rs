@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use crate::input::topology::{self, GraphFigures};
 use crate::runtime::scenario::Scenario;
-use crate::{Config, Result};
+use crate::{Config, Resilience, Result};
 
 /// The figures that `meshgrad inspect` prints.
 #[derive(Clone, Debug, Serialize)]
@@ -25,6 +25,8 @@ pub struct Inspection {
     pub parameters: usize,
     /// The first step size.
     pub step_size: Option<f64>,
+    /// Under a defense, whether the graph can bear it.
+    pub defense: Option<Resilience>,
     /// How the graph and the data were read.
     pub notes: Vec<String>,
     /// What the user may want to correct.
@@ -69,6 +71,7 @@ impl Config {
             classes: data.schema.classes().into(),
             parameters: scenario.model.parameter_count(),
             step_size: scenario.config.training.step_size,
+            defense: self.defense.is_on().then(|| Resilience::of(graph, self.defense.liars)),
             warnings: data
                 .warnings
                 .iter()

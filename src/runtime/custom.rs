@@ -25,7 +25,7 @@ pub(super) fn settings(config: &Config, hooks: &Hooks) -> Result<Config> {
     let joins = membership.changes.iter().any(|change| change.join.len() + change.leave.len() > 0);
     let keeps_sum = properties.serializable && properties.communicates && !rule;
     let averaging = hooks.vectors.is_some();
-    let refusals = [
+    Error::refuse([
         (
             custom && hooks.model.is_none(),
             "`model.kind` is \"custom\", which needs its code; give that to `Builder::custom_model`",
@@ -53,11 +53,7 @@ pub(super) fn settings(config: &Config, hooks: &Hooks) -> Result<Config> {
             "`averaging` needs locks and the built-in mean, which keep the nodes' sum; use \"neighborhood\" or \"pairwise\"",
         ),
         (averaging && joins, FIXED_NODES),
-    ];
-    refusals
-        .iter()
-        .find(|refusal| refusal.0)
-        .map_or(Ok(()), |refusal| Err(Error::config(refusal.1)))?;
+    ])?;
     Ok(config)
 }
 

@@ -1,6 +1,7 @@
 //! What a network publishes for its handles to read: the model for predictions, subscriptions,
 //! incidents and the final result.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, SystemTime};
@@ -10,7 +11,7 @@ use futures_channel::oneshot;
 
 use super::Outcome;
 use crate::node::Directory;
-use crate::runtime::metrics::Snapshot;
+use crate::runtime::metrics::{NodeMetrics, Snapshot};
 use crate::{Error, Result, TrainedModel};
 
 /// Passes an item on without waiting, and returns whether its reader is still there.
@@ -18,6 +19,9 @@ pub(super) type Sink<T> = Box<dyn FnMut(T) -> bool + Send>;
 
 /// Incidents kept for the summary, and for each listener.
 pub(super) const INCIDENT_QUEUE: usize = 256;
+
+/// The suspicion from which a node is an incident. Unusual but honest data stays well below it.
+const SUSPECTED: f64 = 0.9;
 
 /// Something that a network survived, and that its host should know about.
 #[derive(Clone, Debug)]
@@ -73,6 +77,14 @@ pub enum Incident {
         /// Its index.
         worker: u32,
     },
+    /// Under a defense, most neighbors of a node have come to all but ignore it. This is reported once.
+    #[non_exhaustive]
+    Suspected {
+        /// The node.
+        node: u32,
+        /// Its [`suspicion`](crate::NodeMetrics::suspicion) at the time.
+        suspicion: f64,
+    },
     /// The NATS server has complained, or announced its end.
     #[non_exhaustive]
     Server {
@@ -104,6 +116,9 @@ impl fmt::Display for Incident {
             }
             Self::SamplesDropped { count } => write!(f, "{count} queued samples were dropped"),
             Self::WorkerAbsent { worker } => write!(f, "training goes on without worker {worker}"),
+            Self::Suspected { node, suspicion } => {
+                write!(f, "node {node} may be lying: its neighbors' suspicion is {suspicion:.2}")
+            }
             Self::Server { message } => write!(f, "NATS: {message}"),
             Self::WorkerJoined { worker } => write!(f, "worker {worker} has joined the run"),
         }
@@ -122,6 +137,7 @@ struct State {
     subscribers: Vec<Sink<Snapshot>>,
     listeners: Vec<Sink<Incident>>,
     incidents: Vec<Incident>,
+    suspected: HashSet<u32>,
     saved_at: Option<SystemTime>,
     /// Why the checkpoint at the run's end was not written.
     last_checkpoint_error: Option<Error>,
@@ -174,6 +190,12 @@ impl Publisher {
     }
 
     pub fn post_snapshot(&self, snapshot: &Snapshot) {
+        for NodeMetrics { node, suspicion, .. } in &*snapshot.nodes {
+            let suspicion = suspicion.filter(|&suspicion| suspicion >= SUSPECTED);
+            if let Some(suspicion) = suspicion.filter(|_| self.state().suspected.insert(*node)) {
+                self.post_incident(Incident::Suspected { node: *node, suspicion });
+            }
+        }
         offer(&mut self.state().subscribers, snapshot);
     }
 

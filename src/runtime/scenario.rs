@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::config::Config;
-use crate::input::data::{self, Dataset, Want};
+use crate::input::data::{self, Dataset, Want, Withhold};
 use crate::input::topology::{self, Graph};
 use crate::learning::ModelKind;
-use crate::node::{Hooks, PerNode, Problem};
+use crate::node::{Hooks, PerNode, Problem, mislabel_rows};
 use crate::runtime::auto::Choices;
 use crate::runtime::classes::Classes;
 use crate::runtime::start::Start;
-use crate::runtime::{Transport, custom};
+use crate::runtime::{Transport, custom, defense, privacy};
 use crate::setting::Check;
 use crate::{Error, Result};
 
@@ -58,13 +58,16 @@ impl Scenario {
         start: Start,
         transport: Option<&dyn Transport>,
     ) -> Result<Arc<Self>> {
-        Self::prepare(config, supply, hooks, start, transport, Graph::require_connected)
+        let accept = |graph: &Graph| {
+            graph.require_connected().and(defense::require_neighbors(config, graph))
+        };
+        Self::prepare(config, supply, hooks, start, transport, &accept)
             .map_err(|error| config.locate(error))
     }
 
     /// A scenario to look at, whatever its graph.
     pub fn any(config: &Config) -> Result<Arc<Self>> {
-        Self::prepare(config, None, Hooks::default(), Start::Configured, None, |_| Ok(()))
+        Self::prepare(config, None, Hooks::default(), Start::Configured, None, &|_| Ok(()))
             .map_err(|error| config.locate(error))
     }
 
@@ -74,13 +77,14 @@ impl Scenario {
         hooks: Hooks,
         start: Start,
         transport: Option<&dyn Transport>,
-        accept: fn(&Graph) -> Result<()>,
+        accept: &dyn Fn(&Graph) -> Result<()>,
     ) -> Result<Arc<Self>> {
         // A stream has a budget, if only an unlimited one, so other supplies are arrays.
         let own_rows = (supply.is_some() || config.data.names_files()) && hooks.sampler.is_none();
         let solvable = own_rows && hooks.model.is_none() && hooks.aggregator.is_none();
         let config = &custom::settings(config, &hooks)?.with_auto(solvable);
         config.check()?;
+        defense::check(config, &hooks).and(privacy::check(config, &hooks))?;
         let start = start.open(config.model.start_from.as_deref())?;
         let topology::Built { mut graph, mut notes, warnings } =
             topology::build(&config.topology, config.seed)?;
@@ -101,6 +105,10 @@ impl Scenario {
             regression: config.model.is_regression(),
             binary: config.model.kind == ModelKind::Logistic,
             names: graph.names(),
+            withhold: match &config.privacy {
+                Some(privacy) => Some(Withhold::Secret(&privacy.public)),
+                None => config.defense.is_on().then_some(Withhold::Untrusted),
+            },
             read_ahead: Some(&config.read_ahead),
             ..Want::new(graph.nodes(), config.seed)
         };
@@ -123,6 +131,9 @@ impl Scenario {
             Some(transport) => transport.pool(own),
             None => Ok(vec![own]),
         };
+        mislabel_rows(&config.faults.liars, &mut data);
+        defense::choose(&mut config, &graph, &mut data, [transport.is_some(), private.is_some()])?;
+        let privacy = privacy::choose(&mut config, &mut data)?;
         let slow_links = transport.is_some() || config.faults.any();
         let own_model = custom::model(&config, &data, &hooks)?;
         let choices = Choices {
@@ -139,8 +150,8 @@ impl Scenario {
         };
         let start = start(&model, &mut data)?.or(own_start);
         let settings = config.node_settings().checked()?;
-        let problem =
-            Arc::new(Problem::new(settings, model, &graph, data, hooks, start, preconditioned));
+        let problem = Problem::new(settings, model, &graph, data, hooks, start, preconditioned);
+        let problem = Arc::new(problem.with_privacy(privacy));
         config.training = problem.settings.training.clone();
         Ok(Arc::new(Self { config, graph, classes: Classes::new(&problem)?, problem, notes }))
     }
@@ -153,11 +164,13 @@ impl Scenario {
     }
 
     pub fn require_streamable(&self) -> Result<()> {
-        if self.hooks.vectors.is_some() {
-            return Err(Error::config(
+        Error::refuse([
+            (
+                self.hooks.vectors.is_some(),
                 "this network only averages; give it vectors with `set_vector`",
-            ));
-        }
+            ),
+            (self.privacy.is_some(), privacy::STORED_ROWS),
+        ])?;
         let refusal = "this network solves for the rows that it started with, and takes no others; \
                        set it up with `streaming`, or choose another `algorithm`";
         self.preconditioned.is_none().then_some(()).ok_or_else(|| Error::config(refusal))

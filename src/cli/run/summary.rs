@@ -75,6 +75,7 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         ("Recall", by_class(&summary.classes, |class| class.recall)),
         ("Test RMSE", metrics.test_rmse.map(|rmse| figure(rmse, 5))),
         ("Test R^2", metrics.test_r2.map(|r2| format!("{r2:.4}"))),
+        ("Epsilon", summary.epsilon.map(|epsilon| figure(epsilon, 4))),
         ("Results", Some(results)),
     ])
 }

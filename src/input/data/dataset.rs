@@ -6,7 +6,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{ReadAhead, Rows, Schema, Summary, Synthetic, Table, Task};
+use super::{ReadAhead, Rows, Schema, Summary, Synthetic, Table, Task, Withhold};
 use crate::Result;
 
 /// Sends this worker's summary to the others and returns every worker's, its own included, in
@@ -29,6 +29,7 @@ pub(crate) struct Want<'a> {
     pub hosted: Option<&'a [bool]>,
     /// Called once if each node has its own file or arrays, and otherwise never.
     pub agree: Option<Agree<'a>>,
+    pub withhold: Option<Withhold<'a>>,
     /// The data file's rows, if they have been read already.
     pub read_ahead: Option<&'a ReadAhead>,
 }

@@ -33,6 +33,7 @@ mod table;
 pub(super) mod tests;
 mod time;
 mod users;
+mod withhold;
 
 pub use arrays::SparseMatrix;
 pub(crate) use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
@@ -49,6 +50,7 @@ pub(crate) use survey::{ReadAhead, Survey, survey};
 pub(crate) use synthetic::Synthetic;
 pub use table::Task;
 pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};
+pub(crate) use withhold::{Declared, Withhold};
 
 use crate::Result;
 

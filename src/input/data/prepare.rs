@@ -10,7 +10,7 @@ use super::raw::{Cells, Raw, Remarks};
 use super::site_scales::SiteScales;
 use super::split::Split;
 use super::summary::{Profile, Summary};
-use super::{Dataset, Schema, Table, Want, outliers, some_of};
+use super::{Dataset, Scale, Schema, Table, Want, Withhold, outliers, some_of};
 use crate::input::data::DataConfig;
 use crate::random::{Purpose, stream};
 use crate::{Error, Result};
@@ -67,9 +67,15 @@ pub(super) fn prepare(
         splits.push((train, held_out));
     }
     let agree = want.agree.filter(|_| !pooled);
+    let secret = matches!(want.withhold, Some(Withhold::Secret(_)));
+    let withhold = want.withhold.filter(|_| secret || agree.is_some());
+    withhold.map_or(Ok(()), |it| it.require_common_classes(&summary))?;
+    let unscaled = config.scale == Some(Scale::None);
+    let withheld = withhold.map(|it| it.apply(&mut summary, unscaled)).unwrap_or_default();
     if let Some(agree) = agree {
-        for theirs in agree(std::mem::take(&mut summary))? {
+        for mut theirs in agree(std::mem::take(&mut summary))? {
             theirs.check(want.nodes)?;
+            withhold.map(|it| it.apply(&mut theirs, unscaled));
             summary.merge(theirs)?;
         }
     }
@@ -155,7 +161,15 @@ pub(super) fn prepare(
     dataset.sites = sites;
     summary.scales.warn(|node| dataset.site_name(node), &mut remarks);
     summary.node_rows.iter().for_each(|&(node, rows)| dataset.node_rows[node as usize] = rows);
-    if agree.is_some() {
+    if secret {
+        // They count rows, and quote cells.
+        remarks = Remarks::default();
+        remarks.note(
+            "what was found in the rows is not shown; inspect them without `[privacy]` to see it",
+        );
+    }
+    remarks.warnings.extend(withheld);
+    if agree.is_some() || secret {
         dataset.stats = stats;
     }
     let idle: Vec<_> = (0..want.nodes).filter(|&node| dataset.node_rows[node] == 0).collect();

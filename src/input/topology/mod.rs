@@ -2,6 +2,7 @@
 
 mod build;
 mod components;
+mod connectivity;
 mod draft;
 mod figures;
 mod geometric;

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::optimizer::{Optimizer, Sgd};
+use super::privacy::PrivateSgd;
 use super::stream::Online;
 use super::{Aggregator, Driver, Mean, OwnState, Payload, Problem, TrainingConfig};
 use crate::input::topology::Graph;
@@ -107,6 +108,7 @@ pub(crate) trait Strategy: Send {
     fn optimizer(&self, _node: NodeId, problem: &Problem) -> Box<dyn Optimizer> {
         match problem.settings.stream.memory {
             Some(memory) => Box::new(Online::new(memory, problem)),
+            None if problem.privacy.is_some() => Box::new(PrivateSgd),
             None => Box::new(Sgd),
         }
     }

@@ -12,7 +12,7 @@ impl Strategy for Push {
 
     fn average(&mut self, node: &mut Driver) -> bool {
         let Some(peer) = node.random_neighbor() else { return false };
-        node.send_unreliably(peer, node.offer());
+        node.send_unreliably(peer, node.offer(peer));
         node.count_average();
         true
     }

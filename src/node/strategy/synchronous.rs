@@ -51,8 +51,8 @@ fn own_weight(node: &Driver) -> f64 {
     (1.0 / (node.neighbors().len() + 1) as f32).into()
 }
 
-fn offer(node: &Driver) -> Payload {
-    Payload { weight: own_weight(node), ..node.offer() }
+fn offer(node: &Driver, to: NodeId) -> Payload {
+    Payload { weight: own_weight(node), ..node.offer(to) }
 }
 
 impl Strategy for Synchronous {
@@ -80,9 +80,8 @@ impl Strategy for Synchronous {
     fn advance(&mut self, node: &mut Driver) {
         if self.stage == Stage::Due && node.admit() {
             node.step();
-            let value = offer(node);
             for peer in node.trusted_neighbors().collect::<Vec<_>>() {
-                node.send(peer, self.round, value.clone());
+                node.send(peer, self.round, offer(node, peer));
             }
             self.stage = Stage::Waiting;
             node.begin_waiting();
@@ -101,7 +100,7 @@ impl Strategy for Synchronous {
 
     fn greet(&mut self, node: &mut Driver, peer: NodeId) {
         if self.stage == Stage::Waiting {
-            node.send(peer, self.round, offer(node));
+            node.send(peer, self.round, offer(node, peer));
         }
     }
 

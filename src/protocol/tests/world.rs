@@ -143,7 +143,7 @@ impl Context<'_> {
 }
 
 impl Store<i32> for Context<'_> {
-    fn offer(&mut self) -> i32 {
+    fn offer(&mut self, _: NodeId) -> i32 {
         self.own().value
     }
 
@@ -166,7 +166,7 @@ impl Store<i32> for Context<'_> {
         self.own().value
     }
 
-    fn adopt(&mut self, mean: i32) {
+    fn adopt(&mut self, _: NodeId, mean: i32) {
         self.own().value = mean;
     }
 

@@ -13,6 +13,9 @@ const UPDATES: u64 = 40_000;
 /// Faults repeat far less than thread schedules do, so many short runs find more than a few long ones.
 const FAULTY_UPDATES: u64 = 2_000;
 
+/// The share of runs with faults that also have a liar.
+const LIARS: f64 = 0.25;
+
 const THREADS: [u64; 6] = [2, 3, 4, 6, 8, 16];
 
 /// `base` with the worst case filled in wherever it is silent.
@@ -38,6 +41,7 @@ pub(super) fn draw(base: &Config, seed: u64, faults: bool) -> Result<Config> {
         case.pick(&["neighborhood", "tracking", "corrected", "pairwise"]),
     );
     case.fill("training.average_probability", averaging)?;
+    let algorithm = if base.distrusts_peers() { "pairwise" } else { algorithm };
     case.fill("training.algorithm", &format!("'{algorithm}'"))?;
     // The smaller the arithmetic, the more of the time goes to conflicts.
     case.fill("data", "{ features = 7, rows_per_node = 8, test_fraction = 0, classes = 2 }")?;
@@ -62,6 +66,9 @@ pub(super) fn draw(base: &Config, seed: u64, faults: bool) -> Result<Config> {
     if !simulated {
         let delivery = case.pick(&["'direct'", "'mailbox'"]);
         case.fill("runtime.delivery", delivery)?;
+    }
+    if faults && !base.spells_out("faults") && case.draws.random_bool(LIARS) {
+        case.liar(nodes)?;
     }
     Ok(case.config)
 }
@@ -102,6 +109,22 @@ impl Case<'_> {
             "{{ changes = [{{ at = {join}, join = [{newcomer}] }}, \
              {{ at = {cut}, disconnect = [[0, 1]] }}, {{ at = {leave}, leave = [0] }}] }}"
         )
+    }
+
+    /// Adds a liar and a defense against it, unless the user's settings or the graph rule one out.
+    fn liar(&mut self, nodes: u64) -> Result<()> {
+        let graph = topology::build(&self.config.topology, self.config.seed)?.graph;
+        let alone = (0..nodes as u32).any(|node| graph.degree(node) < 2);
+        if alone
+            || ["training", "protocol", "stream"].iter().any(|table| self.base.spells_out(table))
+        {
+            return Ok(());
+        }
+        let attack = self.pick(&["noise", "flip", "little", "dissensus", "labels", "hold"]);
+        let node = self.draws.random_range(0..nodes);
+        self.fill("faults.liars", &format!("[{{ node = {node}, attack = '{attack}' }}]"))?;
+        self.fill("training.algorithm", "'pairwise'")?;
+        self.fill("defense.liars", "1")
     }
 
     /// Each kind of fault comes into about half the runs.

@@ -47,6 +47,8 @@ pub(super) fn run(config: Config, halted: &AtomicBool) -> Result<Option<Trial>> 
     let mut trial =
         Trial { config, outcome: None, violations: 0, firsts: Vec::new(), late_commits: 0 };
     let mut audit = Audit::new(network.scenario());
+    // Private steps cannot be taken again, since each is counted and has noise of its own.
+    audit.redo.take_if(|_| trial.config.privacy.is_some());
     audit.redo.iter_mut().for_each(|redo| redo.keep_balance());
 
     let reports = match trial.follow(&network, entries, &mut audit, halted) {
@@ -140,12 +142,13 @@ fn progress(audit: &Audit, reports: &[Report], outcome: &Outcome) -> Result<(), 
     let joins = config.membership.changes.iter().filter(|_| faults.any());
     let struck: HashSet<_> = (reports.iter().filter(|report| report.counts.crashes > 0))
         .map(|report| report.id)
+        .chain(faults.liars.iter().map(|liar| liar.node))
         .chain(faults.slow.iter().map(|slow| slow.node))
         .chain(faults.partitions.iter().flat_map(|cut| cut.nodes.iter().copied()))
         .chain(joins.flat_map(|change| change.join.iter().copied()))
         .collect();
     let spared = |node: &u32| !struck.contains(node);
-    let undisturbed = !faults.any() && !config.membership.any();
+    let undisturbed = !faults.any() && !config.defense.is_on() && !config.membership.any();
     let starved = reports.iter().find(|report| {
         let turn = reports.len() as f64 * config.wake.mean() / config.wake.of(report.id);
         (undisturbed || report.counts.averages == 0)

@@ -10,6 +10,7 @@ use crate::protocol::NodeId;
 
 /// A value that a node gave to an average, and the mean that came of it.
 struct Grant {
+    leader: NodeId,
     version: u64,
     value: Payload,
     mean: Option<Payload>,
@@ -28,8 +29,8 @@ impl Replica {
     }
 
     fn current(&mut self, problem: &Problem) -> &mut Learner {
-        if let Some(Grant { mean: Some(mean), .. }) = self.latest.take() {
-            apply(&mut self.learner, Operation::Commit(mean), problem);
+        if let Some(Grant { leader, mean: Some(mean), .. }) = self.latest.take() {
+            apply(&mut self.learner, Operation::Commit { leader, mean }, problem);
         }
         &mut self.learner
     }
@@ -88,9 +89,11 @@ impl Redo {
     }
 
     /// Keeps a [`Balance`] from here on, which must be the start. With compression there is none,
-    /// since part of the sum waits in the leaders' error feedback.
+    /// since part of the sum waits in the leaders' error feedback, and liars and a defense keep no sum.
     pub fn keep_balance(&mut self) {
-        if !self.problem.codec.is_exact() {
+        let settings = &self.problem.settings;
+        if !self.problem.codec.is_exact() || settings.defense.is_on() || !settings.liars.is_empty()
+        {
             return;
         }
         self.balance = Some(Balance { sum: vec![0.0; self.problem.codec.len()], scale: 0.0 });
@@ -118,12 +121,13 @@ impl Redo {
                 book(&mut self.balance, 1.0, learner, problem);
             }
             Op::Average => self.average(node, &reads[1..]),
-            Op::Lapse { .. } => {
+            Op::Lapse { leader } => {
                 let (replica, version) = (replica(&mut self.replicas, node), reads[0].1);
                 let averaged = replica.latest.take_if(|grant| grant.version == version);
                 let grant = averaged.unwrap_or_else(|| Grant {
+                    leader,
                     version,
-                    value: replica.current(problem).offer(problem),
+                    value: replica.current(problem).offer(leader, problem),
                     mean: None,
                 });
                 book_commit(&mut self.balance, -1.0, &grant);
@@ -168,20 +172,26 @@ impl Redo {
         for &(member, version) in members {
             let replica = replica(&mut self.replicas, member);
             let lapsed = replica.lapsed(version).map(|grant| grant.value.clone());
-            self.granted.push(lapsed.unwrap_or_else(|| replica.current(problem).offer(problem)));
+            self.granted
+                .push(lapsed.unwrap_or_else(|| replica.current(problem).offer(leader, problem)));
         }
-        let leader = replica(&mut self.replicas, leader).current(problem);
+        let learner = replica(&mut self.replicas, leader).current(problem);
         let granted = &mut members.iter().map(|member| member.0).zip(&self.granted);
         let mut mean = Payload::default();
-        apply(leader, Operation::Average { granted, mean: &mut mean }, problem);
+        apply(learner, Operation::Average { granted, mean: &mut mean }, problem);
         for (&(member, version), value) in members.iter().zip(self.granted.drain(..)) {
-            let (replica, mean) = (replica(&mut self.replicas, member), Some(mean.clone()));
+            let told = replica(&mut self.replicas, leader).learner.commit_for(
+                member,
+                mean.clone(),
+                problem,
+            );
+            let (replica, mean) = (replica(&mut self.replicas, member), Some(told));
             match replica.lapsed(version) {
                 Some(grant) => {
                     grant.mean = mean;
                     book_commit(&mut self.balance, -1.0, grant);
                 }
-                None => replica.latest = Some(Grant { version, value, mean }),
+                None => replica.latest = Some(Grant { leader, version, value, mean }),
             }
         }
     }

@@ -117,7 +117,10 @@ fn follow(parts: &mut [Part], lapses: HashSet<(u32, u64)>, audit: &mut Audit) ->
 fn obstacle(header: &Header, config: &Config) -> Option<String> {
     let Header { data, kernel, arithmetic, .. } = header;
     if data.is_none() {
-        Some("the run used a host program's data or code, or each worker's own rows".into())
+        Some(
+            "the run used a host program's data or code, each worker's own rows, or secret noise"
+                .into(),
+        )
     } else if *arithmetic != ARITHMETIC {
         Some(format!(
             "the run used revision {arithmetic} of the arithmetic and this meshgrad has \

@@ -222,6 +222,7 @@ impl Monitor {
     pub fn conclude(&mut self, scenario: &Scenario, ask: Ask) -> Verdict {
         let (training, updates) = (&scenario.config.training, self.checked);
         let judged = scenario.data.train_rows() > Some(0) && scenario.hooks.sampler.is_none();
+        let judged = judged && !scenario.config.distrusts_peers();
         let judged = judged && (scenario.model.is_linear() || training.until_converged());
         let Some(reading) = judged.then(|| Reading::take(scenario, ask)).flatten() else {
             return Verdict::default();

@@ -11,6 +11,7 @@ use actix::{Addr, AsyncContext, Context, System};
 use crossbeam_channel::Sender;
 
 use super::checkpoint::Checkpoint;
+use super::privacy::{Arrival, open_ledger};
 use super::publisher::Publisher;
 use super::recorder::Recorder;
 use super::start::Start;
@@ -133,7 +134,21 @@ async fn supervise(
     }
     let Layout { membership, directory, cost, nodes, resumed, history, placement } =
         Layout::new(&mut plan, &scenario, checkpoint.as_deref())?;
-    let repeatable = !from_host && placement.as_ref().is_none_or(|own| !own.private_rows);
+    let anew = if plan.overwrite { Arrival::Overwriting } else { Arrival::New };
+    if let Some(privacy) = scenario
+        .privacy
+        .as_ref()
+        .filter(|_| placement.as_ref().is_some_and(|own| own.head_start.is_some()))
+    {
+        log::warn!(
+            "this worker joins a private run without its checkpoint, so its nodes may have spent their budget, and only relay"
+        );
+        privacy.ledger.raise(std::iter::repeat(privacy.ledger.budget));
+    }
+    open_ledger(&scenario, checkpoint.as_deref(), if is_new { anew } else { Arrival::Resumed })?;
+    let repeatable = !from_host
+        && !scenario.has_secret_noise()
+        && placement.as_ref().is_none_or(|own| !own.private_rows);
     let journal = listener.as_mut().map(|listener| listener.start(&plan, &scenario, repeatable));
     let (result, ended) = crossbeam_channel::bounded(1);
     let mut run = Run {
@@ -176,10 +191,13 @@ async fn supervise(
     run.checkpoint.iter().filter(|_| is_new).for_each(|stale| drop(std::fs::remove_file(stale)));
     publisher.post_directory(run.directory.clone());
     let (supervisor, transport) = (context.address(), run.transport.clone());
-    let _ = ready.send(Ok(Launched { supervisor, scenario, coordinator, transport }));
+    let _ =
+        ready.send(Ok(Launched { supervisor, scenario: scenario.clone(), coordinator, transport }));
 
     // The actor's end drops its pool and its recorder, which joins their threads.
     context.into_future(Supervisor::new(run, pool, recorder)).await;
+    // If this fails, the file keeps counts that are too high, which is safe.
+    let _ = scenario.privacy.as_ref().map(|privacy| privacy.ledger.close());
     let heard = listener.map_or(Ok(()), Listener::finish);
     let outcome = ended.try_recv().map_err(|_| thread_lost())??;
     heard.map(|()| outcome)

@@ -79,6 +79,8 @@ impl Gathered {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Standing {
     pub nodes: Vec<NodeMetrics>,
+    /// What they think of their neighbors, who may be of any worker.
+    distrust: Vec<(NodeId, f32)>,
     lapses: u64,
     waits: WaitHistogram,
     slot: u64,
@@ -96,7 +98,9 @@ impl Standing {
         let counts =
             gathered.reports.iter().map(|report| &report.counts).chain(left.map(|left| &left.1));
         let lapses = counts.map(|counts| counts.lapses).sum();
-        Self { nodes, lapses, waits: gathered.waits.clone(), slot: gathered.slot }
+        let distrust =
+            gathered.reports.iter().flat_map(|report| &report.distrust).copied().collect();
+        Self { nodes, distrust, lapses, waits: gathered.waits.clone(), slot: gathered.slot }
     }
 }
 
@@ -128,15 +132,24 @@ impl Evaluator {
         Ok(verdict.apply(self.combine(mean, vec![standing], &[scores], gathered.seconds)))
     }
 
-    /// The mean of the nodes that are up.
+    /// The nodes that make up the mean model.
+    fn up<'a>(&self, reports: &'a [Report]) -> Vec<&'a Report> {
+        let honest = reports.iter().filter(|report| self.0.settings.attack_of(report.id).is_none());
+        let all_down = honest.clone().all(|report| report.down);
+        honest.filter(|report| all_down || !report.down).collect()
+    }
+
+    /// The mean of the honest nodes that are up. That of liars alone counts for no node.
     pub fn center(&self, reports: &[Report]) -> Result<Center> {
-        let up = up(reports);
+        let mut up = self.up(reports);
+        let nodes = up.len();
+        up.extend(reports.iter().filter(|_| nodes == 0));
         let params = learning::exact_mean(
             &up.iter().map(|report| (1.0, &report.params)).collect::<Vec<_>>(),
         );
         if learning::all_finite(&params) {
             let age = up.iter().map(|report| report.age).sum::<f64>() / up.len() as f64;
-            return Ok(Center { params, nodes: up.len(), age });
+            return Ok(Center { params, nodes, age });
         }
         let size = |report: &Report| {
             report.params.iter().map(|value| value.abs()).max_by(f32::total_cmp).unwrap_or(0.0)
@@ -160,9 +173,12 @@ impl Evaluator {
     }
 
     pub fn standing(&self, gathered: &Gathered, mean: &Params, precision: Precision) -> Standing {
-        let (data, up) = (&self.0.data, up(&gathered.reports));
+        let (data, up) = (&self.0.data, self.up(&gathered.reports));
         let mut standing = Standing::counted(gathered);
         let nodes = &mut standing.nodes;
+        if let Some(privacy) = &self.0.privacy {
+            nodes.iter_mut().for_each(|node| node.epsilon = Some(privacy.epsilon(node.node)));
+        }
         let position = |id| gathered.reports.partition_point(|report| report.id < id);
         for report in &up {
             nodes[position(report.id)].distance =
@@ -223,6 +239,7 @@ impl Evaluator {
         let (config, Problem { model, data, .. }) = (&self.0.config, &*self.0.problem);
         let merged = standings.into_iter().reduce(|mut all, standing| {
             all.nodes.extend(standing.nodes);
+            all.distrust.extend(standing.distrust);
             all.waits.merge(&standing.waits);
             Standing {
                 lapses: all.lapses + standing.lapses,
@@ -230,8 +247,22 @@ impl Evaluator {
                 ..all
             }
         });
-        let Standing { mut nodes, lapses, waits, slot } = merged.unwrap_or_default();
+        let Standing { mut nodes, mut distrust, lapses, waits, slot } = merged.unwrap_or_default();
         nodes.sort_by_key(|node| node.node);
+        for (node, privacy) in nodes.iter_mut().zip(self.0.privacy.iter().cycle()) {
+            let accountant = &privacy.accountant;
+            // A worker that is absent may be training on out of sight.
+            node.epsilon.get_or_insert_with(|| accountant.epsilon(privacy.ledger.budget));
+            (node.noise_multiplier, node.sampling_rate) =
+                (Some(accountant.noise_multiplier), Some(accountant.sampling_rate));
+        }
+        distrust.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        for views in distrust.chunk_by(|a, b| a.0 == b.0) {
+            let (node, median) = views[(views.len() - 1) / 2];
+            if let Ok(at) = nodes.binary_search_by_key(&node, |node| node.node) {
+                nodes[at].suspicion = Some(median.into());
+            }
+        }
         let train: Tally = scores.iter().map(|scores| scores.train).sum();
         let test: Tally = scores.iter().map(|scores| scores.test).sum();
         let mean_of = |(sum, weights): (f64, f64)| (weights > 0.0).then(|| sum / weights);
@@ -340,12 +371,6 @@ impl Evaluator {
         });
         errors.collect()
     }
-}
-
-/// The nodes that make up the mean model.
-fn up(reports: &[Report]) -> Vec<&Report> {
-    let all_down = reports.iter().all(|report| report.down);
-    reports.iter().filter(|report| all_down || !report.down).collect()
 }
 
 fn describe(report: &Report) -> NodeMetrics {

@@ -104,6 +104,14 @@ pub struct NodeMetrics {
     pub own_test_rows: u64,
     /// The mean model's error on those rows; for regression, its root mean squared error.
     pub own_test_error: Option<f64>,
+    /// Under a defense, the share of the way to its values that its median neighbor declined to go.
+    pub suspicion: Option<f64>,
+    /// In a private run, the epsilon that its steps have spent.
+    pub epsilon: Option<f64>,
+    /// The standard deviation of its noise, in units of `privacy.clip`.
+    pub noise_multiplier: Option<f64>,
+    /// The chance that one of its rows is in a step's batch.
+    pub sampling_rate: Option<f64>,
 }
 
 /// How the mean model does on the test rows of one class: one row of `class_metrics.csv`.
@@ -209,6 +217,8 @@ pub struct Summary {
     /// Counts of test rows, with a row for each true class and a column for each predicted one, in
     /// the order of `classes`. There is none for more than 1,000 classes.
     pub confusion: Option<Vec<Vec<u64>>>,
+    /// In a private run, the largest epsilon that any node has spent.
+    pub epsilon: Option<f64>,
 }
 
 /// How a run across several workers looked from one of them.

@@ -110,6 +110,7 @@ impl Supervisor {
             test_auc,
             classes,
             confusion,
+            epsilon: last.nodes.iter().filter_map(|node| node.epsilon).reduce(f64::max),
         };
         log::info!(
             "stopped after {} updates in {:.3} s: {stopped_by:?}",

@@ -21,7 +21,10 @@ impl Watchdog {
         self.0.take_if(|last| last.0 != issued);
         let (_, since) = *self.0.get_or_insert((issued, slot));
         let idle_wakes = slot.saturating_sub(since) as f64 * scenario.config.wake.mean();
-        if idle_wakes > FUTILE_WAKES && scenario.data.train.len() > 0 && slot < u64::MAX {
+        if idle_wakes > FUTILE_WAKES
+            && (scenario.data.train.len() > 0 || scenario.privacy.is_some())
+            && slot < u64::MAX
+        {
             return Err(Error::failed(
                 "no node can make an update any more: none that is up has data, or a neighbor that stays up",
             ));

@@ -110,6 +110,7 @@ fn a_server_that_wants_tls_first_is_found_out() {
     let (server, team) =
         (Server::new(""), Team::new(1, &config(&format!("{SMALL}; training.updates=200"))));
     let [_, certificate, key] = make_certificates(&team.shell);
+    #[allow(deprecated, reason = "it is the provider that async-nats is built with")]
     let provider = async_nats::rustls::crypto::ring::default_provider().into();
     let settings =
         ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();

@@ -51,6 +51,9 @@ const ERROR: Column =
 const OWN_ERROR: Column =
     column("own-error", "Error on own test rows", Unit::Plain, |node| node.own_test_error);
 
+const SUSPICION: Column = column("suspicion", "Suspicion", Unit::Plain, |node| node.suspicion);
+const EPSILON: Column = column("epsilon", "Epsilon spent", Unit::Plain, |node| node.epsilon);
+
 impl Column {
     fn of(self, node: &NodeMetrics) -> Option<f64> {
         (self.read)(node).filter(|value| value.is_finite())
@@ -91,13 +94,15 @@ pub(super) fn section(page: &mut Page, run: &RunFiles) {
     page.section("Nodes", &lead);
     match drawn {
         true => page.figures(drawings(run, &members)),
-        false => {
-            page.figures([OWN_ERROR, DISTANCE, WAIT, STEPS, DEGREE].map(|of| histogram(run, of)))
-        }
+        false => page.figures(
+            [SUSPICION, OWN_ERROR, DISTANCE, WAIT, STEPS, DEGREE].map(|of| histogram(run, of)),
+        ),
     }
 
-    let columns =
-        [DEGREE, ROWS, STEPS, AVERAGES, CONFLICTS, BYTES, WAIT, DISTANCE, ERROR, OWN_ERROR];
+    let columns = [
+        DEGREE, ROWS, STEPS, AVERAGES, CONFLICTS, BYTES, WAIT, DISTANCE, ERROR, OWN_ERROR,
+        SUSPICION, EPSILON,
+    ];
     let mut columns: Vec<_> = columns.map(|column| (column, column.sorted(run))).into();
     columns.retain(|(_, values)| values.last().is_some_and(|&most| most > 0.0));
     let header = |first| [first].into_iter().chain(columns.iter().map(|column| column.0.label));
@@ -153,7 +158,7 @@ fn drawings(run: &RunFiles, members: &[&NodeMetrics]) -> Vec<Option<Figure>> {
     };
     let known = |column: &Column| members.iter().any(|node| column.of(node).is_some());
     let first = [OWN_ERROR, ERROR].into_iter().find(known).unwrap_or(STEPS);
-    [first, DISTANCE, WAIT].map(drawing).into()
+    Some(SUSPICION).filter(known).into_iter().chain([first, DISTANCE, WAIT]).map(drawing).collect()
 }
 
 /// How many nodes have each value of `column`; `None` if all have the same.
