@@ -1,0 +1,8 @@
+"""Train one model across a network of nodes, with no central server and no rounds."""
+
+from ._estimators import Classifier, Regressor
+from ._model import Model, load
+from ._native import __version__
+from ._run import Result, run
+
+__all__ = ["Classifier", "Model", "Regressor", "Result", "__version__", "load", "run"]

@@ -1,0 +1,84 @@
+"""Stored models."""
+
+import os
+import tempfile
+import warnings
+from pathlib import Path as FilePath
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from . import _native
+from ._settings import Path
+
+# Sparse rows are made dense this many cells at a time.
+_BLOCK_CELLS = 1 << 24
+
+
+class Model:
+    """A trained model with its preprocessing, from `load` or `Result.model`.
+
+    Its methods take the path of a data file, a pandas table with the training file's columns, or
+    an array or sparse matrix with a number for each feature, in the data's own units.
+    """
+
+    def __init__(self, native: _native.TrainedModel) -> None:
+        self._native = native
+
+    @property
+    def classes(self) -> NDArray[Any]:
+        """The classes, as whole numbers if all of them are. A regression has none."""
+        names = self._native.classes()
+        whole = all(name.removeprefix("-").isdecimal() and str(int(name)) == name for name in names)
+        return np.array([int(name) for name in names] if whole else names)
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """The name of each feature, if the data was a table."""
+        return self._native.feature_names()
+
+    def predict(self, rows: Any) -> NDArray[Any]:
+        """Give each row's class or number."""
+        each, classes = self._predict(rows)[0], self.classes
+        return classes[each] if classes.size else each
+
+    def predict_proba(self, rows: Any) -> NDArray[np.float32]:
+        """Give each row's probability of each of `classes`."""
+        shares = self._predict(rows)[1]
+        if shares is None:
+            raise ValueError("an SVM or a regression gives no probabilities")
+        return shares
+
+    def save(self, path: Path) -> None:
+        """Write the model's file."""
+        self._native.save(path)
+
+    def _predict(self, rows: Any) -> tuple[NDArray[Any], NDArray[np.float32] | None]:
+        if isinstance(rows, str | os.PathLike):
+            parts = [self._native.predict_file(rows)]
+        elif hasattr(rows, "to_csv") and self.feature_names is not None:
+            # The reader of files is what knows levels, dates and missing cells.
+            with tempfile.TemporaryDirectory() as folder:
+                file = FilePath(folder, "table.csv")
+                rows.to_csv(file, index=False)
+                parts = [self._native.predict_file(file)]
+        elif scipy.sparse.issparse(rows):
+            rows, step = rows.tocsr(), max(1, _BLOCK_CELLS // rows.shape[1])
+            blocks = (rows[at : at + step].toarray() for at in range(0, rows.shape[0] or 1, step))
+            parts = [self._native.predict(block.astype(np.float32)) for block in blocks]
+        else:
+            rows = np.asarray(rows, dtype=np.float32)
+            if rows.ndim != 2:
+                raise ValueError(f"the rows must have 2 dimensions, not {rows.ndim}")
+            parts = [self._native.predict(rows)]
+        for message in parts[0][2]:
+            warnings.warn(message, stacklevel=3)
+        shares = [part[1] for part in parts if part[1] is not None]
+        return np.concatenate([part[0] for part in parts]), np.vstack(shares) if shares else None
+
+
+def load(path: Path) -> Model:
+    """Read a model file, or the one in a result folder."""
+    return Model(_native.TrainedModel.load(path))
