@@ -54,7 +54,8 @@ impl Builder {
 impl Builder {
     #[new]
     fn new(path: Option<PathBuf>, assignments: Vec<String>) -> PyResult<Self> {
-        let mut config = path.map_or_else(|| Ok(Config::default()), Config::load).map_err(exception)?;
+        let mut config =
+            path.map_or_else(|| Ok(Config::default()), Config::load).map_err(exception)?;
         assignments.iter().try_for_each(|assignment| config.set(assignment)).map_err(exception)?;
         let builder = Some(meshgrad::Builder::from_config(config)).into();
         Ok(Self { builder, halt: Arc::default() })
@@ -164,6 +165,7 @@ impl Builder {
             wait_for(py, || pushes.into_iter().try_for_each(Pending::blocking))?;
         }
         let last = Network::clone(&network);
-        wait_for(py, move || last.flush().blocking().and_then(|()| last.stop().blocking())).map(Outcome)
+        wait_for(py, move || last.flush().blocking().and_then(|()| last.stop().blocking()))
+            .map(Outcome)
     }
 }

@@ -87,7 +87,11 @@ impl TrainedModel {
         self.0.coefficients().map(|(weight, bias)| (weight.into_pyarray(py), bias.into_pyarray(py)))
     }
 
-    fn predict<'py>(&self, py: Python<'py>, rows: PyReadonlyArray2<f32>) -> PyResult<Predicted<'py>> {
+    fn predict<'py>(
+        &self,
+        py: Python<'py>,
+        rows: PyReadonlyArray2<f32>,
+    ) -> PyResult<Predicted<'py>> {
         let rows = rows.as_array().to_owned();
         Ok(predicted(py, &py.detach(|| self.0.predict(rows.view())).map_err(exception)?))
     }

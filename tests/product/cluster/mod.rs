@@ -1,6 +1,7 @@
 //! Several processes on real NATS servers. All of these need `nats-server` on the path.
 
 mod access;
+mod features;
 mod judging;
 mod links;
 pub mod servers;
