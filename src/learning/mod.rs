@@ -14,6 +14,7 @@ mod lbfgs;
 mod loss;
 mod moments;
 mod optimality;
+mod packing;
 mod params;
 mod pass;
 mod precondition;
@@ -87,6 +88,7 @@ pub(crate) struct Model {
     input_scales: Vec<f32>,
     penalized: OnceLock<Params>,
     stored_order: OnceLock<Vec<u32>>,
+    runs: OnceLock<Vec<std::ops::Range<usize>>>,
 }
 
 impl Model {
@@ -116,6 +118,7 @@ impl Model {
             input_scales: Vec::new(),
             penalized: OnceLock::new(),
             stored_order: OnceLock::new(),
+            runs: OnceLock::new(),
         })
     }
 

@@ -68,10 +68,16 @@ impl Params {
 
     /// A buffer that carries `bytes` instead of floats.
     pub fn of_bytes(bytes: &[u8]) -> Self {
-        let mut carrier =
-            Self::zeros(bytes.len().div_ceil(size_of::<f32>()).next_multiple_of(LANES));
-        bytemuck::cast_slice_mut(carrier.make_mut())[..bytes.len()].copy_from_slice(bytes);
-        carrier
+        Self::build_bytes(bytes.len(), |carried| carried.copy_from_slice(bytes))
+    }
+
+    /// A buffer that carries `len` bytes, all of which `fill` must overwrite.
+    pub fn build_bytes(len: usize, fill: impl FnOnce(&mut [u8])) -> Self {
+        Self::build(len.div_ceil(size_of::<f32>()).next_multiple_of(LANES), |buffer| {
+            let (carried, padding) = bytemuck::cast_slice_mut(buffer).split_at_mut(len);
+            fill(carried);
+            padding.fill(0);
+        })
     }
 
     /// The `len` bytes that it carries.

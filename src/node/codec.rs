@@ -67,11 +67,19 @@ impl Codec {
         if self.stream {
             return Params::of_bytes(&self.model.encode_stream(&value, self.compression));
         }
-        let vectors = value.chunks_exact(self.model.len());
-        let mut parts: Vec<_> =
-            vectors.map(|vector| self.model.encode(vector, self.compression)).collect();
-        parts.extend(self.relative.then(|| epoch.to_le_bytes().into()));
-        Params::of_bytes(&parts.concat())
+        Params::build_bytes(self.bytes as usize, |bytes| {
+            self.encode(&value, bytes);
+            if let Some(end) = bytes.last_chunk_mut().filter(|_| self.relative) {
+                *end = epoch.to_le_bytes();
+            }
+        })
+    }
+
+    fn encode(&self, value: &[f32], out: &mut [u8]) {
+        let parts = out.chunks_mut(self.model.encoded_len(self.compression));
+        for (vector, part) in value.chunks_exact(self.model.len()).zip(parts) {
+            self.model.encode_into(vector, self.compression, part);
+        }
     }
 
     /// Only a diverged node sends bytes that do not decode. They become NaN, which ends the run.
@@ -92,9 +100,9 @@ impl Codec {
     /// Appends a packed value's [`Self::bytes`] for another process.
     pub fn write(&self, packed: &Params, out: &mut Vec<u8>) {
         if self.is_exact() {
-            packed
-                .chunks_exact(self.model.len())
-                .for_each(|vector| self.model.encode_exactly(vector, out));
+            let start = out.len();
+            out.resize(start + self.bytes as usize, 0);
+            self.encode(packed, &mut out[start..]);
         } else {
             out.extend(packed.bytes(self.bytes as usize));
         }
@@ -110,14 +118,13 @@ impl Codec {
         if self.stream {
             return self.model.decode_stream(bytes, self.compression);
         }
-        let parts = bytes.chunks(self.model.encoded_len(self.compression)).take(self.vectors);
-        let mut vectors: Vec<_> =
-            parts.map(|part| self.model.decode(part, self.compression)).collect::<Option<_>>()?;
-        match vectors.len() {
-            1 => vectors.pop(),
-            _ => Some(Params::copy_of(
-                &vectors.iter().map(|vector| &vector[..]).collect::<Vec<_>>().concat(),
-            )),
-        }
+        let mut parts = bytes.chunks(self.model.encoded_len(self.compression));
+        let mut sound = false;
+        let value = Params::build(self.len(), |value| {
+            sound = value.chunks_exact_mut(self.model.len()).all(|vector| {
+                self.model.decode_into(parts.next().unwrap_or_default(), self.compression, vector)
+            });
+        });
+        sound.then_some(value)
     }
 }

@@ -93,7 +93,7 @@ fn defended_runs_replay_and_resume_to_the_same_bits() {
             let replay = meshgrad::replay([shell.path("trace")]).unwrap();
             assert_eq!(
                 (replay.violation, replay.identical),
-                (None, Some(true)),
+                (None, true),
                 "{attack}; {more}"
             );
         }

@@ -46,8 +46,8 @@ fn the_noise_is_not_the_seeds_and_is_in_no_trace() {
 
     let shell = Shell::new();
     builder(SMALL).trace(shell.path("trace")).run().unwrap();
-    let replay = meshgrad::replay([shell.path("trace")]).unwrap();
-    assert_eq!((replay.violation, replay.identical), (None, None));
+    let verdict = meshgrad::replay([shell.path("trace")]).unwrap_err().to_string();
+    assert!(verdict.contains("the order of the updates is sound"), "{verdict}");
 }
 
 #[test]

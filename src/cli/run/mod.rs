@@ -76,6 +76,7 @@ trait View {
 }
 
 pub fn run(arguments: &RunArguments) -> Done {
+    let signals = Signals::new()?;
     let mut builder = Builder::from_config(arguments.settings.load()?).overwrite(arguments.force);
     let claim = if arguments.force { ResultFolder::replace } else { ResultFolder::create };
     let folder = arguments.out.as_ref().map(claim).transpose()?;
@@ -85,10 +86,11 @@ pub fn run(arguments: &RunArguments) -> Done {
     if let Some(trace) = &arguments.trace {
         builder = builder.trace(trace);
     }
-    train(arguments.workers.join(builder)?, folder.as_ref(), &arguments.display)
+    train(arguments.workers.join(builder)?, folder.as_ref(), &arguments.display, signals)
 }
 
 pub fn resume(arguments: &ResumeArguments) -> Done {
+    let signals = Signals::new()?;
     let builder = Builder::from_checkpoint(&arguments.dir)?.overwrite(arguments.force);
     let builder = arguments
         .overrides
@@ -98,11 +100,10 @@ pub fn resume(arguments: &ResumeArguments) -> Done {
     let holder = arguments.dir.parent().filter(|_| arguments.dir.is_file());
     let claim = if arguments.force { ResultFolder::replace } else { ResultFolder::open };
     let folder = claim(Path::new(".").join(holder.unwrap_or(&arguments.dir)))?;
-    train(arguments.workers.join(builder)?, Some(&folder), &arguments.display)
+    train(arguments.workers.join(builder)?, Some(&folder), &arguments.display, signals)
 }
 
-fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display) -> Done {
-    let signals = Signals::new()?;
+fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display, signals: Signals) -> Done {
     let network = builder.paused().start()?;
     let outcome = follow(&network, signals, display.watch)?;
     let cluster = outcome.summary().cluster.as_ref();

@@ -23,7 +23,6 @@ pub(super) struct Backoff {
     turns: u32,
     /// Spinning is futile when the awaited thread needs this core.
     spins: u32,
-    yields: u32,
     costly_yield: Duration,
     no_yields_until: Instant,
 }
@@ -33,8 +32,7 @@ impl Backoff {
         let on_a_core = shards.div_ceil(crate::thread::cores()) as u32;
         let spins = if on_a_core > 1 { 0 } else { SPINS };
         let costly_yield = COSTLY_YIELD * on_a_core.pow(2);
-        let yields = std::env::var("TMP_YIELDS").map_or(YIELDS, |text| text.parse().unwrap());
-        Self { turns: 0, spins, yields, costly_yield, no_yields_until: Instant::now() }
+        Self { turns: 0, spins, costly_yield, no_yields_until: Instant::now() }
     }
 
     pub fn reset(&mut self) {
@@ -49,7 +47,7 @@ impl Backoff {
             return true;
         }
         let now = Instant::now();
-        if self.turns > self.yields || now < self.no_yields_until {
+        if self.turns > YIELDS || now < self.no_yields_until {
             return false;
         }
         std::thread::yield_now();
