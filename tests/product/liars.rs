@@ -91,11 +91,7 @@ fn defended_runs_replay_and_resume_to_the_same_bits() {
             let traced = builder(&format!("{case}; {more}")).trace(shell.path("trace"));
             traced.overwrite(true).run().unwrap();
             let replay = meshgrad::replay([shell.path("trace")]).unwrap();
-            assert_eq!(
-                (replay.violation, replay.identical),
-                (None, true),
-                "{attack}; {more}"
-            );
+            assert_eq!((replay.violation, replay.identical), (None, true), "{attack}; {more}");
         }
         let start = || builder(&format!("{case}; {}", ENGINES[0]));
         let whole = start().run().unwrap();

@@ -103,7 +103,12 @@ pub fn resume(arguments: &ResumeArguments) -> Done {
     train(arguments.workers.join(builder)?, Some(&folder), &arguments.display, signals)
 }
 
-fn train(builder: Builder, folder: Option<&ResultFolder>, display: &Display, signals: Signals) -> Done {
+fn train(
+    builder: Builder,
+    folder: Option<&ResultFolder>,
+    display: &Display,
+    signals: Signals,
+) -> Done {
     let network = builder.paused().start()?;
     let outcome = follow(&network, signals, display.watch)?;
     let cluster = outcome.summary().cluster.as_ref();

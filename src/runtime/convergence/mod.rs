@@ -223,7 +223,8 @@ impl Monitor {
         let (training, updates) = (&scenario.config.training, self.checked);
         let judged = scenario.data.train_rows() > Some(0) && scenario.hooks.sampler.is_none();
         // A run that only averages is not after an optimum.
-        let judged = judged && !scenario.config.distrusts_peers() && scenario.average_probability < 1.0;
+        let judged =
+            judged && !scenario.config.distrusts_peers() && scenario.average_probability < 1.0;
         let judged = judged && (scenario.model.is_linear() || training.until_converged());
         let Some(reading) = judged.then(|| Reading::take(scenario, ask)).flatten() else {
             return Verdict::default();
