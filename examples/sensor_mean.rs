@@ -34,6 +34,10 @@ fn before_and_after_a_window_opens() -> meshgrad::Result<[(Vec<f32>, Vec<f32>); 
 
     readings[(30, 0)] = 5.0;
     network.set_vector(30, &readings.row(30).to_vec()).blocking()?;
+    // The node takes it in once it has finished the average that it is part of.
+    while network.estimate(30).blocking()?[0] > before.0[0] - 0.1 {
+        std::thread::sleep(Duration::from_millis(1));
+    }
     Ok([before, (agreed_estimate(&network)?, mean(&readings))])
 }
 

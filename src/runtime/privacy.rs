@@ -16,9 +16,9 @@ use crate::{Error, Result};
 /// Each node's steps, unless a smaller budget of updates allows fewer.
 const STEPS: u64 = 400;
 
-/// The step size lets noise move each weight of the mean model about this far over a run, and the
-/// mean gradient of a batch move the model no further than this in one step.
-const NOISE_DRIFT: f64 = 0.25;
+/// The step size lets noise move each feature's part of the outputs about this far over a run, and
+/// the mean gradient of a batch move the model no further than this in one step.
+const NOISE_DRIFT: f64 = 0.12;
 const LONGEST_STEP: f64 = 6.0;
 
 /// A run lasts until its slowest node has all but surely had its steps: this many standard
@@ -119,11 +119,13 @@ pub(super) fn choose(config: &mut Config, data: &mut Dataset) -> Result<Option<P
     } else {
         1.0
     };
-    let length = (NOISE_DRIFT / (noise * (steps as f64).sqrt())).min(LONGEST_STEP);
+    let feature_size = (data.stats.mean_square_norm / (data.features + 1) as f64).sqrt();
+    let length = (NOISE_DRIFT / (feature_size * noise * (steps as f64).sqrt())).min(LONGEST_STEP);
     training.step_size.get_or_insert(unit * length / privacy.clip * (1.0 - training.momentum));
     if schedule {
         training.schedule = Schedule::Linear;
-        training.decay_steps.get_or_insert(steps as f64);
+        // Where noise sets the step size, equal steps make the most of the budget.
+        training.decay_steps.get_or_insert(steps as f64 * (LONGEST_STEP / length).powi(2));
     }
     if spread {
         model.start_spread = 0.0;

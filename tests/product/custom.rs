@@ -7,7 +7,7 @@ use meshgrad::{
     Aggregator, Batch, Builder, Incident, Model, ModelKind, Offer, SparseMatrix, TrainedModel,
 };
 
-use crate::rig::{ENGINES, Shell, builder, eventually, largest_difference};
+use crate::rig::{ENGINES, HOUR, Shell, builder, eventually, largest_difference};
 
 const TRUTH: [f32; 4] = [1.5, -2.0, 0.5, 3.0];
 pub const PLAIN: &str = "topology.nodes=8; data.scale=none; model.start_spread=0; training.step_size=0.1; \
@@ -36,6 +36,27 @@ impl Model for Linear {
     }
 }
 
+/// The same, from other start values than zeros.
+struct Started(Vec<f32>);
+
+impl Model for Started {
+    fn parameters(&self) -> usize {
+        4
+    }
+
+    fn start(&self, _: u64, parameters: &mut [f32]) {
+        parameters.copy_from_slice(&self.0);
+    }
+
+    fn gradient(&self, parameters: &[f32], batch: Batch, gradient: &mut [f32]) -> f32 {
+        Linear.gradient(parameters, batch, gradient)
+    }
+
+    fn predict(&self, parameters: &[f32], features: ArrayView2<f32>) -> Option<Array2<f32>> {
+        Linear.predict(parameters, features)
+    }
+}
+
 fn rows() -> (Array2<f32>, Array1<f32>) {
     let features = Array2::from_shape_fn((200, 3), |(row, at)| ((row * (at + 2)) as f32).sin());
     let noise = Array1::from_shape_fn(200, |row| 0.05 * (row as f32 * 7.3).cos());
@@ -59,8 +80,10 @@ fn a_linear_model_of_ones_own_follows_the_built_in_one() {
     // After 300 updates the run is far from its end, so that only the same path gives the same model.
     for more in ["", "training.momentum=0.5", "training.algorithm=corrected", "faults.drop=0.1"] {
         let case = format!("{}; training.updates=300; snapshots.every=50; {more}", ENGINES[0]);
-        let own = on_rows(&case).custom_model(Linear).run().unwrap();
-        let built_in = on_rows(&case).model(ModelKind::Lasso).run().unwrap();
+        let lasso = || on_rows(&case).model(ModelKind::Lasso);
+        let start = lasso().updates(0).run().unwrap().model().parameters();
+        let own = on_rows(&case).custom_model(Started(start)).run().unwrap();
+        let built_in = lasso().run().unwrap();
         let [a, b] = [&own, &built_in].map(|outcome| outcome.model().parameters());
         assert!(largest_difference(&a, &b) < 1e-5, "{more}: {a:?} and {b:?}");
         assert!(largest_difference(&a, &TRUTH) > 1e-2);
@@ -88,9 +111,7 @@ fn it_trains_on_every_engine_under_faults_compression_and_a_defense() {
 fn it_resumes_to_the_same_bits_and_its_file_keeps_its_parameters() {
     let (shell, start) = (Shell::new(), || on_rows(ENGINES[0]).custom_model(Linear));
     let whole = start().updates(400).run().unwrap();
-    let first = start().updates(200).checkpoint_dir(shell.path("state")).start().unwrap();
-    first.wait().blocking().unwrap();
-    drop(first);
+    start().updates(200).checkpoint_every(HOUR).checkpoint_dir(shell.path("state")).run().unwrap();
     let (features, targets) = rows();
     let resume = || {
         Builder::from_checkpoint(shell.path("state"))

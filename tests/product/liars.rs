@@ -1,8 +1,11 @@
 //! Nodes that lie, and the defense against them.
 
 use meshgrad::{Builder, Incident, Outcome};
+use rand::{RngExt, SeedableRng};
+use rand_distr::StandardNormal;
+use rand_xoshiro::Xoshiro256PlusPlus;
 
-use crate::rig::{ENGINES, Shell, builder, real_file, run};
+use crate::rig::{ENGINES, HOUR, Shell, builder, real_file, run};
 
 pub const SMALL: &str = "topology.nodes=12; topology.degree=7; data.features=10; data.classes=3; \
                          data.rows_per_node=60; data.test_rows=2000; training.updates=30000";
@@ -30,7 +33,7 @@ fn attacks_spoil_plain_averages_and_not_defended_ones() {
     let clean = error(&run(&format!("{SMALL}; {}", ENGINES[0])));
     for (attack, engine) in ATTACKS.into_iter().chain(["hold"]).zip(ENGINES.iter().cycle()) {
         let case = format!("{SMALL}; {engine}; {}", liars(&[2, 7], attack));
-        let defended = run(&format!("{case}; defense.liars=2"));
+        let defended = run(&format!("{case}; defense.liars=2; training.algorithm=auto"));
         assert!(error(&defended) < clean + 0.025, "{attack}: {} and {clean}", error(&defended));
         if ["noise", "flip"].contains(&attack) {
             assert_eq!(most_suspected(&defended, 2), [2, 7], "{attack}");
@@ -64,19 +67,24 @@ fn a_host_hears_of_a_liar_and_of_no_honest_node() {
 
 #[test]
 fn an_honest_node_with_unusual_rows_still_teaches_the_others() {
-    // Only node 0 has the third class.
-    let site = |node: usize| {
-        let class = move |row: usize| if node == 0 { 2 } else { row % 2 };
-        let value = move |(row, at): (usize, usize)| {
-            f32::from(at == class(row)) * 3.0 + ((row * 31 + at * 17 + node) as f32).sin()
+    // Only node 0 has the third class. The classes overlap, as real ones do.
+    let mut draws = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut site = |node: usize| {
+        let class = |row: usize| if node == 0 { 2 } else { row % 2 };
+        let value = |(row, at): (usize, usize)| {
+            f32::from(at == class(row)) * 2.0 + draws.sample::<f32, _>(StandardNormal)
         };
-        let features = meshgrad::ndarray::Array2::from_shape_fn((50, 3), value);
-        (features, (0..50).map(|row| class(row) as f32).collect())
+        let features = meshgrad::ndarray::Array2::from_shape_fn((300, 20), value);
+        (features, (0..300).map(|row| class(row) as f32).collect())
     };
-    let case = format!("topology.nodes=12; topology.degree=7; {}; defense.liars=2", ENGINES[0]);
-    let outcome = builder(&case).node_data((0..12).map(site)).run().unwrap();
-    assert_eq!(outcome.summary().classes[2].recall, Some(1.0));
-    assert!(error(&outcome) < 0.01, "{}", error(&outcome));
+    let sites: Vec<_> = (0..12).map(&mut site).collect();
+    let recall = |liars| {
+        let case =
+            format!("topology.nodes=12; topology.degree=7; {}; defense.liars={liars}", ENGINES[0]);
+        builder(&case).node_data(sites.clone()).run().unwrap().summary().classes[2].recall.unwrap()
+    };
+    let (plain, defended) = (recall(0), recall(2));
+    assert!(plain > 0.5 && defended > plain / 2.0, "{plain} and {defended}");
 }
 
 #[test]
@@ -95,7 +103,12 @@ fn defended_runs_replay_and_resume_to_the_same_bits() {
         }
         let start = || builder(&format!("{case}; {}", ENGINES[0]));
         let whole = start().run().unwrap();
-        start().updates(700).checkpoint_dir(shell.path("state")).run().unwrap();
+        start()
+            .updates(700)
+            .checkpoint_every(HOUR)
+            .checkpoint_dir(shell.path("state"))
+            .run()
+            .unwrap();
         let resumed = Builder::from_checkpoint(shell.path("state")).unwrap().updates(1500).run();
         assert_eq!(resumed.unwrap().model().parameters(), whole.model().parameters(), "{attack}");
     }

@@ -3,7 +3,7 @@
 use meshgrad::ndarray::{Array1, Array2};
 use meshgrad::{Builder, Outcome};
 
-use crate::rig::{ENGINES, Shell, builder, fashion, run};
+use crate::rig::{ENGINES, HOUR, Shell, builder, fashion, run};
 
 pub const SMALL: &str = "topology.nodes=6; data.features=10; data.classes=3; data.rows_per_node=1000; \
                          data.test_rows=1000; privacy.epsilon=2; privacy.steps=100";
@@ -54,7 +54,8 @@ fn the_noise_is_not_the_seeds_and_is_in_no_trace() {
 fn steps_after_a_checkpoint_and_across_crashes_are_counted() {
     let (shell, case) = (Shell::new(), format!("{SMALL}; {}", ENGINES[0]));
     let (state, early) = (shell.path("state"), shell.path("early.bin"));
-    let half = builder(&case).updates(400).checkpoint_dir(&state).run().unwrap();
+    let half =
+        builder(&case).updates(400).checkpoint_every(HOUR).checkpoint_dir(&state).run().unwrap();
     std::fs::copy(state.join("checkpoint.bin"), &early).unwrap();
     let resume = || Builder::from_checkpoint(&state).unwrap().overwrite(true).updates(5000).run();
     assert_eq!(steps(&resume().unwrap()), [100; 6]);
@@ -134,7 +135,7 @@ fn audited_epsilon(protection: &str) -> f64 {
         features[(59, 1)] = if planted { 1000.0 } else { 0.0 };
         let case = format!(
             "{}; topology.nodes=1; model.kind=logistic; model.start_spread=0; data.scale=none; data.test_fraction=0; \
-             training.updates=10; training.step_size=0.1; training.schedule=constant; snapshots.every=0; {protection}",
+             training.updates=10; training.step_size=1e-4; training.schedule=constant; snapshots.every=0; {protection}",
             ENGINES[0]
         );
         let rows = builder(&case)

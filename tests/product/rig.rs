@@ -255,3 +255,6 @@ impl From<std::process::Output> for Ran {
         }
     }
 }
+
+/// With this for `checkpoint_every`, a run writes one at its end alone.
+pub const HOUR: std::time::Duration = std::time::Duration::from_secs(3600);

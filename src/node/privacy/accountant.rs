@@ -25,12 +25,19 @@ pub(crate) struct Accountant {
 impl Accountant {
     pub fn new(sampling_rate: f64, noise_multiplier: f64, delta: f64) -> Self {
         let excesses = std::iter::successors(Some(ORDERS.0), |excess| Some(excess * ORDERS.1));
-        let curve = excesses.take_while(|&excess| excess <= ORDERS.2).map(|excess| {
+        let (mut curve, mut least) = (Vec::new(), f64::INFINITY);
+        for excess in excesses.take_while(|&excess| excess <= ORDERS.2) {
             let order = 1.0 + excess;
             let divergence = (log_moment(order, sampling_rate, noise_multiplier) + MARGIN) / excess;
-            (divergence, (excess / order).ln() - (delta.ln() + order.ln()) / excess)
-        });
-        Self { sampling_rate, noise_multiplier, curve: curve.collect() }
+            let conversion = (excess / order).ln() - (delta.ln() + order.ln()) / excess;
+            curve.push((divergence, conversion));
+            // The best order for more steps is lower than that for one.
+            least = least.min(divergence + conversion);
+            if divergence > least.abs() {
+                break;
+            }
+        }
+        Self { sampling_rate, noise_multiplier, curve }
     }
 
     /// The one with the least noise, to three digits, that keeps `steps` within `epsilon`, if any does.

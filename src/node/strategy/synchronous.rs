@@ -87,7 +87,8 @@ impl Strategy for Synchronous {
             node.begin_waiting();
         }
         let heard_from = |peer| self.value_of(peer).is_some();
-        if self.stage == Stage::Waiting && node.trusted_neighbors().all(heard_from) && node.admit() {
+        if self.stage == Stage::Waiting && node.trusted_neighbors().all(heard_from) && node.admit()
+        {
             self.mix(node);
             self.stage = Stage::Counting;
             node.count_down();

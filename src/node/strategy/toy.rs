@@ -30,7 +30,8 @@ impl Strategy for Toy {
 fn a_strategy_in_one_file_trains_replays_and_resumes() -> crate::Result<()> {
     use crate::Builder;
     let folder = tempfile::tempdir().unwrap();
-    let config = "training.algorithm = 'toy'\nruntime.engine = 'simulator'\ncheckpoint.every = '1h'";
+    let config =
+        "training.algorithm = 'toy'\nruntime.engine = 'simulator'\ncheckpoint.every = '1h'";
     let toy = || crate::Result::Ok(Builder::from_config(config.parse()?).updates(20_000));
 
     let trace = folder.path().join("trace.jsonl");

@@ -86,7 +86,16 @@ impl Saga {
         );
         let slopes = Params::zeros((rows.len() * model.outputs()).next_multiple_of(LANES));
         let trend = Params::zeros(model.len());
-Self { rows, slopes, trend, sampler, draws: draws as usize, odds, largest_step, batch: Vec::new() }
+        Self {
+            rows,
+            slopes,
+            trend,
+            sampler,
+            draws: draws as usize,
+            odds,
+            largest_step,
+            batch: Vec::new(),
+        }
     }
 }
 
@@ -106,7 +115,8 @@ impl Optimizer for Saga {
         let size = problem.scheduled_step(local.age, || problem.data.stats).min(self.largest_step);
         let (gain, renewal) = momentum(local);
         let step = TrackedStep {
-gain, renewal,
+            gain,
+            renewal,
             table: problem.rows(),
             rows: &self.batch,
             first,
@@ -117,7 +127,13 @@ gain, renewal,
             loss: local.loss,
         };
         let (params, tracker) = local.weights.make_mut().split_at_mut(problem.model.len());
-        let stepped = problem.step_model().tracked_step(&step, params, tracker, self.slopes.make_mut(), self.trend.make_mut());
+        let stepped = problem.step_model().tracked_step(
+            &step,
+            params,
+            tracker,
+            self.slopes.make_mut(),
+            self.trend.make_mut(),
+        );
         stepped.map_err(|_| StepError::Diverged)
     }
 
@@ -126,9 +142,10 @@ gain, renewal,
     }
 
     fn save(&self, state: &mut OwnState) {
-        let outputs = self.slopes.iter().rposition(|&slope| slope != 0.0).map_or(0, |last| last + 1);
+        let outputs =
+            self.slopes.iter().rposition(|&slope| slope != 0.0).map_or(0, |last| last + 1);
         state.insert("slopes".into(), Value::Floats(self.slopes[..outputs].into()));
-state.insert("trend".into(), Value::Params(self.trend.clone()));
+        state.insert("trend".into(), Value::Params(self.trend.clone()));
     }
 
     fn load(&mut self, state: &mut OwnState) -> Option<()> {

@@ -27,7 +27,7 @@ ceiling: Option<f64>,
 
 impl Monitor {
     pub fn save(&self, problem: &Problem) -> StoredMonitor {
-        let Tuner { epoch, waits, objectives, strikes, disagreement, ceiling, pending } =
+        let Tuner { epoch, waits, objectives, strikes, disagreement, ceiling, pending, .. } =
             self.tuner;
         let Findings { weight, ref best, lower_bound, headway, search_below, .. } = self.findings;
         StoredMonitor {
@@ -70,7 +70,16 @@ impl Monitor {
         Some(Self {
             checked,
             due,
-            tuner: Tuner { epoch, waits, objectives, strikes, disagreement, ceiling, pending },
+            tuner: Tuner {
+                epoch,
+                waits,
+                objectives,
+                strikes,
+                disagreement,
+                ceiling,
+                pending,
+                ..Tuner::default()
+            },
             last_adjustment: maybe(stored.last_adjustment, |last| Adjustment::load(last, problem))?,
             findings: Findings { weight, best, lower_bound, headway, search_below, ending: None },
         })

@@ -28,6 +28,8 @@ pub(crate) struct Sums {
     /// Nodes whose rows count, and those of them that are up.
     pub nodes: f64,
     pub up: f64,
+    /// The threads that read them, each at a moment of its own.
+    pub threads: usize,
     /// Nodes that hold other rows than were stored for them.
     pub fed: f64,
     /// The parameters of the nodes that are up, and the trackers of all.
@@ -62,7 +64,8 @@ impl Sums {
     pub fn add(mut self, other: Self) -> Self {
         (self.nodes, self.up) = (self.nodes + other.nodes, self.up + other.up);
         (self.fed, self.spread) = (self.fed + other.fed, self.spread + other.spread);
-        self.steepness += other.steepness;
+        (self.steepness, self.threads) =
+            (self.steepness + other.steepness, self.threads + other.threads);
         add_multiple(&mut self.params, 1.0, &other.params);
         add_multiple(&mut self.trackers, 1.0, &other.trackers);
         self.oldest = self.oldest.into_iter().chain(other.oldest).min();
@@ -104,9 +107,9 @@ impl Query {
                 (sums.params, sums.trackers) =
                     (vec![0.0; len], vec![0.0; scenario.codec.len() - len]);
                 up().for_each(|report| add(&mut sums.params, &report.params));
+                sums.threads = shards.shards();
                 for report in counted() {
                     add(&mut sums.trackers, &report.params[len..]);
-
                     sums.fed += f64::from(report.rows != scenario.rows_of(report.id).len() as u64);
                     if let Some(memory) = &report.memory {
                         sums.steepness += memory.largest_step.powi(-2);

@@ -2,12 +2,15 @@
 
 use super::reading::Reading;
 use crate::input::data::Task;
-use crate::learning::{Params, dot};
+use crate::learning::{Params, add_multiple, dot};
 use crate::node::{Adjustment, Tuning};
 use crate::runtime::scenario::Scenario;
 
 /// A tracker's sum is repaired when it is off by this share of the objective's slope.
 const HARMLESS_ERROR: f64 = 0.02;
+
+/// Two readings are of the same error if they differ by less than this share of it.
+const SAME_ERROR: f64 = 0.1;
 
 /// A change of the objective by less than this share of it may be rounding.
 const ROUNDING: f64 = 1e-6;
@@ -59,6 +62,8 @@ pub(super) struct Tuner {
     pub ceiling: Option<f64>,
     /// The factor on the step size that the nodes are yet to be told of.
     pub pending: Option<f32>,
+    /// What the trackers' sum seemed to be off by at the last check, unless that was repaired.
+    pub suspected_error: Vec<f64>,
 }
 
 impl Tuner {
@@ -94,7 +99,7 @@ impl Tuner {
             let narrowed = |values: &[f64], by: f64| {
                 values.iter().map(|x| (x / by) as f32).collect::<Vec<_>>()
             };
-            if dot(&error, &error).sqrt() > HARMLESS_ERROR * reading.slope {
+            if self.confirms(&error, reading) {
                 shift = Some(Params::copy_of(&narrowed(&error, 1.0)));
             }
             tuning.penalty_weight = (reading.tangent.weight / nodes.nodes) as f32;
@@ -116,6 +121,21 @@ impl Tuner {
         (self.epoch, self.waits) = (tuning.epoch, 0);
         let adjustment = Adjustment { tuning: Some(tuning.into()), shift, ..Adjustment::default() };
         adjustment.fits(scenario).then_some(adjustment)
+    }
+
+    /// Whether an error in the trackers' sum is real, and worth a repair. Threads are read at
+    /// different moments, so an average between them can look like one. Only a real one lasts.
+    fn confirms(&mut self, error: &[f64], reading: &Reading) -> bool {
+        let mut change = std::mem::replace(&mut self.suspected_error, error.to_vec());
+        change.resize(error.len(), 0.0);
+        add_multiple(&mut change, -1.0, error);
+        let [size, change] = [error, &change].map(|vector| dot(vector, vector).sqrt());
+        let lasts = reading.nodes.threads == 1 || change < SAME_ERROR * size;
+        let confirmed = lasts && size > HARMLESS_ERROR * reading.slope;
+        if confirmed {
+            self.suspected_error.clear();
+        }
+        confirmed
     }
 
     /// With a step size that suits it, tracking lowers the objective from each check to the next,

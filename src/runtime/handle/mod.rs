@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use actix::Addr;
 use futures_channel::oneshot;
 use ndarray::{ArrayView1, ArrayView2, Axis, aview1};
 
-use super::launch::Launched;
 use super::membership::Change;
 use super::publisher::Publisher;
-use super::supervisor::{Reply, Request};
-use super::{Outcome, Pending};
+use super::supervisor::{Reply, Request, Supervisor};
+use super::{Outcome, Pending, Transport};
+use crate::engine::Coordinator;
 use crate::learning::{Predictions, TrainedModel};
 use crate::runtime::metrics::Snapshot;
 use crate::runtime::scenario::Scenario;
@@ -25,6 +26,27 @@ use crate::{Config, Error, ErrorKind, Result};
 /// A running network. Clones share it, and dropping the last one ends all its threads.
 #[derive(Clone)]
 pub struct Network(Arc<Shared>);
+
+/// What a handle needs of a network that has started.
+pub(super) struct Launched {
+    pub supervisor: Addr<Supervisor>,
+    pub scenario: Arc<Scenario>,
+    pub coordinator: Arc<Coordinator>,
+    pub transport: Option<Arc<dyn Transport>>,
+}
+
+/// The transport is told directly, since the supervisor may be waiting in it.
+impl Launched {
+    fn stop(&self) {
+        self.supervisor.do_send(Request::Stop);
+        self.transport.iter().for_each(|transport| transport.stop());
+    }
+
+    fn abandon(&self) {
+        self.supervisor.do_send(Request::Abandon);
+        self.transport.iter().for_each(|transport| transport.abandon());
+    }
+}
 
 struct Shared {
     launched: Launched,

@@ -11,7 +11,8 @@ use crate::runtime::supervisor::Request;
 ///
 /// For a network that was set up with [`Builder::averaging`](crate::Builder::averaging).
 impl Network {
-    /// Replaces the vector of `node`. Every estimate then moves to the new mean.
+    /// Replaces the vector of `node`, as soon as that is in no average. Every estimate then moves
+    /// to the new mean.
     pub fn set_vector(&self, node: u32, vector: &[f32]) -> Pending<()> {
         let Some(width) = self.scenario().hooks.vectors.as_ref().map(|all| all.ncols()) else {
             return Pending::ready(Err(Error::config(

@@ -7,17 +7,18 @@ mod shards;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use actix::{Addr, AsyncContext, Context, System};
+use actix::{AsyncContext, Context, System};
 use crossbeam_channel::Sender;
 
 use super::checkpoint::Checkpoint;
+use super::handle::Launched;
 use super::privacy::{Arrival, open_ledger};
 use super::publisher::Publisher;
 use super::recorder::Recorder;
 use super::start::Start;
-use super::supervisor::{Request, Run, Supervisor};
+use super::supervisor::{Run, Supervisor};
 use super::{Network, Outcome, Rank, RunId, Transport};
-use crate::engine::{Command, Coordinator};
+use crate::engine::Command;
 use crate::node::{Adjustment, Entry, Hooks};
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::{Scenario, Supply};
@@ -57,27 +58,6 @@ pub(crate) struct Plan {
     pub transport: Option<Arc<dyn Transport>>,
     pub overwrite: bool,
     pub paused: bool,
-}
-
-/// What a handle needs of a network that has started.
-pub(super) struct Launched {
-    pub supervisor: Addr<Supervisor>,
-    pub scenario: Arc<Scenario>,
-    pub coordinator: Arc<Coordinator>,
-    transport: Option<Arc<dyn Transport>>,
-}
-
-/// The transport is told directly, since the supervisor may be waiting in it.
-impl Launched {
-    pub fn stop(&self) {
-        self.supervisor.do_send(Request::Stop);
-        self.transport.iter().for_each(|transport| transport.stop());
-    }
-
-    pub fn abandon(&self) {
-        self.supervisor.do_send(Request::Abandon);
-        self.transport.iter().for_each(|transport| transport.abandon());
-    }
 }
 
 pub(crate) fn launch(plan: Plan) -> Result<Network> {

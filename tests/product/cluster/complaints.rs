@@ -102,6 +102,10 @@ fn workers_that_know_one_tls_server_by_its_address_fail_over_to_those_it_announc
     let start = |worker| Process::start(team.command(worker, &url, "").env("NATS_CA", "ca.pem"));
     let mut workers = vec![start(0), start(1)];
     workers[0].await_snapshots(2);
+    // Before version 2.12, only a change of the cluster makes a server announce others within TLS.
+    servers[2].kill();
+    servers[2].start();
+    workers[0].await_snapshots(12);
     servers[0].kill();
     workers[0].await_log("is back", 1);
     stop_together(workers);

@@ -324,3 +324,16 @@ fn a_run_with_repairs_replays_and_resumes_to_the_same_bits() {
     let resumed = Builder::from_checkpoint(folder.path()).unwrap().run().unwrap();
     assert_eq!(parameters(resumed.model()), parameters(whole.model()));
 }
+
+#[test]
+fn averages_between_threads_are_not_taken_for_errors_of_the_trackers() {
+    // With few parameters and very unequal shards, a false repair throws the model far off.
+    let x = Array1::linspace(-2.0, 2.0, 400);
+    let y = Array1::from_shape_fn(400, |row| 2.0 * x[row] + if row % 10 == 0 { 50.0 } else { 0.0 });
+    let case = "topology.kind=ring; topology.nodes=8; model.kind=lasso; runtime.threads=2; \
+                training.algorithm=auto; training.updates=30000";
+    let outcome = crate::rig::builder(case).data(x.insert_axis(Axis(1)), y).run().unwrap();
+    let objectives: Vec<_> = outcome.history().iter().filter_map(|at| at.objective).collect();
+    assert!(objectives.iter().all(|&objective| objective < 1.1 * objectives[0]), "{objectives:?}");
+    assert_eq!(outcome.summary().converged, Some(true));
+}
