@@ -1,0 +1,36 @@
+"""Measure a run to convergence at ten times the rows, the features and the nodes.
+
+Usage: python benches/scaling.py BINARY
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+
+CASES = [(30_000, 50, 30), (300_000, 50, 30), (30_000, 500, 30), (30_000, 50, 300)]
+
+
+def main(binary: str) -> None:
+    for rows, features, nodes in CASES:
+        config = (
+            f"topology.nodes = {nodes}\ntraining.algorithm = 'auto'\n"
+            f"data = {{ features = {features}, rows_per_node = {rows // nodes} }}"
+        )
+        began = time.perf_counter()
+        command = [binary, "run", "/dev/stdin", "--json"]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
+            assert child.stdin and child.stdout
+            child.stdin.write(config.encode())
+            child.stdin.close()
+            summary = json.load(child.stdout)
+            peak = os.wait4(child.pid, 0)[2].ru_maxrss
+        print(
+            f"{rows} rows, {features} features, {nodes} nodes: {time.perf_counter() - began:.2f} s, "
+            f"{peak / 1024:.0f} MB, {summary['updates']} updates, {summary['stopped_by']}"
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
