@@ -53,8 +53,14 @@ def text(folder: Path, _: Path) -> Iterator[Race]:
     train, test = folder / "train.svm", folder / "test.svm"
     dump_svmlight_file(X[::2], y[::2], str(train), zero_based=False)
     dump_svmlight_file(X[1::2], y[1::2], str(test), zero_based=False)
-    peer = LogisticRegression(solver="liblinear")
-    yield Race("text", train, test, lambda: load_svmlight_files([train, test]), peer)
+
+    def load() -> Any:
+        parts = load_svmlight_files([train, test])
+        # liblinear takes no wider indices.
+        parts[0].indices, parts[0].indptr = np.int32(parts[0].indices), np.int32(parts[0].indptr)
+        return parts
+
+    yield Race("text", train, test, load, LogisticRegression(solver="liblinear"))
 
 
 def fashion(_: Path, source: Path) -> Iterator[Race]:
@@ -93,7 +99,7 @@ def table(folder: Path, _: Path) -> Iterator[Race]:
 def run(binary: str, race: Race) -> None:
     keys = [f"--set={key}" for key in (f"data.test_path={race.test}", *race.settings)]
     began = time.perf_counter()
-    printed = subprocess.check_output([binary, "run", str(race.train), "--json", *keys])
+    printed = subprocess.check_output([binary, "run", str(race.train), "--json", *keys], stderr=subprocess.DEVNULL)
     ended, ours = time.perf_counter(), json.loads(printed)
     X, y, *test = race.load()
     loaded = time.perf_counter()

@@ -64,11 +64,11 @@ enum Command {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let repeats = matches!(
-        arguments.command,
-        Command::Stress(_) | Command::Sweep(_) | Command::Paper(_) | Command::Bench(_)
-    );
-    env_logger::Builder::from_env(env_logger::Env::new().default_filter_or("meshgrad=warn"))
+    let repeats = matches!(arguments.command, Command::Sweep(_) | Command::Paper(_));
+    // Warnings are about the model, and these two keep none.
+    let trains_to_test = matches!(arguments.command, Command::Stress(_) | Command::Bench(_));
+    let filter = if trains_to_test { "meshgrad=error" } else { "meshgrad=warn" };
+    env_logger::Builder::from_env(env_logger::Env::new().default_filter_or(filter))
         // The client's own logs can quote what it sends, credentials included.
         .filter_module("async_nats", log::LevelFilter::Off)
         .format(text::log_format(repeats))

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam_channel::Sender;
 
@@ -53,7 +53,6 @@ pub(super) struct Environment {
     pub problem: Arc<Problem>,
     pub effects: RefCell<Effects>,
     pub journal: Option<Sender<Entry>>,
-    pub started: Instant,
 }
 
 impl Environment {
@@ -74,9 +73,7 @@ impl Environment {
     /// Sets the time from which lock waits are measured to the wall clock's.
     #[inline]
     pub fn stamp_real_time(&self) {
-        let elapsed = self.started.elapsed();
-        self.effects.borrow_mut().time.nanos =
-            elapsed.as_secs() * 1_000_000_000 + u64::from(elapsed.subsec_nanos());
+        self.effects.borrow_mut().time.nanos = None;
     }
 
     /// Sends the recorded updates on, if there are `at_least` so many.

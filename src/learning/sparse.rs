@@ -13,6 +13,9 @@ const MIN_SCALE: f64 = 1e-6;
 /// A model up to this size (256 KiB) stays in any L2 cache, and gains nothing from prefetching.
 const CACHED_FLOATS: usize = 1 << 16;
 
+/// A batch's rows lie apart in memory, so each is asked for this long before its turn.
+const ROWS_AHEAD: usize = 3;
+
 /// Penalties not yet applied to the stored weights.
 ///
 /// The true weight of input `j` is `scale * shrink(stored, owed - paid[j])`. That is exact, because
@@ -104,9 +107,15 @@ pub(super) fn forward(
     batch: Batch,
     outputs: &mut [Line],
 ) {
+    let cold = params.len() > CACHED_FLOATS && !fetch_whole(kernel, params, batch);
+    let mut later = batch.rows.iter().skip(ROWS_AHEAD);
     for (&row, outputs) in batch.rows.iter().zip(outputs.chunks_exact_mut(layer.stride())) {
+        if let Some((columns, values)) = later.next().map(|&row| batch.matrix.row(row as usize)) {
+            prefetch(kernel, bytemuck::cast_slice(columns));
+            prefetch(kernel, values);
+        }
         let (row, outputs) = (batch.matrix.row(row as usize), outputs.as_flattened_mut());
-        if params.len() > CACHED_FLOATS {
+        if cold {
             // Asking for all of a row's weights at once overlaps more of their misses.
             for column in row.0.iter().map(|&column| column as usize) {
                 let weights = &params[column * layer.outputs..][..layer.outputs];
@@ -117,6 +126,17 @@ pub(super) fn forward(
         }
         across_outputs!(kernel, layer, |simd| gather(simd, layer, params, lazy, row, outputs));
     }
+}
+
+/// Fetches all of `params` in order if the batch will touch most of them anyway, which is several
+/// times faster than missing each line in turn. Returns whether it did.
+fn fetch_whole(kernel: Kernel, params: &[f32], batch: Batch) -> bool {
+    let first = batch.rows.first().map_or(0, |&row| batch.matrix.row(row as usize).0.len());
+    let pays = params.len() > CACHED_FLOATS && 2 * first * batch.rows.len() > params.len() / LANES;
+    if pays {
+        prefetch(kernel, params);
+    }
+    pays
 }
 
 #[inline(always)]
@@ -162,6 +182,7 @@ pub(super) fn descend(
     if lazy.scale < MIN_SCALE {
         lazy.settle(layer, params);
     }
+    fetch_whole(kernel, params, batch);
     for (&row, slopes) in batch.rows.iter().zip(slopes.chunks_exact(layer.stride() * LANES)) {
         let row = batch.matrix.row(row as usize);
         across_outputs!(kernel, layer, |simd| scatter(simd, layer, params, lazy, row, slopes));

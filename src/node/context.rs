@@ -64,7 +64,7 @@ impl Context<'_> {
 
     #[inline(always)]
     pub fn count_average(&mut self) {
-        let wait = self.effects.time.nanos.saturating_sub(self.state.waiting_since);
+        let wait = self.effects.time.read_nanos().saturating_sub(self.state.waiting_since);
         self.state.counts.averages += 1;
         self.state.counts.wait_nanos += wait;
         self.effects.totals.completed += 1;

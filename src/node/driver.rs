@@ -143,7 +143,7 @@ impl Driver<'_> {
     /// Starts the clock that the next average's wait is read from.
     #[inline(always)]
     pub fn begin_waiting(&mut self) {
-        self.context.state.waiting_since = self.context.effects.time.nanos;
+        self.context.state.waiting_since = self.context.effects.time.read_nanos();
     }
 
     /// Counts an average that took no locks.

@@ -1,6 +1,7 @@
 //! Where a shard and its nodes meet: what it tells them, and what they ask of it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
@@ -45,14 +46,28 @@ impl Effects {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Time {
     /// The slot clock, which countdowns and priorities follow.
     pub slot: u64,
     /// The clock that timeouts follow, in ticks of one slot's length.
     pub tick: u64,
-    /// The clock that lock waits are measured on.
-    pub nanos: u64,
+    /// The clock that lock waits are measured on. When an engine leaves it unset, it is the wall
+    /// clock, which costs too much to read for the many messages that need no time.
+    pub nanos: Option<u64>,
+    started: Instant,
+}
+
+impl Default for Time {
+    fn default() -> Self {
+        Self { slot: 0, tick: 0, nanos: None, started: Instant::now() }
+    }
+}
+
+impl Time {
+    #[inline]
+    pub fn read_nanos(&mut self) -> u64 {
+        *self.nanos.get_or_insert_with(|| self.started.elapsed().as_nanos() as u64)
+    }
 }
 
 /// What nodes know of the ways to their peers.

@@ -28,6 +28,8 @@ pub(crate) struct Preconditioned {
     penalty_curvature: f64,
     /// About how many of the mean node's steps a change in the gradient takes to reach all trackers.
     pub lag: f64,
+    /// The share of the values that are stored, in all workers' rows.
+    pub density: f64,
 }
 
 impl Preconditioned {
@@ -71,7 +73,15 @@ impl Preconditioned {
             curvature,
             penalty_curvature,
             lag: 1.0,
+            density: 1.0,
         }
+    }
+
+    /// Roughly what a tracked step takes. In a wide model, each value of a sparse row misses the cache.
+    pub fn step_nanos(&self, batch: f64) -> f64 {
+        let len = self.model.len() as f64;
+        let value = if self.density < 1.0 && len > 3e4 { 8.0 } else { 1.0 / 6.0 };
+        150.0 + len / 4.0 + batch * (40.0 + len * self.density * value)
     }
 
     /// The step size that tracking bears. `noise` is the squared norm of a row times the rows that it

@@ -80,8 +80,8 @@ impl Choices<'_> {
         let own = 2.0 * pooled.curvature.0 / pooled.curvature.1;
         let curvature = if own.is_normal() { own } else { model.curvature() };
         let mut view = Preconditioned::new(preconditioner, &model, data, curvature);
-        let density = if whitens { 1.0 } else { pooled.work / rows as f64 };
-        self.choose_steps(&mut view, rows, density);
+        view.density = if whitens { 1.0 } else { pooled.work / rows as f64 };
+        self.choose_steps(&mut view, rows);
         CHOSEN_KEYS.iter().for_each(|key| self.config.settle(key));
         Ok((model, Some(view)))
     }
@@ -230,7 +230,7 @@ impl Choices<'_> {
 
     /// Of the batch sizes and averaging probabilities that the user left open, takes the pair that
     /// promises the most progress a second, and the step size that goes with it.
-    fn choose_steps(&mut self, view: &mut Preconditioned, rows: usize, density: f64) {
+    fn choose_steps(&mut self, view: &mut Preconditioned, rows: usize) {
         let open = |key: &str| self.config.leaves_open(&format!("training.{key}"));
         let [any_batch, any_averaging, any_schedule] =
             ["batch_size", "average_probability", "schedule"].map(open);
@@ -265,7 +265,6 @@ impl Choices<'_> {
         let (len, members) =
             (model.len() as f64, 1.0 + 2.0 * self.graph.edge_count() as f64 / nodes as f64);
         // Nanoseconds, roughly.
-        let row_cost = 40.0 + len * density / 6.0;
         let message_cost = if self.slow_links { 500.0 } else { 50.0 };
         let average_cost = members * (3.0 * message_cost + len / 6.0);
         let judge = |(batch, averaging): (usize, f64)| {
@@ -280,7 +279,7 @@ impl Choices<'_> {
             let step = view.stable_step(noise, 1.0).min(mixed);
             // Slopes cannot improve faster than rows are visited.
             let progress = (step * flattest).min(batch / own_rows / 2.0);
-            (progress / (150.0 + len / 4.0 + batch * row_cost + averages * average_cost), step)
+            (progress / (view.step_nanos(batch) + averages * average_cost), step)
         };
         let sizes = (0..=16).map(|power| 1 << power).filter(|&size| (size / 2) < own_rows as usize);
         let sizes: Vec<_> = if any_batch { sizes.collect() } else { vec![training.batch_size] };

@@ -21,6 +21,10 @@ const COSTLY_MEMBERS: usize = 2;
 /// More threads must promise this much more speed, since the estimate is rough.
 const WORTHWHILE: f64 = 1.05;
 
+/// Tracking keeps a core busy with its checks, and with few nodes a thread it needs more updates. So
+/// up to this many nodes, it leaves them that core.
+const FEW_TRACKING_NODES: usize = 100;
+
 /// The shard of each node, and the number of shards.
 pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32>, usize) {
     let runtime = &scenario.config.runtime;
@@ -31,7 +35,8 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
     if let Some(threads) = runtime.threads.count() {
         return split((threads as usize).min(graph.nodes()));
     }
-    let cores = crate::thread::cores().min(graph.nodes());
+    let for_checks = usize::from(scenario.properties.tracks && graph.nodes() <= FEW_TRACKING_NODES);
+    let cores = (crate::thread::cores() - for_checks).min(graph.nodes());
     let mut best = (split(1), speed(graph, scenario, cost, &split(1)));
     while best.0.1 < cores && !scenario.config.faults.any() {
         let candidate = split((2 * best.0.1).min(cores));
@@ -59,7 +64,7 @@ fn speed(
             .filter(|&&peer| shards[peer as usize] != shards[node as usize]);
         match far.take(COSTLY_MEMBERS).count() {
             0 => 0.0,
-            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * scenario.model.len()) as f64,
+            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * scenario.codec.len()) as f64,
         }
     };
     // Averages that share a node take turns, whatever the number of threads.

@@ -11,7 +11,6 @@ mod uplink;
 use std::cell::{RefCell, RefMut};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
@@ -116,8 +115,8 @@ impl<N: Nodes> Shard<N> {
         };
         let mut effects = Effects::new(routes, coordinator.budget.clone(), &problem);
         effects.journal = journal.is_some().then(Journal::default);
-        let (effects, started) = (RefCell::new(effects), Instant::now());
-        let environment = Rc::new(Environment { problem, effects, journal, started });
+        let effects = RefCell::new(effects);
+        let environment = Rc::new(Environment { problem, effects, journal });
         let problem = &environment.problem;
         let mut shard = Self {
             nodes: LocalNodes { shard: index, directory, by_index: host(environment.clone()) },

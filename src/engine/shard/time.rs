@@ -147,7 +147,7 @@ impl<N: Nodes> Shard<N> {
     pub(super) fn stamp_time(&self) {
         if N::SIMULATED {
             let Self { clock, timeline, .. } = self;
-            self.effects().time.nanos = clock.simulated_nanos(timeline.slot, timeline.hops);
+            self.effects().time.nanos = Some(clock.simulated_nanos(timeline.slot, timeline.hops));
         } else if !N::QUEUED {
             self.environment.stamp_real_time();
         }

@@ -80,6 +80,9 @@ impl Extremes {
 
 /// Warns once for each column that has outliers in any of `files`, each given with its origin.
 pub(super) fn warn(files: &[(&str, &Raw)], remarks: &mut Remarks) {
+    if is_wide_and_even(files) {
+        return;
+    }
     let columns = extremes(files);
     let counts: Vec<_> = columns.iter().map(|(_, column)| column.outliers()).collect();
     let ordinary = (columns.iter().zip(&counts))
@@ -124,6 +127,30 @@ pub(super) fn warn(files: &[(&str, &Raw)], remarks: &mut Remarks) {
         0 => {}
         more => remarks.warn(format!("further columns with cells far outside them: {more}")),
     }
+}
+
+/// Whether some column of wide, sparse rows has so many cells near the largest of all that none can
+/// stand out. Counting those is many times faster than ranking the cells of every column.
+fn is_wide_and_even(files: &[(&str, &Raw)]) -> bool {
+    if !files.iter().all(|(_, raw)| matches!(raw.features, Features::Sparse(_))) {
+        return false;
+    }
+    let mut largest = 0.0_f64;
+    for (_, raw) in files {
+        Numeric(raw).visit(0..raw.rows, |_, _, value| largest = largest.max(value.abs()));
+    }
+    files.iter().any(|(_, raw)| {
+        let (numeric, least) = (Numeric(raw), largest / LEAST_RATIO);
+        let mut near = vec![0u8; numeric.columns()];
+        numeric.visit(0..raw.rows, |_, column, value| {
+            near[column] = near[column].saturating_add(u8::from(value.abs() > least));
+        });
+        let is_even = |(column, &cells): (usize, &u8)| {
+            usize::from(cells) > *TAIL.start() && numeric.key(column) != ColumnKey::Target
+        };
+        near.iter().filter(|&&cells| cells > 0).count() > WIDE
+            && near.iter().enumerate().any(is_even)
+    })
 }
 
 fn extremes(files: &[(&str, &Raw)]) -> Vec<(ColumnKey, Extremes)> {

@@ -36,7 +36,7 @@ const STALL_FACTOR: u64 = 3;
 const STALL_INTERVALS: u64 = 200;
 
 /// It is also given up after about this much work, or so many intervals if those take longer.
-const MOST_NANOS: f64 = 120e9;
+const MOST_NANOS: f64 = 240e9;
 const MOST_INTERVALS: u64 = 300;
 
 /// One that is known to be near its optimum gets this many times the work.
@@ -110,7 +110,7 @@ impl Monitor {
     ) -> (Option<f64>, Option<StopReason>) {
         let interval = check_interval(scenario).unwrap_or(u64::MAX);
         // Snapshots come about an interval apart, and the next must not just miss being due.
-        self.checked = updates;
+        let elapsed = updates.saturating_sub(std::mem::replace(&mut self.checked, updates));
         self.due = updates.saturating_add((updates / SHARE_APART).max(interval / 2));
         let reading = Reading::take(scenario, ask);
         let gap =
@@ -144,7 +144,7 @@ impl Monitor {
                 reading.disagreement / reading.objective,
                 reading.nodes.latest.step_scale
             );
-            if let Some(adjustment) = self.tuner.adjust(scenario, &reading) {
+            if let Some(adjustment) = self.tuner.adjust(scenario, &reading, elapsed) {
                 ask(Query::Adjust(self.last_adjustment.insert(adjustment.into()).clone()));
             }
         }

@@ -38,6 +38,9 @@ const RECOVERY: f64 = 1.15;
 /// Steps are mostly noise when the nodes' disagreement is this many times the objective's last fall.
 const NOISY: f64 = 1.5;
 
+/// A slope is mostly a swing if the objective falls by less than this share of what it promises.
+const SWINGING: f64 = 0.1;
+
 /// A cut network disagrees at any step size, so disagreement alone takes it no lower than this.
 const SMALLEST_NOISY_SCALE: f64 = 1.0 / 16.0;
 
@@ -72,10 +75,16 @@ impl Tuner {
         *self = Self { epoch: self.epoch, ..Self::default() };
     }
 
-    pub fn adjust(&mut self, scenario: &Scenario, reading: &Reading) -> Option<Adjustment> {
+    /// `elapsed` updates were made since the last reading.
+    pub fn adjust(
+        &mut self,
+        scenario: &Scenario,
+        reading: &Reading,
+        elapsed: u64,
+    ) -> Option<Adjustment> {
         let (nodes, latest) = (&reading.nodes, &reading.nodes.latest);
         let factor = match scenario.properties.tracks {
-            true => self.follow_objective(scenario, reading),
+            true => self.follow_objective(scenario, reading, elapsed),
             false => self.await_plateau(scenario, reading),
         };
         self.pending = factor.or(self.pending);
@@ -140,7 +149,12 @@ impl Tuner {
 
     /// With a step size that suits it, tracking lowers the objective from each check to the next,
     /// and the nodes stay close. So the step grows while that holds, and backs off when it does not.
-    fn follow_objective(&mut self, scenario: &Scenario, reading: &Reading) -> Option<f32> {
+    fn follow_objective(
+        &mut self,
+        scenario: &Scenario,
+        reading: &Reading,
+        elapsed: u64,
+    ) -> Option<f32> {
         let Reading { objective, disagreement, .. } = *reading;
         let (last, lowest) = self.objectives.unwrap_or((objective, objective));
         self.objectives = Some((objective, lowest.min(objective)));
@@ -153,13 +167,16 @@ impl Tuner {
         // Being above the lowest is no fault of a step size that is fast making up for it.
         let above = objective - lowest;
         let lost = above > rounding && fall < above / 4.0 || objective.is_nan();
-        self.strikes = if lost || stays_noisy { self.strikes + 1 } else { 0 };
+        // A swing hardly raises the objective, but its slope would never prove the run converged.
+        let swings = scale > 1.0 && fall < SWINGING * promised_fall(scenario, reading, elapsed);
+        let settled = fall < scenario.config.training.tolerance * objective.abs();
+        self.strikes = if lost || stays_noisy || swings && settled { self.strikes + 1 } else { 0 };
         let diverges = fall < 0.0 && above > lowest.abs() / 2.0;
         if self.strikes >= 2 || diverges {
             (self.strikes, self.ceiling) = (0, Some(BELOW_FAILURE * scale));
             return Some(BACKOFF.powi(if diverges { 2 } else { 1 }) as f32);
         }
-        if noisy || lowest - objective <= rounding {
+        if noisy || swings || lowest - objective <= rounding {
             return None;
         }
         let largest = match (&scenario.hooks.loss, scenario.data.task) {
@@ -190,4 +207,12 @@ impl Tuner {
             0.5
         })
     }
+}
+
+/// How far the objective would fall in `elapsed` updates, if its slope stayed as it is now.
+fn promised_fall(scenario: &Scenario, reading: &Reading, elapsed: u64) -> f64 {
+    let tuning = &reading.nodes.latest;
+    let safe = scenario.config.training.step_size.unwrap_or(0.0).min(tuning.largest_step.into());
+    let steps = elapsed as f64 * (1.0 - scenario.average_probability) / reading.nodes.nodes;
+    steps * safe * f64::from(tuning.step_scale) * reading.slope.powi(2)
 }

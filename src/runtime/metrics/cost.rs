@@ -35,6 +35,10 @@ impl Cost {
         let step = 50.0
             + density * len / 12.0
             + (2.0 * row + draw) * scenario.config.training.batch_size as f64;
+        let step = match scenario.preconditioned.as_ref().filter(|_| scenario.properties.tracks) {
+            Some(view) => view.step_nanos(scenario.config.training.batch_size as f64),
+            None => step,
+        };
         let averaging = scenario.average_probability;
         let means = averaging * (mean_degree + 2.0) * scenario.codec.len() as f64 / 24.0;
         let test = data.test.as_ref().map_or(0, |test| test.len());
