@@ -19,10 +19,10 @@ pub(crate) struct TrackedStep<'a> {
     pub row_weight: f32,
     pub penalty_weight: f32,
     pub size: f32,
-    /// The running mean of the objective's slope is added to it so many times, and then moves this
-    /// share of the way to it.
-    pub gain: f32,
+    /// The running mean of the parameters moves this share of the way to them, and they move on by
+    /// `momentum` times as much.
     pub renewal: f32,
+    pub momentum: f32,
     pub loss: Option<&'a dyn Loss>,
 }
 
@@ -35,7 +35,7 @@ impl Model {
         params: &mut [f32],
         tracker: &mut [f32],
         remembered: &mut [f32],
-        trend: &mut [f32],
+        running_mean: &mut [f32],
     ) -> Result<(), Diverged> {
         let TrackedStep { table, rows, first, odds, row_weight, size, loss, .. } = *step;
         let (count, target) = (self.outputs(), |row: u32| table.targets[row as usize]);
@@ -69,7 +69,7 @@ impl Model {
         })?;
         let penalty = [self.config.l1, self.config.l2].map(|l| l as f32 * step.penalty_weight);
         let (marks, tracker) = (self.penalized().as_chunks().0, tracker.as_chunks().0);
-        let lines = [params, trend].map(|values| values.as_chunks_mut().0);
+        let lines = [params, running_mean].map(|values| values.as_chunks_mut().0);
         dispatch!(self.kernel, |simd| follow(simd, lines, tracker, marks, step, penalty));
         Ok(())
     }
@@ -121,37 +121,32 @@ impl Table {
     }
 }
 
-/// A proximal step against the tracker, the penalties and the trend, which it then renews.
+/// A proximal step with momentum, against the tracker and the penalties.
 #[inline(always)]
 fn follow<S: Isa>(
     simd: S,
-    [params, trend]: [&mut [Line]; 2],
+    [params, running_mean]: [&mut [Line]; 2],
     tracker: &[Line],
     marks: &[Line],
     step: &TrackedStep,
     [l1, l2]: [f32; 2],
 ) {
     let (back, l2) = (simd.splat_f32s(-step.size), simd.splat_f32s(l2));
-    let (ahead, renewal) = (simd.splat_f32s(step.size.recip()), simd.splat_f32s(step.renewal));
-    let (gain, l1) = (simd.splat_f32s(step.gain), simd.splat_f32s(l1));
-    let (negligible, threshold) =
-        (simd.splat_f32s(NEGLIGIBLE), simd.mul_f32s(l1, simd.neg_f32s(back)));
-    for (((line, trend), tracker), marks) in params.iter_mut().zip(trend).zip(tracker).zip(marks) {
+    let (renewal, momentum) = (simd.splat_f32s(step.renewal), simd.splat_f32s(step.momentum));
+    let (negligible, threshold) = (simd.splat_f32s(NEGLIGIBLE), simd.splat_f32s(l1 * step.size));
+    let lines = params.iter_mut().zip(running_mean).zip(tracker).zip(marks);
+    for (((line, means), tracker), marks) in lines {
         for part in 0..S::PARTS {
             let (weight, mark) = (simd.load(line, part), simd.load(marks, part));
-            let decay = simd.mul_f32s(simd.mul_f32s(mark, l2), mark);
-            let (slope, mean) =
-                (simd.fma(weight, decay, simd.load(tracker, part)), simd.load(trend, part));
-            let moved = simd.fma(simd.fma(mean, gain, slope), back, weight);
-            simd.store(line, part, shrink(simd, moved, simd.fma(mark, threshold, negligible)));
+            let mean = simd.load(means, part);
+            let velocity = simd.mul_f32s(simd.sub_f32s(weight, mean), renewal);
+            simd.store(means, part, shrink(simd, simd.add_f32s(mean, velocity), negligible));
 
-            // The L1 penalty's own slope is whatever a step without the trend would have met.
-            let (pull, most) =
-                (simd.sub_f32s(simd.mul_f32s(weight, ahead), slope), simd.mul_f32s(mark, l1));
-            let slope =
-                simd.add_f32s(slope, simd.max_f32s(simd.min_f32s(pull, most), simd.neg_f32s(most)));
-            let mean = simd.fma(simd.sub_f32s(slope, mean), renewal, mean);
-            simd.store(trend, part, shrink(simd, mean, negligible));
+            let decay = simd.mul_f32s(simd.mul_f32s(mark, l2), mark);
+            let slope = simd.fma(weight, decay, simd.load(tracker, part));
+            let moved =
+                simd.add_f32s(weight, simd.fma(velocity, momentum, simd.mul_f32s(slope, back)));
+            simd.store(line, part, shrink(simd, moved, simd.fma(mark, threshold, negligible)));
         }
     }
 }

@@ -20,7 +20,7 @@ use crate::node::{Batch, Value};
 const LAGS_PER_GAIN: f64 = 12.0;
 const LARGEST_GAIN: f64 = 60.0;
 
-/// Its memory is so many lags for each unit of gain. With one, steep directions keep swinging.
+/// The running mean spans so many lags. With one, steep directions keep swinging.
 const DAMPING: f64 = 3.0;
 
 #[derive(Default)]
@@ -38,10 +38,11 @@ impl Strategy for Tracking {
 
 struct Saga {
     rows: Range<u32>,
+    parameters: usize,
     /// A slope for each row and output.
     slopes: Params,
-    /// The running mean of the objective's slope, which gives steps their momentum.
-    trend: Params,
+    /// Of the parameters, from the first step on. How far they are ahead of it gives the momentum.
+    running_mean: Option<Params>,
     /// Draws a batch's rows. Absent when every batch is all of them.
     sampler: Option<WeightedAliasIndex<f32>>,
     draws: usize,
@@ -85,11 +86,11 @@ impl Saga {
             weight * model.largest_moment(table, rows.clone()),
         );
         let slopes = Params::zeros((rows.len() * model.outputs()).next_multiple_of(LANES));
-        let trend = Params::zeros(model.len());
         Self {
             rows,
+            parameters: model.len(),
             slopes,
-            trend,
+            running_mean: None,
             sampler,
             draws: draws as usize,
             odds,
@@ -113,9 +114,9 @@ impl Optimizer for Saga {
             None => self.batch.extend(self.rows.clone()),
         }
         let size = problem.scheduled_step(local.age, || problem.data.stats).min(self.largest_step);
-        let (gain, renewal) = momentum(local);
+        let (momentum, renewal) = momentum(local);
         let step = TrackedStep {
-            gain,
+            momentum,
             renewal,
             table: problem.rows(),
             rows: &self.batch,
@@ -127,12 +128,13 @@ impl Optimizer for Saga {
             loss: local.loss,
         };
         let (params, tracker) = local.weights.make_mut().split_at_mut(problem.model.len());
+        let running_mean = self.running_mean.get_or_insert_with(|| Params::copy_of(params));
         let stepped = problem.step_model().tracked_step(
             &step,
             params,
             tracker,
             self.slopes.make_mut(),
-            self.trend.make_mut(),
+            running_mean.make_mut(),
         );
         stepped.map_err(|_| StepError::Diverged)
     }
@@ -145,22 +147,27 @@ impl Optimizer for Saga {
         let outputs =
             self.slopes.iter().rposition(|&slope| slope != 0.0).map_or(0, |last| last + 1);
         state.insert("slopes".into(), Value::Floats(self.slopes[..outputs].into()));
-        state.insert("trend".into(), Value::Params(self.trend.clone()));
+        state.extend(
+            self.running_mean.clone().map(|mean| ("running_mean".into(), Value::Params(mean))),
+        );
     }
 
     fn load(&mut self, state: &mut OwnState) -> Option<()> {
         let Value::Floats(slopes) = state.remove("slopes")? else { return None };
         self.slopes.make_mut().get_mut(..slopes.len())?.copy_from_slice(&slopes);
-        let Value::Params(trend) = state.remove("trend")? else { return None };
-        (trend.len() == self.trend.len()).then(|| self.trend = trend)
+        if let Some(Value::Params(mean)) = state.remove("running_mean") {
+            self.running_mean = Some(Some(mean).filter(|mean| mean.len() == self.parameters)?);
+        }
+        Some(())
     }
 }
 
-/// The gain and the renewal of the trend.
+/// The momentum, and the renewal of the running mean.
 ///
 /// Only flat directions are left to a run that has gone on for long, and those need longer steps
-/// than the steep ones bear. A running mean of the slope gives them that, as long as its memory
-/// outlasts the tracker's own lag by the factor that it is magnified by.
+/// than the steep ones bear. Momentum gives them that, as long as its memory outlasts the tracker's
+/// lag. It comes from how the parameters moved, averages included, so nodes that agree on those
+/// agree on it too. Momentum from a node's own slopes is unstable when averages come in bursts.
 fn momentum(local: &Local) -> (f32, f32) {
     let view = local.problem.preconditioned.as_ref().expect("tracking has its rows preconditioned");
     // The hinge's multipliers already swing about their optimum.
@@ -168,6 +175,6 @@ fn momentum(local: &Local) -> (f32, f32) {
         return (0.0, 0.0);
     }
     let gain = (local.age / view.lag / LAGS_PER_GAIN).min(LARGEST_GAIN);
-    let memory = (1.0 + gain) * view.lag * DAMPING;
-    (gain as f32, (f64::from(local.interval) / memory).min(1.0) as f32)
+    let renewal = f64::from(local.interval) / (view.lag * DAMPING);
+    ((gain / (1.0 + gain)) as f32, renewal.min(1.0) as f32)
 }

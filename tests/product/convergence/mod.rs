@@ -326,8 +326,8 @@ fn a_run_with_repairs_replays_and_resumes_to_the_same_bits() {
 }
 
 #[test]
-fn averages_between_threads_are_not_taken_for_errors_of_the_trackers() {
-    // With few parameters and very unequal shards, a false repair throws the model far off.
+fn tracking_stays_stable_when_threads_make_steps_and_averages_come_in_bursts() {
+    // With few parameters and very unequal shards, a false repair or unequal momenta throw it far off.
     let x = Array1::linspace(-2.0, 2.0, 400);
     let y = Array1::from_shape_fn(400, |row| 2.0 * x[row] + if row % 10 == 0 { 50.0 } else { 0.0 });
     let case = "topology.kind=ring; topology.nodes=8; model.kind=lasso; runtime.threads=2; \
