@@ -8,13 +8,12 @@ import sys
 import time
 from pathlib import Path
 
+import meshgrad
+import meshgrad.torch
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
-
-import meshgrad
-import meshgrad.torch
 
 NODES, ALPHA, BATCH, STEP = 16, 0.5, 32, 0.1
 

@@ -99,7 +99,9 @@ def table(folder: Path, _: Path) -> Iterator[Race]:
 def run(binary: str, race: Race) -> None:
     keys = [f"--set={key}" for key in (f"data.test_path={race.test}", *race.settings)]
     began = time.perf_counter()
-    printed = subprocess.check_output([binary, "run", str(race.train), "--json", *keys], stderr=subprocess.DEVNULL)
+    printed = subprocess.check_output(
+        [binary, "run", str(race.train), "--json", *keys], stderr=subprocess.DEVNULL
+    )
     ended, ours = time.perf_counter(), json.loads(printed)
     X, y, *test = race.load()
     loaded = time.perf_counter()

@@ -70,7 +70,9 @@ class _Estimator(BaseEstimator):
         if self.random_state is not None:
             own["runtime.engine"] = "simulator"
         own["seed"] = self._seed
-        return on_topology(flatten(defaults) | flatten(own) | flatten(self.settings), self.topology, nodes)
+        return on_topology(
+            flatten(defaults) | flatten(own) | flatten(self.settings), self.topology, nodes
+        )
 
     def _begin(self, X: Any, node: Any) -> None:
         """Settle what holds for all rows from now on: the seed, the nodes and the origin."""

@@ -177,7 +177,12 @@ class _Code:
     """What meshgrad calls for a gradient, a loss or predictions."""
 
     def __init__(
-        self, module: nn.Module, datasets: Sequence[Any], test: Any, loss: _Loss | None, liars: set[int]
+        self,
+        module: nn.Module,
+        datasets: Sequence[Any],
+        test: Any,
+        loss: _Loss | None,
+        liars: set[int],
     ) -> None:
         self.data, self.liars = _Data(datasets, test), liars
         self.stepper, self.judge = _Copy(module), _Copy(module)

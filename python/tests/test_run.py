@@ -8,11 +8,10 @@ import threading
 import time
 from pathlib import Path
 
+import meshgrad
 import numpy as np
 import pandas
 import pytest
-
-import meshgrad
 
 ROOT = Path(__file__).parents[2]
 ENDLESS = {"training.updates": "unlimited", "runtime.threads": 1}

@@ -2,14 +2,13 @@
 
 import traceback
 
+import meshgrad
 import networkx
 import pytest
 import torch
+from meshgrad.torch import train
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
-
-import meshgrad
-from meshgrad.torch import train
 
 
 def quadrants(rows: int) -> tuple[Tensor, Tensor]:
