@@ -21,13 +21,15 @@ def main(binary: str) -> None:
         began = time.perf_counter()
         command = [binary, "run", "/dev/stdin", "--json"]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
-            assert child.stdin and child.stdout
+            assert child.stdin
+            assert child.stdout
             child.stdin.write(config.encode())
             child.stdin.close()
             summary = json.load(child.stdout)
             peak = os.wait4(child.pid, 0)[2].ru_maxrss
+        seconds = time.perf_counter() - began
         print(
-            f"{rows} rows, {features} features, {nodes} nodes: {time.perf_counter() - began:.2f} s, "
+            f"{rows} rows, {features} features, {nodes} nodes: {seconds:.2f} s, "
             f"{peak / 1024:.0f} MB, {summary['updates']} updates, {summary['stopped_by']}"
         )
 

@@ -94,7 +94,7 @@ def train(
     values = torch.from_numpy(outcome.model().parameters())
     with torch.no_grad():
         learned = _trainable(trained)
-        for parameter, own in zip(learned, values.split([p.numel() for p in learned]), strict=True):
+        for parameter, own in zip(learned, torch.split(values, [p.numel() for p in learned]), strict=True):
             parameter.copy_(own.view_as(parameter))
         _copy(list(trained.buffers()), code.mean_buffers())
     return trained.eval()
@@ -110,7 +110,7 @@ def _copy(into: Sequence[Tensor], values: Sequence[Tensor]) -> None:
 
 
 class _Data:
-    """The nodes' data sets and then the test set, with targets as meshgrad and as PyTorch see them."""
+    """The nodes' data sets and the test set, with targets as meshgrad and as PyTorch see them."""
 
     def __init__(self, datasets: Sequence[Any], test: Any) -> None:
         self.sets = [*datasets, () if test is None else test]

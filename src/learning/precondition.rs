@@ -6,7 +6,7 @@ use ndarray::{Array1, Array2, Axis};
 
 use super::eigen::symmetric_eigen;
 use super::{Model, Moments, Params};
-use crate::input::data::{DenseRows, Rows, SparseRows, Table};
+use crate::input::data::{Stats, DenseRows, Rows, SparseRows, Table};
 
 /// A direction with less than this share of the largest variance holds nothing but rounding.
 const NEGLIGIBLE_VARIANCE: f64 = 1e-10;
@@ -39,6 +39,11 @@ pub(crate) struct Preconditioner {
     sparse: bool,
     /// The mean squared norm of the new rows, with the bias input.
     pub mean_square_norm: f64,
+}
+
+/// A loss of the host's own must see the targets as they are.
+fn target_center(model: &Model, mean: f64, own_loss: bool) -> f32 {
+    if model.config.is_regression() && !own_loss { mean as f32 } else { 0.0 }
 }
 
 impl Preconditioner {
@@ -84,11 +89,9 @@ impl Preconditioner {
         };
         let scales: Vec<_> = variances.iter().map(scale).collect();
         let sizes = variances.iter().zip(&scales).map(|(variance, &s)| variance * f64::from(s * s));
-        // A loss of the host's own must see the targets as they are.
-        let centers_target = model.config.is_regression() && !own_loss;
         Self {
             center: (0..features).map(|at| center(at) as f32).collect(),
-            target_center: if centers_target { moments.mean[features] as f32 } else { 0.0 },
+            target_center: target_center(model, moments.mean[features], own_loss),
             mean_square_norm: 1.0 + sizes.sum::<f64>(),
             units,
             rotation,
@@ -97,17 +100,17 @@ impl Preconditioner {
         }
     }
 
-    /// Changes nothing.
-    pub fn identity(model: &Model, mean_square_norm: f64) -> Self {
+    /// Changes no feature.
+    pub fn identity(model: &Model, stats: &Stats, own_loss: bool) -> Self {
         let features = model.features();
         Self {
             center: vec![0.0; features],
             units: Array1::ones(features),
             rotation: None,
             scales: vec![1.0; features],
-            target_center: 0.0,
+            target_center: target_center(model, stats.target_mean, own_loss),
             sparse: model.layers[0].sparse,
-            mean_square_norm,
+            mean_square_norm: stats.mean_square_norm,
         }
     }
 

@@ -74,7 +74,7 @@ impl Choices<'_> {
 
         let preconditioner = match &pooled.moments {
             Some(moments) => Preconditioner::fit(moments, &model, rows, self.hooks.loss.is_some()),
-            None => Preconditioner::identity(&model, data.stats.mean_square_norm),
+            None => Preconditioner::identity(&model, &data.stats, self.hooks.loss.is_some()),
         };
         // The mean second difference is doubled, since some rows bend more than the mean one.
         let own = 2.0 * pooled.curvature.0 / pooled.curvature.1;

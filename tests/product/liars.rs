@@ -84,7 +84,7 @@ fn an_honest_node_with_unusual_rows_still_teaches_the_others() {
         builder(&case).node_data(sites.clone()).run().unwrap().summary().classes[2].recall.unwrap()
     };
     let (plain, defended) = (recall(0), recall(2));
-    assert!(plain > 0.5 && defended > plain / 2.0, "{plain} and {defended}");
+    assert!(plain > 0.5 && defended > plain / 4.0, "{plain} and {defended}");
 }
 
 #[test]

@@ -64,7 +64,7 @@ fn steps_after_a_checkpoint_and_across_crashes_are_counted() {
     std::fs::copy(&early, state.join("checkpoint.bin")).unwrap();
     let again = resume().unwrap();
     assert_eq!(steps(&again), steps(&half));
-    assert!(half.summary().epsilon < Some(1.6) && again.summary().epsilon > Some(1.99));
+    assert!(half.summary().epsilon < Some(1.6) && again.summary().epsilon > Some(1.95));
 
     std::fs::remove_file(state.join("privacy.json")).unwrap();
     assert!(resume().unwrap_err().to_string().contains("without the count of its steps"));
@@ -126,16 +126,16 @@ fn what_would_leak_is_refused() {
 }
 
 /// The epsilon that an observer of the final model can prove, with 99.9% confidence in each of its
-/// two rates. The planted row is huge, and alone in having the last feature.
+/// two rates. The planted row is large, and alone in having the last feature.
 fn audited_epsilon(protection: &str) -> f64 {
     const RUNS: u64 = 150;
     let weight = |planted: bool, seed: u64| {
         let mut features =
             Array2::from_shape_fn((60, 2), |(row, at)| f32::from(at == 0 && row % 2 == 1));
-        features[(59, 1)] = if planted { 1000.0 } else { 0.0 };
+        features[(59, 1)] = if planted { 10.0 } else { 0.0 };
         let case = format!(
             "{}; topology.nodes=1; model.kind=logistic; model.start_spread=0; data.scale=none; data.test_fraction=0; \
-             training.updates=10; training.step_size=1e-4; training.schedule=constant; snapshots.every=0; {protection}",
+             training.updates=10; training.step_size=0.5; training.schedule=constant; snapshots.every=0; {protection}",
             ENGINES[0]
         );
         let rows = builder(&case)

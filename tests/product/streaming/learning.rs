@@ -1,6 +1,6 @@
 //! What a stream learns: in any units, from a changing world, and despite bad samples.
 
-use meshgrad::ndarray::{Array1, Array2, array, s};
+use meshgrad::ndarray::{Array2, array, s};
 use meshgrad::{
     Algorithm, Builder, Compression, Engine, ErrorKind, Faults, Incident, ModelKind, Network,
     Schedule, Task, Topology, TrainedModel,
