@@ -49,7 +49,7 @@ def test_a_stored_model_predicts_from_a_table_with_its_preprocessing(tmp_path: P
 
 
 def test_errors_become_fitting_exceptions(tmp_path: Path) -> None:
-    with pytest.raises(ValueError, match=r"topology\.nodes"):
+    with pytest.raises(ValueError, match="did you mean `nodes`"):
         meshgrad.run({"topology.nodse": 3})
     with pytest.raises(FileNotFoundError, match="absent"):
         meshgrad.load(tmp_path / "absent.safetensors")
