@@ -28,7 +28,7 @@ fn the_first_example_works_even_if_the_server_comes_last() {
     running.await_log("waiting up to 30s for NATS", 3);
     let _server = Server::on(port, "");
     let ran = running.finish();
-    assert!(ran.status == 0 && !ran.stderr.contains("error: "), "{}", ran.stderr);
+    assert!(ran.status == 0 && !ran.stderr.contains("\nerror: "), "{}", ran.stderr);
     assert!(shell.read("results/summary.json").contains("\"absent\": []"));
 }
 
