@@ -1,7 +1,6 @@
 """Train a PyTorch module across a network of nodes. Needs `pip install "meshgrad[torch]"`."""
 
 import copy
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset, default_collate
 
+from ._relay import Relay
 from ._run import Result
 from ._settings import Settings, flatten, node_names, on_topology
 
@@ -75,18 +75,19 @@ def train(
         "training.step_size": step_size,
         "model.start_spread": 0.0,
         "data.test_fraction": 0.0,
-        # The GIL lets one node step at a time, and PyTorch uses the cores within a step.
+        # One node steps at a time, and PyTorch uses the cores within a step.
         "runtime.threads": 1,
     }
     if "training.schedule" not in given and isinstance(updates, int):
         decay = max(1.0, updates * stepping / len(sizes))
         defaults |= {"training.schedule": "linear", "training.decay_steps": decay}
     builder = on_topology(defaults | given, topology, len(sizes))
-    builder.custom(code, code.stepper.flat.cpu().numpy().copy(), code.data.classes is not None)
+    relay = Relay(code)
+    builder.custom(relay, code.stepper.flat.cpu().numpy().copy(), code.data.classes is not None)
     builder.dense([code.data.rows(node) for node in range(len(sizes))])
     if test is not None:
         builder.test(code.data.rows(len(sizes)))
-    outcome = builder.run(None, False)
+    outcome = relay.serve(lambda: builder.run(None, False))
     if on_result is not None:
         on_result(Result(outcome))
 
@@ -94,7 +95,9 @@ def train(
     values = torch.from_numpy(outcome.model().parameters())
     with torch.no_grad():
         learned = _trainable(trained)
-        for parameter, own in zip(learned, torch.split(values, [p.numel() for p in learned]), strict=True):
+        for parameter, own in zip(
+            learned, torch.split(values, [p.numel() for p in learned]), strict=True
+        ):
             parameter.copy_(own.view_as(parameter))
         _copy(list(trained.buffers()), code.mean_buffers())
     return trained.eval()
@@ -155,10 +158,10 @@ class _Data:
 
 
 class _Copy:
-    """A copy of the module whose parameters are views of one vector, for one thread at a time."""
+    """A copy of the module whose parameters are views of one vector."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.module, self.lock = copy.deepcopy(module), threading.Lock()
+        self.module = copy.deepcopy(module)
         self.parameters, self.buffers = _trainable(self.module), list(self.module.buffers())
         if not self.parameters or any(p.dtype != torch.float32 for p in self.parameters):
             raise ValueError("the module needs parameters to train, and all must be float32")
@@ -194,13 +197,13 @@ class _Code:
         self.node_buffers: dict[int, list[Tensor]] = {}
 
     def mean_buffers(self) -> list[Tensor]:
-        honest = [own for node, own in self.node_buffers.copy().items() if node not in self.liars]
+        honest = [own for node, own in self.node_buffers.items() if node not in self.liars]
         each = zip(*(honest or [self.first_buffers]), strict=True)
         return [torch.stack(own).mean(0) if own[0].is_floating_point() else own[0] for own in each]
 
     def gradient(self, values: _Floats, rows: _Floats, targets: _Floats) -> tuple[float, _Floats]:
         node, (inputs, wanted) = int(rows[0, 0]), self.data.batch(rows, targets)
-        with self.stepper.lock:
+        with torch.enable_grad():
             buffers = self.node_buffers.get(node, self.first_buffers)
             outputs = self.stepper.forward(values, buffers, inputs)
             loss = self.criterion(outputs, wanted.to(outputs.device))
@@ -224,7 +227,7 @@ class _Code:
         return (outputs if classes is None else outputs[:, classes]).float().numpy()
 
     def _evaluate(self, values: _Floats, inputs: Tensor) -> Tensor:
-        with self.judge.lock, torch.no_grad():
+        with torch.no_grad():
             return self.judge.forward(values, self.mean_buffers(), inputs)
 
 

@@ -6,7 +6,7 @@ use ndarray::{Array1, Array2, Axis};
 
 use super::eigen::symmetric_eigen;
 use super::{Model, Moments, Params};
-use crate::input::data::{Stats, DenseRows, Rows, SparseRows, Table};
+use crate::input::data::{DenseRows, Rows, SparseRows, Stats, Table};
 
 /// A direction with less than this share of the largest variance holds nothing but rounding.
 const NEGLIGIBLE_VARIANCE: f64 = 1e-10;

@@ -104,6 +104,7 @@ impl Scenario {
             agree: agree.as_ref().map(|agree| agree as _),
             regression: config.model.is_regression(),
             binary: config.model.kind == ModelKind::Logistic,
+            indexes: config.model.kind == ModelKind::Custom,
             names: graph.names(),
             withhold: match &config.privacy {
                 Some(privacy) => Some(Withhold::Secret(&privacy.public)),

@@ -20,6 +20,8 @@ pub(crate) struct Want<'a> {
     pub regression: bool,
     /// The model takes two classes only, so that is what synthetic data has by default.
     pub binary: bool,
+    /// The model may take features as indices, which differ in size from site to site.
+    pub indexes: bool,
     pub nodes: usize,
     /// The graph's node names, which a partition column or a `{node}` path is matched to.
     pub names: Option<&'a [String]>,

@@ -159,7 +159,9 @@ pub(super) fn prepare(
         dataset.test_nodes = order.iter().map(|&row| test_nodes[row]).collect();
     }
     dataset.sites = sites;
-    summary.scales.warn(|node| dataset.site_name(node), &mut remarks);
+    if !want.indexes {
+        summary.scales.warn(|node| dataset.site_name(node), &mut remarks);
+    }
     summary.node_rows.iter().for_each(|&(node, rows)| dataset.node_rows[node as usize] = rows);
     if secret {
         // They count rows, and quote cells.
