@@ -22,6 +22,8 @@ const AVERAGE_PROBABILITY: f64 = 0.8;
 /// A lease lasts this many slots, and this many times the longest that a message is delayed.
 const LEASE_SLOTS: u32 = 128;
 const LEASE_DELAYS: u32 = 16;
+/// Lost messages are repeated ever more slowly, so it grows by this power of the tries that one takes.
+const LEASE_LOSSES: i32 = 8;
 const LEASE_ACROSS_WORKERS: Duration = Duration::from_secs(2);
 
 /// Whether a graph can bear `defense.liars` liars around each node.
@@ -131,7 +133,9 @@ pub(super) fn choose(
     let slowest = faults.slow.iter().map(|slow| slow.factor - 1.0).fold(0.0, f64::max);
     let delay = faults.delay.0 + faults.jitter.0 + slot.mul_f64(slowest);
     let least = if across_workers { LEASE_ACROSS_WORKERS } else { Duration::ZERO };
-    config.defense.lease.get_or_insert(Span(least.max(LEASE_SLOTS * slot + LEASE_DELAYS * delay)));
+    let repeats = (1.0 - faults.drop).max(0.5).powi(-LEASE_LOSSES);
+    let lease = (LEASE_SLOTS * slot + LEASE_DELAYS * delay).mul_f64(repeats);
+    config.defense.lease.get_or_insert(Span(least.max(lease)));
 
     data.warnings.extend(Resilience::of(graph, liars).warning());
     let lies = |node: &&u32| faults.liars.iter().any(|liar| liar.node == **node);

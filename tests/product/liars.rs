@@ -148,3 +148,11 @@ fn three_liars_among_thirty_do_not_move_the_error_on_notmnist() {
     assert!(error(&clean) < 0.13 && error(&attacked) < error(&clean) + 0.01, "{attacked:?}");
     assert_eq!(most_suspected(&attacked, 3), [3, 13, 23]);
 }
+
+#[test]
+fn heavy_loss_does_not_make_honest_nodes_shun_each_other() {
+    let case = "topology.kind=complete; topology.nodes=5; wake.probability=1; defense.liars=1; \
+                training.average_probability=1; training.updates=2000; faults.drop=0.4";
+    let metrics = run(&format!("{case}; {}", ENGINES[0])).summary().metrics.clone();
+    assert!(metrics.averages == 2000 && metrics.lapses < 20, "{metrics:?}");
+}

@@ -53,3 +53,11 @@ fn a_violation_exits_with_1_and_gives_a_command_that_repeats_it() {
     assert_eq!(shell.json("stress --json --seeds 2 --set training.updates=300")["violations"], 0);
     shell.refuses("stress --set training.algorithm=push", 2, "takes no locks");
 }
+
+#[test]
+fn the_rounding_of_a_converged_tracking_run_is_no_violation() {
+    let case =
+        "seed=19; runtime.engine=simulator; training.algorithm=tracking; training.updates=200000";
+    let report = meshgrad::Stress::new(crate::rig::config(case)).seeds(1).run().unwrap();
+    assert_eq!((report.updates, report.violations), (200_000, 0));
+}

@@ -10,7 +10,7 @@ const BURST: u64 = 8;
 
 /// A peer that outstays a lease is shunned for this many leases, doubled for each earlier time.
 const SHUNNED_LEASES: u64 = 4;
-const MOST_DOUBLINGS: u64 = 20;
+const MOST_DOUBLINGS: u64 = 6;
 
 /// One offence is forgiven for so many waits that ended in time.
 const WAITS_TO_FORGIVE: u64 = 64;

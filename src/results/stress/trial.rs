@@ -122,11 +122,14 @@ fn conservation(audit: &Audit, reports: &[Report], config: &Config) -> Result<()
     let (drift, at) = drifts.max_by(|a, b| a.0.total_cmp(&b.0)).unwrap_or_default();
     // Each average rounds a sum of up to all nodes, for as many nodes, and the errors add up at random.
     let spread = ((reports.len() as f64).powi(3) * (totals.averages + 1) as f64).sqrt();
-    let rounding = 2.0 * f64::from(f32::EPSILON) * balance.scale * spread;
+    // Once tracking has converged, every average rounds the same values in the same way.
+    let tracks = config.training.algorithm.properties().tracks;
+    let repeated = if tracks { (reports.len() as u64 * totals.averages) as f64 / 2.0 } else { 0.0 };
+    let rounding = f64::from(f32::EPSILON) * balance.scale * (2.0 * spread + repeated);
     if drift <= rounding {
         return Ok(());
     }
-    let tracker = config.training.algorithm.properties().tracks && at >= balance.sum.len() / 2;
+    let tracker = tracks && at >= balance.sum.len() / 2;
     let what = if tracker { "the trackers" } else { "a parameter" };
     Err(Conservation.broken(format_args!(
         "averages moved the sum of {what} by {drift:.2e}, and rounding explains {rounding:.1e}"
