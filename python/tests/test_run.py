@@ -70,6 +70,8 @@ def test_other_threads_run_meanwhile_and_ctrl_c_keeps_the_results(tmp_path: Path
             time.sleep(0.01)
         os.kill(os.getpid(), signal.SIGINT)
 
+    # A shell starts a background job with the signal ignored.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt):
         meshgrad.run(ENDLESS | {"checkpoint.every": "100ms"}, out=tmp_path)
