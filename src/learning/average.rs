@@ -130,6 +130,16 @@ pub(crate) fn add_difference(into: &mut [f32], scale: f32, plus: &[f32], minus: 
     })
 }
 
+/// `into = scale * (into - minus)`.
+pub(crate) fn scale_difference(into: &mut [f32], scale: f32, minus: &[f32]) {
+    assert_eq!(into.len(), minus.len());
+    dispatch!(Kernel::best(), |_simd| {
+        for (into, minus) in into.iter_mut().zip(minus) {
+            *into = scale * (*into - minus);
+        }
+    })
+}
+
 /// The weighted mean of at least one vector, summed in `f64`.
 pub(crate) fn exact_mean(values: &[(f64, &Params)]) -> Params {
     let mut sums = vec![0.0; values[0].1.len()];

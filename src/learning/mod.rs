@@ -9,6 +9,7 @@ mod dense;
 mod eigen;
 mod evaluate;
 mod file;
+mod half;
 mod layer;
 mod lbfgs;
 mod loss;
@@ -38,7 +39,7 @@ pub mod workload;
 
 use std::sync::{Arc, OnceLock};
 
-pub(crate) use average::{add_difference, axpy, distance, exact_mean};
+pub(crate) use average::{add_difference, axpy, distance, exact_mean, scale_difference};
 pub(crate) use eigen::{add_multiple, dot};
 pub(crate) use evaluate::Tally;
 use layer::Layer;

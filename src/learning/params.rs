@@ -41,6 +41,12 @@ impl Params {
         params
     }
 
+    /// Like [`Self::build`], unless `fill` says that it failed.
+    pub fn try_build(len: usize, fill: impl FnOnce(&mut [f32]) -> bool) -> Option<Self> {
+        let mut params = Self::spare(len);
+        fill(params.get_mut()?).then_some(params)
+    }
+
     #[inline]
     fn spare(len: usize) -> Self {
         debug_assert_eq!(len % LANES, 0);

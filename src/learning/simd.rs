@@ -10,6 +10,7 @@ use pulp::aarch64::Neon;
 use pulp::x86::{V3, V4};
 use pulp::{Scalar128b, Simd};
 
+use super::half;
 use crate::input::data::LANES;
 
 /// One cache line of floats: one, two or four vectors.
@@ -153,6 +154,25 @@ pub(super) trait Isa: Simd {
         cast_slice_mut(line)[part] = value;
     }
 
+    /// Rounds to the bits of the nearest `f16`. What is not finite stays so.
+    #[inline(always)]
+    fn narrow(self, line: &Line) -> [u16; LANES] {
+        let mut halves = [0; LANES];
+        for (half, &value) in halves.iter_mut().zip(line) {
+            *half = half::narrow(value);
+        }
+        halves
+    }
+
+    #[inline(always)]
+    fn widen(self, halves: [u16; LANES]) -> Line {
+        let mut line = [0.0; LANES];
+        for (value, half) in line.iter_mut().zip(halves) {
+            *value = half::widen(half);
+        }
+        line
+    }
+
     /// The position of each lane in a row of lines.
     #[inline(always)]
     fn positions(self, line: usize, part: usize) -> Self::f32s {
@@ -255,6 +275,18 @@ impl Isa for V4 {
     #[inline(always)]
     fn prefetch(self, address: *const f32) {
         V3::prefetch(*self, address);
+    }
+
+    #[inline(always)]
+    fn narrow(self, line: &Line) -> [u16; LANES] {
+        use std::arch::x86_64::{_MM_FROUND_NO_EXC, _MM_FROUND_TO_NEAREST_INT};
+        const NEAREST: i32 = _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC;
+        cast(self.avx512f._mm512_cvtps_ph::<NEAREST>(cast(*line)))
+    }
+
+    #[inline(always)]
+    fn widen(self, halves: [u16; LANES]) -> Line {
+        cast(self.avx512f._mm512_cvtph_ps(cast(halves)))
     }
 }
 

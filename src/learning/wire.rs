@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::layer::Layer;
-use super::packing::{BLOCK, pack_f16, pack_int8, unpack_f16, unpack_int8};
+use super::packing::{BLOCK, F16, Form, Int8};
 use super::simd::{Kernel, dispatch};
 use super::{Model, Params};
 
@@ -49,8 +49,8 @@ impl Model {
     pub fn encode_into(&self, params: &[f32], compression: Compression, out: &mut [u8]) {
         let runs = self.runs();
         match compression {
-            Compression::F16 => dispatch!(self.kernel, |_simd| pack_f16(params, runs, out)),
-            Compression::Int8 => dispatch!(self.kernel, |_simd| pack_int8(params, runs, out)),
+            Compression::F16 => dispatch!(self.kernel, |simd| F16::pack(simd, params, runs, out)),
+            Compression::Int8 => dispatch!(self.kernel, |simd| Int8::pack(simd, params, runs, out)),
             Compression::None => {
                 let mut words = out.as_chunks_mut().0;
                 for run in runs {
@@ -69,10 +69,7 @@ impl Model {
 
     /// `None` if the size is wrong or a value is not finite.
     pub fn decode(&self, bytes: &[u8], compression: Compression) -> Option<Params> {
-        let mut sound = false;
-        let params =
-            Params::build(self.len(), |into| sound = self.decode_into(bytes, compression, into));
-        sound.then_some(params)
+        Params::try_build(self.len(), |into| self.decode_into(bytes, compression, into))
     }
 
     /// Overwrites all of `params`, and returns whether the size is right and the values are finite.
@@ -87,8 +84,12 @@ impl Model {
         }
         params[end..].fill(0.0);
         match compression {
-            Compression::F16 => dispatch!(self.kernel, |_simd| unpack_f16(bytes, runs, params)),
-            Compression::Int8 => dispatch!(self.kernel, |_simd| unpack_int8(bytes, runs, params)),
+            Compression::F16 => {
+                dispatch!(self.kernel, |simd| F16::unpack(simd, bytes, runs, params))
+            }
+            Compression::Int8 => {
+                dispatch!(self.kernel, |simd| Int8::unpack(simd, bytes, runs, params))
+            }
             Compression::None => {
                 let mut words = bytes.as_chunks().0;
                 for run in runs {
@@ -98,6 +99,20 @@ impl Model {
                 }
                 all_finite(params)
             }
+        }
+    }
+
+    /// Adds the first of two compressed vectors less the second to `params`, without a buffer between.
+    pub fn add_difference(&self, of: [&[u8]; 2], compression: Compression, params: &mut [f32]) {
+        let (kernel, runs) = (self.kernel, self.runs());
+        match compression {
+            Compression::F16 => {
+                dispatch!(kernel, |simd| F16::add_difference(simd, of, runs, params))
+            }
+            Compression::Int8 => {
+                dispatch!(kernel, |simd| Int8::add_difference(simd, of, runs, params))
+            }
+            Compression::None => unreachable!("exact values travel as floats"),
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::learning::{Compression, Model, Params, SharedMoments, all_finite};
+use crate::learning::{Compression, Model, Params, SharedMoments, add_difference, all_finite};
 
 #[derive(Clone)]
 pub(crate) struct Codec {
@@ -91,6 +91,19 @@ impl Codec {
         Cow::Owned(self.decode(packed.bytes(self.bytes as usize)).unwrap_or_else(poisoned))
     }
 
+    /// `value += plus - minus`, of two packed values.
+    pub fn add_difference(&self, value: &mut [f32], plus: &Params, minus: &Params) {
+        if self.is_exact() || self.stream {
+            return add_difference(value, 1.0, &self.unpack(plus), &self.unpack(minus));
+        }
+        let len = self.model.encoded_len(self.compression);
+        for (index, vector) in value.chunks_exact_mut(self.model.len()).enumerate() {
+            let parts =
+                [plus, minus].map(|of| &of.bytes(self.bytes as usize)[index * len..][..len]);
+            self.model.add_difference(parts, self.compression, vector);
+        }
+    }
+
     /// The epoch of the reference that a packed value is relative to, if it is to any.
     pub fn epoch(&self, packed: &Params) -> Option<u64> {
         let bytes = self.relative.then(|| packed.bytes(self.bytes as usize))?;
@@ -119,12 +132,10 @@ impl Codec {
             return self.model.decode_stream(bytes, self.compression);
         }
         let mut parts = bytes.chunks(self.model.encoded_len(self.compression));
-        let mut sound = false;
-        let value = Params::build(self.len(), |value| {
-            sound = value.chunks_exact_mut(self.model.len()).all(|vector| {
+        Params::try_build(self.len(), |value| {
+            value.chunks_exact_mut(self.model.len()).all(|vector| {
                 self.model.decode_into(parts.next().unwrap_or_default(), self.compression, vector)
-            });
-        });
-        sound.then_some(value)
+            })
+        })
     }
 }

@@ -75,7 +75,7 @@ impl Context<'_> {
 impl Store<Payload> for Context<'_> {
     #[inline(always)]
     fn offer(&mut self, leader: NodeId) -> Payload {
-        self.state.learner.offer(leader, self.problem)
+        self.state.learner.grant(leader, self.problem)
     }
 
     #[inline(always)]

@@ -9,7 +9,7 @@ use super::liar::Liar;
 use super::optimizer::{Local, Optimizer};
 use super::source::Source;
 use super::{Adjustment, Aggregator, Batch, Offer, Payload, Problem, Sample, StepError, Tuning};
-use crate::learning::{Params, Weights, add_difference, all_finite, axpy};
+use crate::learning::{Params, Weights, add_difference, all_finite, axpy, scale_difference};
 use crate::protocol::NodeId;
 
 /// The revision of the arithmetic, which a trace names. Raise it whenever an [`Operation`] comes
@@ -58,6 +58,8 @@ pub(crate) struct Learner {
     interval: f32,
     /// What rounding took from the sums of averages that it led, to be put into the next one.
     pub(super) carry: Option<Params>,
+    /// Its last grant under compression, which the commit would otherwise have to pack again.
+    grant: Option<Payload>,
     pub(super) tuning: Option<Arc<Tuning>>,
     /// The host's latest vector for this node, when it only averages.
     pub(super) vector: Option<Params>,
@@ -115,6 +117,7 @@ impl Learner {
             share: problem.share(source.rows()),
             interval: problem.interval(id),
             carry: None,
+            grant: None,
             tuning: None,
             plain: problem.codec.is_exact()
                 && optimizer.gain().is_none()
@@ -160,6 +163,16 @@ impl Learner {
             Some(params) if self.plain => Payload { params: params.clone(), weight: 0.0 },
             _ => self.lie(to, problem).unwrap_or_else(|| self.packed(self.value(problem), problem)),
         }
+    }
+
+    /// An offer that comes with the lock, so that the parameters stay as they are until the commit.
+    #[inline(always)]
+    pub fn grant(&mut self, leader: NodeId, problem: &Problem) -> Payload {
+        let offer = self.offer(leader, problem);
+        if !problem.codec.is_exact() && self.liar.is_none() && problem.settings.protocol.locking {
+            self.grant = Some(offer.clone());
+        }
+        offer
     }
 
     /// What a member is sent, once this node has made `mean` of an average.
@@ -333,8 +346,7 @@ impl Learner {
         let params = codec.pack(exact.clone(), epoch);
         let mean = codec.unpack(&params).into_owned();
         if !codec.is_exact() {
-            let pairs = exact.make_mut().iter_mut().zip(mean.iter());
-            pairs.for_each(|(exact, rounded)| *exact = (*exact - rounded) * members);
+            scale_difference(exact.make_mut(), members, &mean);
             self.carry = Some(exact);
         }
         let step = || problem.scheduled_step(self.age, || self.source.seen());
@@ -351,7 +363,8 @@ impl Learner {
             return self.merge_alone(&mut [(leader, &mean)].into_iter(), problem);
         }
         self.liar.iter_mut().for_each(|liar| liar.hear(leader, &mean, problem));
-        let granted = self.packed(self.value(problem), problem);
+        let granted =
+            self.grant.take().unwrap_or_else(|| self.packed(self.value(problem), problem));
         if problem.codec.is_exact() {
             self.optimizer.averaged(mean.weight as f32, &granted.params, &mean.params);
             self.weights.set(mean.params);
@@ -366,11 +379,13 @@ impl Learner {
         if problem.codec.epoch(&granted.params) != problem.codec.epoch(&mean.params) {
             return;
         }
-        let [granted, to] = [granted, mean].map(|payload| problem.codec.unpack(&payload.params));
-        self.optimizer.averaged(mean.weight as f32, &granted, &to);
-        let mut value = self.value(problem);
-        add_difference(value.make_mut(), 1.0, &to, &granted);
-        self.weights.set(value);
+        // Only an optimizer with a gain learns from averages.
+        if self.optimizer.gain().is_some() {
+            let [from, to] = [granted, mean].map(|payload| problem.codec.unpack(&payload.params));
+            self.optimizer.averaged(mean.weight as f32, &from, &to);
+        }
+        self.weights.set(self.value(problem));
+        problem.codec.add_difference(self.weights.make_mut(), &mean.params, &granted.params);
     }
 
     #[cold]

@@ -23,6 +23,23 @@ fn each_form_round_trips_within_its_precision() {
 }
 
 #[test]
+fn a_difference_of_packed_vectors_adds_the_bits_that_unpacking_them_would() {
+    for (problem, sparse) in Problem::all(0.0, 0.0).iter().flat_map(|p| [(p, false), (p, true)]) {
+        let model = problem.model(sparse);
+        let start = problem.start(&model);
+        let times = |factor: f32| Vec::from_iter(start.iter().map(|value| factor * value));
+        for form in [Compression::F16, Compression::Int8] {
+            let [plus, minus] = [3e7, -0.7].map(|factor| model.encode(&times(factor), form));
+            let (mut fused, mut plain) = (times(1.0), times(1.0));
+            model.add_difference([&plus, &minus], form, &mut fused);
+            let [plus, minus] = [plus, minus].map(|bytes| model.decode(&bytes, form).unwrap());
+            crate::learning::add_difference(&mut plain, 1.0, &plus, &minus);
+            assert!(fused == plain && fused != times(1.0), "{form:?} of {model:?}");
+        }
+    }
+}
+
+#[test]
 fn eight_bits_are_over_three_point_seven_times_smaller() {
     let model = Model::new(&ModelConfig::default(), 256, Task::Classes(10), false).unwrap();
     assert_eq!(model.encoded_len(Compression::None), 4 * 2570);
