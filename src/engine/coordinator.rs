@@ -3,6 +3,7 @@
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
@@ -37,7 +38,7 @@ pub(crate) struct Coordinator {
 /// A shard's commands. Each ends its sleep, whether it sleeps as a thread or as a task.
 pub(crate) struct Inbox {
     commands: Receiver<Command>,
-    pub(super) parker: Parker,
+    parker: Parker,
     pub(super) notify: Arc<Notify>,
 }
 
@@ -51,6 +52,16 @@ impl Inbox {
     pub(super) fn take(&self) -> Option<Command> {
         // Looking is much cheaper than trying to receive.
         if self.is_empty() { None } else { self.commands.try_recv().ok() }
+    }
+
+    /// Waits for a command, at most for `timeout`. A task also wakes when its actors have run.
+    pub(super) async fn sleep(&self, timeout: Duration, as_task: bool) {
+        if !as_task {
+            self.parker.park_timeout(timeout);
+        } else if self.is_empty() {
+            // The notice of a command may be used up, so the inbox itself had to be looked at.
+            let _ = actix::clock::timeout(timeout, self.notify.notified()).await;
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use actix::dev::ContextFut;
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
 use super::nodes::{Environment, Nodes, insert_at};
-use crate::node::{Envelope, Event, Node};
+use crate::node::{Event, Node};
 
 struct NodeActor {
     node: Node,
@@ -29,14 +29,14 @@ struct Shared {
     environment: Rc<Environment>,
     /// What is waiting for the actor that is being polled.
     input: Cell<Input>,
-    envelope: Cell<Option<Envelope>>,
 }
 
 #[derive(Clone, Copy)]
 enum Input {
     None,
     Wake,
-    Envelope,
+    /// The one at this place among those that are arriving.
+    Envelope(u32),
     Mailbox,
 }
 
@@ -74,11 +74,7 @@ impl ActorFuture<NodeActor> for Listener {
         _: &mut task::Context<'_>,
     ) -> Poll<()> {
         match shared.input.replace(Input::None) {
-            Input::Envelope => {
-                if let Some(mut envelope) = shared.envelope.take() {
-                    shared.environment.receive(node, &mut envelope);
-                }
-            }
+            Input::Envelope(at) => shared.environment.deliver(node, at as usize),
             Input::Wake => shared.environment.wake(node),
             Input::Mailbox => return Poll::Ready(()),
             Input::None => {}
@@ -99,7 +95,7 @@ pub(super) struct Actors {
 
 impl Actors {
     pub fn new(environment: Rc<Environment>) -> Self {
-        let shared = Shared { environment, input: Input::None.into(), envelope: None.into() };
+        let shared = Shared { environment, input: Input::None.into() };
         Self { shared: Rc::new(shared), actors: Vec::new() }
     }
 
@@ -130,9 +126,8 @@ impl Nodes for Actors {
     }
 
     #[inline(always)]
-    fn deliver(&mut self, index: usize, envelope: &mut Envelope) {
-        self.shared.envelope.set(Some(envelope.take()));
-        self.poll(index, Input::Envelope);
+    fn deliver(&mut self, index: usize, at: usize) {
+        self.poll(index, Input::Envelope(at as u32));
     }
 
     fn tell(&mut self, index: usize, event: Event) {

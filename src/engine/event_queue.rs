@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::node::{CrashPlan, Envelope, Event};
+use crate::node::{CrashPlan, Envelope};
 use crate::protocol::NodeId;
 
 pub(super) enum Timed {
@@ -10,17 +10,6 @@ pub(super) enum Timed {
     Alarm(NodeId),
     Crash(NodeId, CrashPlan),
     Recover(NodeId),
-}
-
-impl Timed {
-    pub fn into_event(self) -> (NodeId, Event) {
-        match self {
-            Self::Envelope(envelope) => (envelope.to, Event::Envelope(envelope)),
-            Self::Alarm(node) => (node, Event::Alarm),
-            Self::Crash(node, plan) => (node, Event::Crash(plan)),
-            Self::Recover(node) => (node, Event::Recover),
-        }
-    }
 }
 
 /// Events by tick, and within a tick in the order of insertion.

@@ -1,6 +1,6 @@
 //! Carries out the `[faults]` table: the fate of each envelope, and when nodes crash.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -21,8 +21,8 @@ const HOLD_BACK: f64 = 8.0;
 pub(super) struct Injector {
     faults: FaultsConfig,
     tick: Duration,
-    slow: HashMap<NodeId, f64>,
-    partitions: Vec<(Range<u64>, HashSet<NodeId>)>,
+    slow: BTreeMap<NodeId, f64>,
+    partitions: Vec<(Range<u64>, BTreeSet<NodeId>)>,
 }
 
 impl Injector {
@@ -48,7 +48,7 @@ impl Injector {
     /// Puts the copies of `envelope` that survive in the event queue.
     pub fn carry(&self, envelope: Envelope, now: u64, timeline: &mut Timeline) {
         let Timeline { fault_draws: draws, events, .. } = timeline;
-        let cut = |(period, side): &(Range<u64>, HashSet<_>)| {
+        let cut = |(period, side): &(Range<u64>, BTreeSet<_>)| {
             period.contains(&now) && side.contains(&envelope.from) != side.contains(&envelope.to)
         };
         if self.partitions.iter().any(cut) || draws.random_bool(self.faults.drop) {

@@ -9,9 +9,8 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
-use std::time::Duration;
 
-use actix::{Actor, Addr, Context, Handler, Message, System};
+use actix::{Actor, Addr, Context, Handler, Message};
 use tokio::sync::Notify;
 
 use super::nodes::{Environment, Nodes, insert_at};
@@ -19,19 +18,14 @@ use super::{Inbox, Shard, ShardSetup};
 use crate::node::{Effects, Envelope, Event, Node};
 use crate::protocol::NodeId;
 
-/// Makes the calling thread an arbiter, and runs a shard on it. Its actors end when it does.
-pub(super) fn run(setup: ShardSetup, addresses: Arc<AddressBook>) {
+/// Runs a shard on the current arbiter. Its actors end when that does.
+pub(super) async fn run(setup: ShardSetup, addresses: Arc<AddressBook>) {
     let backlog = Arc::new(Backlog { messages: 0.into(), emptied: setup.inbox.notify.clone() });
     let actors = |environment| {
         let shared = Shared { environment, addresses, panicked: false.into() };
         Actors { shared: Rc::new(shared), backlog, local: Vec::new() }
     };
-    // The default runtime would also open several files a thread, for I/O that no actor does.
-    let timers_only = || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
-        runtime.expect("only a runtime with I/O can fail to start")
-    };
-    System::with_tokio_rt(timers_only).block_on(Shard::run(setup, actors));
+    Shard::run(setup, actors).await;
 }
 
 struct NodeActor {
@@ -190,8 +184,8 @@ impl Nodes for Actors {
         self.send(index, Input::Wake);
     }
 
-    fn deliver(&mut self, index: usize, envelope: &mut Envelope) {
-        self.send(index, Input::Envelope(envelope.take()));
+    fn deliver(&mut self, index: usize, at: usize) {
+        self.send(index, Input::Envelope(self.shared.environment.take_arriving(at)));
     }
 
     fn tell(&mut self, index: usize, event: Event) {
@@ -206,13 +200,6 @@ impl Nodes for Actors {
     async fn until_idle(&self, inbox: &Inbox) {
         while !self.is_idle() {
             inbox.notify.notified().await;
-        }
-    }
-
-    async fn sleep(&self, inbox: &Inbox, timeout: Duration) {
-        // `until_idle` may have used up the notice of a command.
-        if inbox.is_empty() {
-            let _ = actix::clock::timeout(timeout, inbox.notify.notified()).await;
         }
     }
 }

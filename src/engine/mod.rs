@@ -21,7 +21,6 @@ pub(crate) mod stored;
 mod timeline;
 mod wheel;
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Waker};
 
@@ -37,16 +36,36 @@ use shard::Shard;
 pub(crate) use shard::{InitialNodes, ShardSetup, SnapshotSchedule};
 pub(crate) use timeline::Timeline;
 
-/// Runs a shard on the calling thread until it is told to exit.
-pub(crate) fn run(setup: ShardSetup, addresses: Arc<AddressBook>) {
-    match (setup.settings.runtime.engine, setup.settings.runtime.delivery) {
-        (Engine::Actors, Delivery::Mailbox) => mailbox::run(setup, addresses),
-        (Engine::Actors, Delivery::Direct) => complete(Shard::run(setup, direct::Actors::new)),
-        (Engine::Simulator, _) => complete(Shard::run(setup, simulator::Simulated::new)),
+/// Runs shards on the calling thread until they are told to exit.
+pub(crate) fn run(mut setups: Vec<ShardSetup>, addresses: &Arc<AddressBook>) {
+    let shard = |setup: ShardSetup| {
+        let (runtime, addresses) = (setup.settings.runtime.clone(), addresses.clone());
+        Box::pin(async move {
+            match (runtime.engine, runtime.delivery) {
+                (Engine::Actors, Delivery::Mailbox) => mailbox::run(setup, addresses).await,
+                (Engine::Actors, Delivery::Direct) => Shard::run(setup, direct::Actors::new).await,
+                (Engine::Simulator, _) => Shard::run(setup, simulator::Simulated::new).await,
+            }
+        })
+    };
+    let first = &setups[0];
+    let alone = first.threads() == first.coordinator.shards();
+    if alone && first.settings.runtime.delivery == Delivery::Direct {
+        let polled = shard(setups.remove(0)).as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        return assert!(
+            polled.is_ready(),
+            "such a shard sleeps as a thread, and needs no executor"
+        );
     }
-}
-
-fn complete(shard: impl Future<Output = ()>) {
-    let polled = pin!(shard).poll(&mut Context::from_waker(Waker::noop()));
-    assert!(polled.is_ready(), "only a shard whose nodes have queues needs an executor");
+    // The default runtime would also open several files a thread, for I/O that no actor does.
+    let timers_only = || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build();
+        runtime.expect("only a runtime with I/O can fail to start")
+    };
+    actix::System::with_tokio_rt(timers_only).block_on(async {
+        for task in Vec::from_iter(setups.into_iter().map(shard).map(actix::spawn)) {
+            // A shard that panicked has been reported by then.
+            let _ = task.await;
+        }
+    });
 }

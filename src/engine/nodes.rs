@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
-use std::time::Duration;
 
 use crossbeam_channel::Sender;
 
@@ -23,7 +22,8 @@ pub(super) trait Nodes {
     fn insert(&mut self, index: usize, node: Node);
     fn remove(&mut self, index: usize);
     fn wake(&mut self, index: usize);
-    fn deliver(&mut self, index: usize, envelope: &mut Envelope);
+    /// Gives a node the envelope that is `at` this place in [`Environment::arriving`].
+    fn deliver(&mut self, index: usize, at: usize);
     fn tell(&mut self, index: usize, event: Event);
     /// Starts fetching a node into the cache.
     fn prefetch(&self, _index: usize) {}
@@ -35,11 +35,6 @@ pub(super) trait Nodes {
 
     /// Lets the nodes run until nothing is queued.
     async fn until_idle(&self, _: &Inbox) {}
-
-    /// Waits for a command or for the nodes to do something, at most for `timeout`.
-    async fn sleep(&self, inbox: &Inbox, timeout: Duration) {
-        inbox.parker.park_timeout(timeout);
-    }
 }
 
 /// Puts `value` at a vacant index, which may lie beyond the end.
@@ -52,6 +47,8 @@ pub(super) fn insert_at<T>(values: &mut Vec<Option<T>>, index: usize, value: T) 
 pub(super) struct Environment {
     pub problem: Arc<Problem>,
     pub effects: RefCell<Effects>,
+    /// The envelopes that are being delivered. Nodes read them here, as moving one costs more.
+    pub arriving: RefCell<Vec<Envelope>>,
     pub journal: Option<Sender<Entry>>,
 }
 
@@ -64,6 +61,15 @@ impl Environment {
     #[inline(always)]
     pub fn receive(&self, node: &mut Node, envelope: &mut Envelope) {
         node.receive(envelope, &self.problem, &mut self.effects.borrow_mut());
+    }
+
+    #[inline(always)]
+    pub fn deliver(&self, node: &mut Node, at: usize) {
+        self.receive(node, &mut self.arriving.borrow_mut()[at]);
+    }
+
+    pub fn take_arriving(&self, at: usize) -> Envelope {
+        self.arriving.borrow_mut()[at].take()
     }
 
     pub fn handle(&self, node: &mut Node, event: Event) {

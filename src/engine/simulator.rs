@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use super::nodes::{Environment, Nodes, insert_at};
-use crate::node::{Envelope, Event, Node};
+use crate::node::{Event, Node};
 
 pub(super) struct Simulated {
     environment: Rc<Environment>,
@@ -35,9 +35,9 @@ impl Nodes for Simulated {
     }
 
     #[inline(always)]
-    fn deliver(&mut self, index: usize, envelope: &mut Envelope) {
+    fn deliver(&mut self, index: usize, at: usize) {
         if let Some(node) = &mut self.nodes[index] {
-            self.environment.receive(node, envelope);
+            self.environment.deliver(node, at);
         }
     }
 

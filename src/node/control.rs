@@ -121,7 +121,7 @@ impl Driver<'_> {
                 self.forget_volatile(strategy);
                 self.set_down(true);
             }
-            Event::Envelope(_) | Event::Report | Event::Save => {
+            Event::Report | Event::Save => {
                 unreachable!("these change nothing")
             }
         }

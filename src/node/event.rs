@@ -8,10 +8,8 @@ use super::Problem;
 use crate::learning::Params;
 use crate::protocol::{Frame, Message, NodeId};
 
-/// All but the two things that happen all the time: a wake, and an envelope that arrives at once.
+/// All but the two things that happen all the time: a wake and an envelope.
 pub(crate) enum Event {
-    /// An envelope that was held up on its way.
-    Envelope(Envelope),
     /// A timer on some link may have run out.
     Alarm,
     /// A new node begins its first countdown.

@@ -176,7 +176,6 @@ impl Node {
 
     pub fn handle(&mut self, event: Event, problem: &Problem, effects: &mut Effects) {
         match event {
-            Event::Envelope(mut envelope) => self.receive(&mut envelope, problem, effects),
             Event::Report => effects.outbox.reports.push(self.report(problem)),
             Event::Save => effects.outbox.saved.push(crate::stored::encode(&self.save(problem))),
             event => {

@@ -8,36 +8,43 @@ use crate::engine::{self, AddressBook, Command, Coordinator, ShardEvent, ShardSe
 
 pub(super) struct ThreadPool {
     pub coordinator: Arc<Coordinator>,
-    addresses: Arc<AddressBook>,
     threads: Vec<JoinHandle<()>>,
 }
 
-/// Reports a thread's end however it comes, since actix would drop messages to it silently.
+/// Reports a shard's end however it comes, since actix would drop messages to it silently.
 struct EndGuard(Box<dyn Fn(ShardEvent) + Send>);
 
 impl Drop for EndGuard {
     fn drop(&mut self) {
-        self.0(ShardEvent::Ended);
+        self.notify(ShardEvent::Ended);
+    }
+}
+
+impl EndGuard {
+    fn watch(setup: ShardSetup) -> ShardSetup {
+        let guard = Self(setup.supervisor);
+        ShardSetup { supervisor: Box::new(move |event| guard.notify(event)), ..setup }
+    }
+
+    fn notify(&self, event: ShardEvent) {
+        self.0(event);
     }
 }
 
 impl ThreadPool {
-    pub fn new(coordinator: Arc<Coordinator>) -> Self {
-        Self { coordinator, addresses: Arc::default(), threads: Vec::new() }
-    }
-
-    pub fn spawn(
-        &mut self,
-        setup: ShardSetup,
-        on_end: Box<dyn Fn(ShardEvent) + Send>,
-    ) -> Result<()> {
-        let addresses = self.addresses.clone();
-        let thread = crate::thread::spawn(&setup.index.to_string(), move || {
-            let _guard = EndGuard(on_end);
-            engine::run(setup, addresses);
-        });
-        self.threads.push(thread?);
-        Ok(())
+    pub fn start(coordinator: Arc<Coordinator>, setups: Vec<ShardSetup>) -> Result<Self> {
+        let mut groups = Vec::from_iter((0..setups[0].threads()).map(|_| Vec::new()));
+        let (shards, threads) = (setups.len(), groups.len());
+        setups.into_iter().for_each(|setup| groups[setup.index * threads / shards].push(setup));
+        let mut pool = Self { coordinator, threads: Vec::new() };
+        let addresses = Arc::<AddressBook>::default();
+        for (index, group) in groups.into_iter().enumerate() {
+            let addresses = addresses.clone();
+            let run =
+                move || engine::run(group.into_iter().map(EndGuard::watch).collect(), &addresses);
+            pool.threads.push(crate::thread::spawn(&index.to_string(), run)?);
+        }
+        Ok(pool)
     }
 }
 

@@ -25,14 +25,16 @@ pub(super) struct Backoff {
     spins: u32,
     costly_yield: Duration,
     no_yields_until: Instant,
+    /// Whether other shards are tasks on this one's thread.
+    shares_thread: bool,
 }
 
 impl Backoff {
-    pub fn new(shards: usize) -> Self {
-        let on_a_core = shards.div_ceil(crate::thread::cores()) as u32;
+    pub fn new(shards: usize, threads: usize) -> Self {
+        let on_a_core = threads.div_ceil(crate::thread::cores()) as u32;
         let spins = if on_a_core > 1 { 0 } else { SPINS };
-        let costly_yield = COSTLY_YIELD * on_a_core.pow(2);
-        Self { turns: 0, spins, costly_yield, no_yields_until: Instant::now() }
+        let (costly_yield, shares_thread) = (COSTLY_YIELD * on_a_core.pow(2), shards > threads);
+        Self { turns: 0, spins, costly_yield, no_yields_until: Instant::now(), shares_thread }
     }
 
     pub fn reset(&mut self) {
@@ -40,8 +42,11 @@ impl Backoff {
     }
 
     /// Spins or yields once, or returns false when it is time to sleep.
-    fn snooze(&mut self) -> bool {
+    async fn snooze(&mut self) -> bool {
         self.turns = self.turns.saturating_add(1);
+        if self.shares_thread {
+            tokio::task::yield_now().await;
+        }
         if self.turns <= self.spins {
             std::hint::spin_loop();
             return true;
@@ -62,7 +67,8 @@ impl<N: Nodes> Shard<N> {
     /// Waits a little, or for as long as nothing can happen.
     pub(super) async fn idle(&mut self, backoff: &mut Backoff) {
         let Self { timeline, clock, coordinator, inbox, .. } = &*self;
-        let sleep = |timeout| self.nodes.by_index.sleep(inbox, timeout);
+        let as_task = N::QUEUED || backoff.shares_thread;
+        let sleep = |timeout| inbox.sleep(timeout, as_task);
         let training = self.drain.is_training();
         let wake = || timeline.wheel.next(timeline.slot).filter(|_| training);
         let until = |tick| Some(clock.until(tick)).filter(|wait| !wait.is_zero()).unwrap_or(POLL);
@@ -81,7 +87,7 @@ impl<N: Nodes> Shard<N> {
         } else if clock.lockstep.is_some() {
             let for_command = async {
                 while inbox.is_empty() {
-                    if !backoff.snooze() {
+                    if !backoff.snooze().await {
                         sleep(Duration::MAX).await;
                     }
                 }
@@ -89,7 +95,7 @@ impl<N: Nodes> Shard<N> {
             let next = self.next_slot(!training || self.are_wakes_futile());
             let shared = coordinator.await_lockstep(self.nodes.shard, next, for_command).await;
             self.clock.lockstep = Some(shared);
-        } else if !backoff.snooze() {
+        } else if !backoff.snooze().await {
             // With no countdown running, other shards' clocks are of no concern.
             let sleep = sleep(wake().map_or(Duration::MAX, |_| POLL));
             coordinator.await_horizon(self.nodes.shard, clock.awaited_horizon(), sleep).await;

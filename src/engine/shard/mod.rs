@@ -44,6 +44,16 @@ pub(crate) struct ShardSetup {
     pub supervisor: Box<dyn Fn(ShardEvent) + Send>,
 }
 
+impl ShardSetup {
+    /// The threads that the process's shards run on. Shards in lockstep hand over to each other all
+    /// the time, which takes far longer between threads on one core than between tasks.
+    pub fn threads(&self) -> usize {
+        let clock = Clock::new(&self.problem, &self.coordinator, self.settings.faults.any(), false);
+        let most = clock.lockstep.map_or(usize::MAX, |_| crate::thread::cores().max(2));
+        self.coordinator.shards().min(most)
+    }
+}
+
 pub(crate) enum InitialNodes {
     /// Built on the shard's own thread.
     New(Box<dyn Iterator<Item = Node> + Send>),
@@ -70,10 +80,10 @@ pub(super) struct Shard<N> {
 impl<N: Nodes> Shard<N> {
     /// Runs until told to exit. It awaits nothing but its [`Nodes`], which `host` makes.
     pub async fn run(setup: ShardSetup, host: impl FnOnce(Rc<Environment>) -> N) {
+        let mut backoff = Backoff::new(setup.coordinator.shards(), setup.threads());
         let mut shard = Self::new(setup, host);
         shard.await_nodes().await;
         shard.announce_rest();
-        let mut backoff = Backoff::new(shard.coordinator.shards());
         loop {
             shard.read_wall_clock();
             let mut busy = shard.await_nodes().await;
@@ -116,7 +126,8 @@ impl<N: Nodes> Shard<N> {
         let mut effects = Effects::new(routes, coordinator.budget.clone(), &problem);
         effects.journal = journal.is_some().then(Journal::default);
         let effects = RefCell::new(effects);
-        let environment = Rc::new(Environment { problem, effects, journal });
+        let environment =
+            Rc::new(Environment { problem, effects, arriving: RefCell::default(), journal });
         let problem = &environment.problem;
         let mut shard = Self {
             nodes: LocalNodes { shard: index, directory, by_index: host(environment.clone()) },

@@ -11,8 +11,6 @@ use crate::node::{Effects, Envelope, Notice};
 const JOURNAL_BATCH: usize = 1024;
 
 pub(super) struct Router {
-    /// Stands in for the outbox while the envelopes that were in it are delivered.
-    spare: Vec<Envelope>,
     /// Envelopes for each shard, and then for each worker.
     batches: Vec<Vec<Envelope>>,
     has_outgoing: bool,
@@ -24,7 +22,7 @@ impl Router {
         let workers = coordinator.remote.as_ref().map_or(0, |remote| remote.workers);
         let batches = vec![Vec::new(); coordinator.shards() + workers];
         let uplink = coordinator.remote.clone().map(Uplink::new);
-        Self { spare: Vec::new(), batches, has_outgoing: false, uplink }
+        Self { batches, has_outgoing: false, uplink }
     }
 }
 
@@ -34,26 +32,36 @@ impl<N: Nodes> Shard<N> {
     pub(super) fn settle(&mut self) {
         let mut cold = true;
         while !self.effects().outbox.envelopes.is_empty() {
-            let spare = std::mem::take(&mut self.router.spare);
-            let mut envelopes = std::mem::replace(&mut self.effects().outbox.envelopes, spare);
+            let arriving = &self.environment.arriving;
+            std::mem::swap(&mut self.effects().outbox.envelopes, &mut arriving.borrow_mut());
             self.timeline.hops += 1;
             self.stamp_time();
             // Later hops go to nodes that were just visited.
             if std::mem::take(&mut cold) {
-                self.nodes.prefetch(envelopes.iter().map(|envelope| envelope.to));
+                self.nodes.prefetch(arriving.borrow().iter().map(|envelope| envelope.to));
             }
-            for envelope in &mut envelopes {
-                match self.nodes.index(envelope.to) {
+            let count = arriving.borrow().len();
+            for at in 0..count {
+                let to = self.environment.arriving.borrow()[at].to;
+                match self.nodes.index(to) {
                     Some(index) if self.injector.is_none() => {
-                        self.nodes.by_index.deliver(index, envelope)
+                        self.nodes.by_index.deliver(index, at)
                     }
-                    _ => self.divert(envelope.take()),
+                    _ => self.divert(self.environment.take_arriving(at)),
                 }
             }
-            envelopes.clear();
-            self.router.spare = envelopes;
+            self.environment.arriving.borrow_mut().clear();
         }
         self.take_requests();
+    }
+
+    /// Hands over an envelope that has met its faults.
+    pub(super) fn deliver(&mut self, envelope: Envelope) {
+        if let Some(index) = self.nodes.index(envelope.to) {
+            self.environment.arriving.borrow_mut().push(envelope);
+            self.nodes.by_index.deliver(index, 0);
+            self.environment.arriving.borrow_mut().clear();
+        }
     }
 
     /// Takes an envelope that is for another shard, or that faults get a say in.

@@ -1,7 +1,8 @@
 //! Advances a shard's clock, and fires what is due.
 
 use super::{Nodes, Shard};
-use crate::node::Totals;
+use crate::engine::event_queue::Timed;
+use crate::node::{Event, Totals};
 
 /// Events fired together. Nodes in one group contend for locks as if they had woken in the same
 /// instant; a larger group would leave other threads waiting longer for their answers.
@@ -71,9 +72,13 @@ impl<N: Nodes> Shard<N> {
         self.timeline.hops += 1;
         self.stamp_time();
         for _ in 0..GROUP {
-            let Some(timed) = self.timeline.events.pop_due(now) else { break };
-            let (node, event) = timed.into_event();
-            self.nodes.tell(node, event);
+            match self.timeline.events.pop_due(now) {
+                Some(Timed::Envelope(envelope)) => self.deliver(envelope),
+                Some(Timed::Alarm(node)) => self.nodes.tell(node, Event::Alarm),
+                Some(Timed::Crash(node, plan)) => self.nodes.tell(node, Event::Crash(plan)),
+                Some(Timed::Recover(node)) => self.nodes.tell(node, Event::Recover),
+                None => break,
+            }
         }
         self.settle();
         true

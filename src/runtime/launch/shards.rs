@@ -27,13 +27,9 @@ pub(super) fn spawn(
     let remote = run.transport.as_ref().map(|transport| transport.remote(scenario, shards));
     let (coordinator, inboxes) =
         Coordinator::new(shards, every.map_or(u64::MAX, |every| every / 8), remote);
-    let notify = || {
+    let setup = |(index, (inbox, nodes))| {
         let supervisor = supervisor.clone();
-        Box::new(move |event: ShardEvent| supervisor.do_send(event))
-    };
-    let mut pool = ThreadPool::new(coordinator.clone());
-    for (index, (inbox, nodes)) in inboxes.into_iter().zip(nodes).enumerate() {
-        let setup = ShardSetup {
+        Ok(ShardSetup {
             index,
             problem: scenario.problem.clone(),
             settings: scenario.config.engine_settings().checked()?,
@@ -43,11 +39,11 @@ pub(super) fn spawn(
             nodes,
             snapshots,
             journal: run.journal.clone(),
-            supervisor: notify(),
-        };
-        pool.spawn(setup, notify())?;
-    }
-    Ok(pool)
+            supervisor: Box::new(move |event: ShardEvent| supervisor.do_send(event)),
+        })
+    };
+    let setups = inboxes.into_iter().zip(nodes).enumerate().map(setup).collect::<Result<_>>()?;
+    ThreadPool::start(coordinator, setups)
 }
 
 pub(super) fn for_transport(
