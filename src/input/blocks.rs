@@ -9,7 +9,7 @@ use crate::{Error, Result};
 
 /// Text without byte-order marks, whose lines all end in `\n`.
 pub(crate) struct Blocks<'a> {
-    reader: Box<dyn Read + 'a>,
+    reader: Box<dyn Read + Send + 'a>,
     decoder: Decoder,
     bytes: Vec<u8>,
     /// Decoded, but not yet a whole line.
@@ -20,7 +20,7 @@ pub(crate) struct Blocks<'a> {
 }
 
 impl<'a> Blocks<'a> {
-    pub(super) fn new(reader: Box<dyn Read + 'a>, encoding: &'static Encoding) -> Self {
+    pub(super) fn new(reader: Box<dyn Read + Send + 'a>, encoding: &'static Encoding) -> Self {
         let decoder = encoding.new_decoder_without_bom_handling();
         Self { reader, decoder, bytes: Vec::new(), pending: String::new(), lines: 0, ended: false }
     }
@@ -93,6 +93,30 @@ impl<'a> Blocks<'a> {
         self.bytes.clear();
         result == DecoderResult::InputEmpty
     }
+}
+
+/// The blocks that are left. An error is the last.
+impl Iterator for Blocks<'_> {
+    type Item = Result<String>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let mut text = String::new();
+        let read = (!self.ended).then(|| self.read(&mut text))?;
+        self.ended |= read.is_err();
+        Some(read.map(|()| text))
+    }
+}
+
+/// Cuts a text into whole lines of about `bytes` each, which come with the number of their first.
+pub(crate) fn parts(mut text: &str, bytes: usize) -> impl Iterator<Item = (usize, &str)> {
+    let mut line = 1;
+    std::iter::from_fn(move || {
+        let later = text.bytes().skip(bytes).position(|byte| byte == b'\n');
+        let (first, part);
+        (part, text) = text.split_at(later.map_or(text.len(), |at| bytes + at + 1));
+        (first, line) = (line, line + count_lines(part));
+        (!part.is_empty()).then_some((first, part))
+    })
 }
 
 fn count_lines(text: &str) -> usize {

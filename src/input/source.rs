@@ -40,7 +40,7 @@ impl Input {
         }
     }
 
-    fn reader(&self) -> Result<Box<dyn Read + '_>> {
+    fn reader(&self) -> Result<Box<dyn Read + Send + '_>> {
         match self {
             Self::File(file) => {
                 (&*file)

@@ -7,6 +7,7 @@ use ndarray::{Array2, ArrayView2, ArrayViewMut2, s};
 use serde::{Deserialize, Serialize};
 
 use crate::input::data::{Rows, Table};
+use crate::thread;
 
 /// Rows multiplied at a time. Their products are exact in `f64`, and this few are added in order,
 /// so the sums do not depend on whether the processor fuses the two.
@@ -14,6 +15,10 @@ const BLOCK_ROWS: usize = 256;
 
 /// Columns multiplied at a time, so that most of the matrix below its diagonal is skipped.
 const BAND: usize = 128;
+
+/// Rows are summed in up to so many shares of at least so many, each by any core.
+const MOST_SHARES: usize = 16;
+const LEAST_SHARE: usize = 8192;
 
 /// Some rows of a table, and how much each counts.
 pub(crate) type WeightedRows = (Range<u32>, f64);
@@ -31,34 +36,38 @@ pub(crate) struct Moments {
 
 impl Moments {
     pub fn of(table: &Table, parts: &[WeightedRows], with_products: bool) -> Self {
-        let features = table.features();
-        let rows =
-            || parts.iter().flat_map(|(rows, weight)| rows.clone().map(|row| (row, *weight)));
-        let each_value = |visit: &mut dyn FnMut(usize, f64, f64)| {
-            for (row, weight) in rows() {
-                table.visit(row as usize, |feature, value| visit(feature, value.into(), weight));
-                visit(features, table.targets[row as usize].into(), weight);
-            }
-        };
-        let weight: f64 = rows().map(|(_, weight)| weight).sum();
-        let mut mean = vec![0.0; features + 1];
-        each_value(&mut |at, value, share| mean[at] += share * value);
-        mean.iter_mut().for_each(|sum| *sum /= weight.max(f64::MIN_POSITIVE));
-        let (mut squares, mut visited) = (vec![0.0; features + 1], vec![0.0; features + 1]);
-        each_value(&mut |at, value, share| {
-            squares[at] += share * (value - mean[at]).powi(2);
-            visited[at] += share;
+        let weighted = |(rows, weight): &WeightedRows| rows.clone().zip(std::iter::repeat(*weight));
+        let rows = Vec::from_iter(parts.iter().flat_map(weighted));
+        // Sparse rows would spend their time merging. The cuts must not depend on the cores.
+        let dense = with_products || matches!(table.rows, Rows::Dense(_));
+        let share = rows.len().div_ceil(if dense { MOST_SHARES } else { 1 }).max(LEAST_SHARE);
+        let of = |rows| Self::of_rows(table, rows, with_products);
+        let shares = thread::map(rows.chunks(share), rows.len() * table.features(), of);
+        let merged = shares.into_iter().reduce(|mut all, share| {
+            all.merge(&share).expect("they are of one table");
+            all
         });
-        // The zeros of sparse rows were not visited.
-        let zeros =
-            visited.iter().zip(&mean).map(|(visited, mean)| (weight - visited) * mean * mean);
-        squares.iter_mut().zip(zeros).for_each(|(sum, zeros)| *sum += zeros.max(0.0));
+        merged.unwrap_or_else(|| of(&[]))
+    }
+
+    fn of_rows(table: &Table, rows: &[(u32, f64)], with_products: bool) -> Self {
+        let features = table.features();
+        let weight: f64 = rows.iter().map(|(_, weight)| weight).sum();
+        let mut mean = sum_terms(table, rows, &vec![0.0; features + 1], |distance| distance);
+        mean.iter_mut().for_each(|sum| *sum /= weight.max(f64::MIN_POSITIVE));
+        let mut squares = sum_terms(table, rows, &mean, |distance| distance * distance);
+        if let Rows::Sparse(_) = table.rows {
+            // Their zeros were not visited.
+            let visited = sum_terms(table, rows, &mean, |_| 1.0);
+            let zeros = visited.iter().zip(&mean).map(|(seen, mean)| (weight - seen) * mean * mean);
+            squares.iter_mut().zip(zeros).for_each(|(sum, zeros)| *sum += zeros.max(0.0));
+        }
 
         let mut products = Vec::new();
         if with_products {
             products = vec![0.0; features * features];
             let sums = ArrayViewMut2::from_shape((features, features), &mut products);
-            add_products(sums.expect("it is square"), table, &rows().collect::<Vec<_>>(), &mean);
+            add_products(sums.expect("it is square"), table, rows, &mean);
         }
         Self { weight, mean, squares, products }
     }
@@ -94,6 +103,23 @@ impl Moments {
     }
 }
 
+/// For each feature and then the target, the weighted sum of a `term` of its distance from `center`.
+fn sum_terms(
+    table: &Table,
+    rows: &[(u32, f64)],
+    center: &[f64],
+    term: impl Fn(f64) -> f64,
+) -> Vec<f64> {
+    let (features, mut sums) = (table.features(), vec![0.0; center.len()]);
+    for &(row, weight) in rows {
+        let (row, sums, center) = (row as usize, &mut sums[..=features], &center[..=features]);
+        let mut add = |at: usize, x: f32| sums[at] += weight * term(f64::from(x) - center[at]);
+        table.visit(row, &mut add);
+        add(features, table.targets[row]);
+    }
+    sums
+}
+
 fn add_products(mut sums: ArrayViewMut2<f64>, table: &Table, rows: &[(u32, f64)], mean: &[f64]) {
     let features = table.features();
     for rows in rows.chunks(BLOCK_ROWS) {
@@ -125,6 +151,26 @@ impl Table {
                 let (columns, values) = rows.row(row);
                 columns.iter().zip(values).for_each(|(&at, &value)| visit(at as usize, value));
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn shares_of_many_rows_add_up_to_the_moments_of_all() {
+        let rows = 3 * LEAST_SHARE;
+        let mut table = Table::zeros(rows, 2);
+        let Rows::Dense(dense) = &mut table.rows else { panic!("zeros are dense") };
+        (0..rows).for_each(|row| dense.row_mut(row).copy_from_slice(&[row as f32, -(row as f32)]));
+        let moments = Moments::of(&table, &[(0..100, 0.5), (100..rows as u32, 0.5)], true);
+        let (rows, covariance) = (rows as f64, moments.covariance().unwrap());
+        let variance = (rows * rows - 1.0) / 12.0;
+        assert_eq!((moments.weight, moments.mean[0]), (rows / 2.0, (rows - 1.0) / 2.0));
+        for found in [moments.variance(1), covariance[[0, 0]], -covariance[[1, 0]]] {
+            assert!((found / variance - 1.0).abs() < 1e-6, "{found} for {variance}");
         }
     }
 }

@@ -138,24 +138,19 @@ impl Preconditioner {
 
     fn dense_rows(&self, table: &Table, rows: &[u32]) -> Rows {
         let features = self.scales.len();
-        let mut dense = DenseRows::zeros(rows.len(), features);
         let matrix = self.matrix().map(|matrix| matrix.mapv(|value| value as f32));
-        for (first, rows) in (0..).step_by(BLOCK_ROWS).zip(rows.chunks(BLOCK_ROWS)) {
-            let mut block = Array2::zeros((rows.len(), features));
-            for (mut into, &row) in block.outer_iter_mut().zip(rows) {
+        Rows::Dense(DenseRows::build((rows.len(), features), BLOCK_ROWS, |first, mut new| {
+            let mut block = Array2::zeros(new.dim());
+            for (mut into, &row) in block.outer_iter_mut().zip(&rows[first..]) {
                 let into = into.as_slice_mut().expect("rows are contiguous");
                 table.visit(row as usize, |feature, value| into[feature] = value);
                 into.iter_mut().zip(&self.center).for_each(|(value, center)| *value -= center);
             }
             match &matrix {
-                Some(matrix) => general_mat_mul(1.0, &block.clone(), &matrix.t(), 0.0, &mut block),
-                None => block *= &ndarray::aview1(&self.scales),
+                Some(matrix) => general_mat_mul(1.0, &block, &matrix.t(), 0.0, &mut new),
+                None => new.assign(&(block * ndarray::aview1(&self.scales))),
             }
-            for (row, values) in (first..).zip(block.outer_iter()) {
-                dense.row_mut(row).copy_from_slice(values.as_slice().expect("rows are contiguous"));
-            }
-        }
-        Rows::Dense(dense)
+        }))
     }
 
     fn sparse_rows(&self, table: &Table, rows: &[u32]) -> Rows {

@@ -23,7 +23,7 @@ impl Model {
         // He's rule: ReLU halves the mean square, so hidden layers double it.
         let size = if self.layers.len() == 1 { LINEAR_START } else { std::f64::consts::SQRT_2 };
         self.add_noise(values, stats, size, &mut stream(seed, Purpose::SharedStart, 0));
-        if let Some(node) = offset {
+        if let Some(node) = offset.filter(|_| self.config.start_spread != 0.0) {
             let size = self.config.start_spread * if node % 2 == 0 { 1.0 } else { -1.0 };
             let mut rng = stream(seed, Purpose::OwnStart, u64::from(node / 2));
             self.add_noise(values, stats, size, &mut rng);

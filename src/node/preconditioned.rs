@@ -33,14 +33,42 @@ pub(crate) struct Preconditioned {
 }
 
 impl Preconditioned {
+    /// All that choices are made from, without the rows.
     pub fn new(
         preconditioner: Preconditioner,
         model: &Model,
         data: &Dataset,
         curvature: f64,
     ) -> Self {
-        let holds_out = !model.is_linear() && data.train_rows() >= Some(FEWEST_ROWS_TO_HOLD_OUT);
-        let mut order = Vec::new();
+        let model = preconditioner.model(model);
+        let center = f64::from(preconditioner.target_center());
+        let Stats { target_mean, target_size, .. } = data.stats;
+        let square = target_size.powi(2) - center * (2.0 * target_mean - center);
+        let stats = Stats {
+            mean_square_norm: preconditioner.mean_square_norm,
+            max_square_norm: preconditioner.mean_square_norm,
+            target_mean: target_mean - center,
+            target_size: if data.task == Task::Regression { square.max(0.0).sqrt() } else { 1.0 },
+        };
+        let penalty_curvature = model.penalty_weights().map(|(_, l2)| l2).fold(0.0, f64::max);
+        Self {
+            preconditioner,
+            model,
+            table: Table::zeros(0, data.features),
+            training: Vec::new(),
+            validation: None,
+            stats,
+            curvature,
+            penalty_curvature,
+            lag: 1.0,
+            density: 1.0,
+        }
+    }
+
+    /// Adds the copy of the rows that nodes step on.
+    pub fn add_rows(&mut self, data: &Dataset) {
+        let enough = data.train_rows() >= Some(FEWEST_ROWS_TO_HOLD_OUT);
+        let (holds_out, mut order) = (enough && !self.model.is_linear(), Vec::new());
         let mut select = |held_out: bool| {
             let chosen = |row: &u32| (holds_out && row % VALIDATION_STRIDE == 1) == held_out;
             let ranges = data.shards.iter().map(|shard| {
@@ -50,31 +78,9 @@ impl Preconditioned {
             });
             ranges.collect::<Vec<_>>()
         };
-        let (training, validation) = (select(false), holds_out.then(|| select(true)));
-        let (table, model) =
-            (preconditioner.apply(&data.train, &order), preconditioner.model(model));
-        let center = f64::from(preconditioner.target_center());
-        let Stats { target_mean, target_size, .. } = data.stats;
-        let square = target_size.powi(2) - center * (2.0 * target_mean - center);
-        let stats = Stats {
-            mean_square_norm: preconditioner.mean_square_norm,
-            max_square_norm: Stats::of(&table).max_square_norm,
-            target_mean: target_mean - center,
-            target_size: if data.task == Task::Regression { square.max(0.0).sqrt() } else { 1.0 },
-        };
-        let penalty_curvature = model.penalty_weights().map(|(_, l2)| l2).fold(0.0, f64::max);
-        Self {
-            preconditioner,
-            model,
-            table,
-            training,
-            validation,
-            stats,
-            curvature,
-            penalty_curvature,
-            lag: 1.0,
-            density: 1.0,
-        }
+        (self.training, self.validation) = (select(false), holds_out.then(|| select(true)));
+        self.table = self.preconditioner.apply(&data.train, &order);
+        self.stats.max_square_norm = Stats::of(&self.table).max_square_norm;
     }
 
     /// Roughly what a tracked step takes. In a wide model, each value of a sparse row misses the cache.

@@ -29,6 +29,9 @@ const FLATTEST: f64 = 0.02;
 /// A node may go this many times the way to its own optimum in the time that the graph takes to mix.
 const STEPS_PER_MIXING: f64 = 2.0;
 
+/// What a byte between workers is taken to cost: the nanoseconds that it has of a gigabit link.
+const BYTE_NANOS: f64 = 8.0;
+
 /// What the rows of one process add to the choices. With private rows, workers pool these.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Statistics {
@@ -51,10 +54,12 @@ pub(super) struct Choices<'a> {
     pub pool: Pool<'a>,
     /// Whether messages go through links that acknowledge them, which costs many times more.
     pub slow_links: bool,
+    /// The edges whose messages go from one worker to another.
+    pub crossing_edges: usize,
 }
 
 impl Choices<'_> {
-    /// Fills the choices into the config, and returns the model and the rows that follow from them.
+    /// Fills the choices into the config, and returns the model and coordinates that follow.
     pub fn make(mut self) -> Result<(Model, Option<Preconditioned>)> {
         let (data, rows) = (self.data, self.data.train_rows().unwrap_or(0));
         let precondition = self.choose_method(rows)?;
@@ -266,7 +271,10 @@ impl Choices<'_> {
             (model.len() as f64, 1.0 + 2.0 * self.graph.edge_count() as f64 / nodes as f64);
         // Nanoseconds, roughly.
         let message_cost = if self.slow_links { 500.0 } else { 50.0 };
-        let average_cost = members * (3.0 * message_cost + len / 6.0);
+        // A grant and a commit for each member on another worker, each with parameters and a tracker.
+        let far_members = 2.0 * self.crossing_edges as f64 / nodes as f64;
+        let traffic = far_members * 4.0 * model.encoded_len(training.compression) as f64;
+        let average_cost = members * (3.0 * message_cost + len / 6.0) + traffic * BYTE_NANOS;
         let judge = |(batch, averaging): (usize, f64)| {
             let (batch, averages) = ((batch as f64).min(own_rows), averaging / (1.0 - averaging));
             let noise = 2.0 * view.stats.mean_square_norm * (1.0 / batch - 1.0 / own_rows);

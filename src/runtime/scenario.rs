@@ -25,6 +25,12 @@ const LEAST_MODEL_AGE: Duration = Duration::from_millis(100);
 /// Makes a dataset from something other than the files that `[data]` names.
 pub(crate) type Supply = Box<dyn FnOnce(&Config, &Want<'_>) -> Result<Dataset> + Send>;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    Training,
+    Inspection,
+}
+
 pub(crate) struct Scenario {
     /// With all that was chosen from the data filled in.
     pub config: Config,
@@ -58,16 +64,13 @@ impl Scenario {
         start: Start,
         transport: Option<&dyn Transport>,
     ) -> Result<Arc<Self>> {
-        let accept = |graph: &Graph| {
-            graph.require_connected().and(defense::require_neighbors(config, graph))
-        };
-        Self::prepare(config, supply, hooks, start, transport, &accept)
+        Self::prepare(config, supply, hooks, start, transport, Purpose::Training)
             .map_err(|error| config.locate(error))
     }
 
-    /// A scenario to look at, whatever its graph.
+    /// A scenario to look at, whatever its graph. No node can be made from it.
     pub fn any(config: &Config) -> Result<Arc<Self>> {
-        Self::prepare(config, None, Hooks::default(), Start::Configured, None, &|_| Ok(()))
+        Self::prepare(config, None, Hooks::default(), Start::Configured, None, Purpose::Inspection)
             .map_err(|error| config.locate(error))
     }
 
@@ -77,7 +80,7 @@ impl Scenario {
         hooks: Hooks,
         start: Start,
         transport: Option<&dyn Transport>,
-        accept: &dyn Fn(&Graph) -> Result<()>,
+        purpose: Purpose,
     ) -> Result<Arc<Self>> {
         // A stream has a budget, if only an unlimited one, so other supplies are arrays.
         let own_rows = (supply.is_some() || config.data.names_files()) && hooks.sampler.is_none();
@@ -88,7 +91,9 @@ impl Scenario {
         let start = start.open(config.model.start_from.as_deref())?;
         let topology::Built { mut graph, mut notes, warnings } =
             topology::build(&config.topology, config.seed)?;
-        accept(&graph)?;
+        if purpose == Purpose::Training {
+            graph.require_connected().and(defense::require_neighbors(config, &graph))?;
+        }
         config.check_nodes(graph.nodes())?;
 
         let hosted = transport.map(|transport| transport.meet(config, &graph)).transpose()?;
@@ -144,11 +149,15 @@ impl Scenario {
             hooks: &hooks,
             pool,
             slow_links,
+            crossing_edges: transport.map_or(0, |transport| transport.crossing_edges(&graph)),
         };
-        let ((model, preconditioned), own_start) = match own_model {
+        let ((model, mut preconditioned), own_start) = match own_model {
             Some((model, start)) => ((model, None), Some(start)),
             None => (choices.make()?, None),
         };
+        if let (Some(view), Purpose::Training) = (&mut preconditioned, purpose) {
+            view.add_rows(&data);
+        }
         let start = start(&model, &mut data)?.or(own_start);
         let settings = config.node_settings().checked()?;
         let problem = Problem::new(settings, model, &graph, data, hooks, start, preconditioned);

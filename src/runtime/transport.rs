@@ -65,6 +65,8 @@ pub(crate) struct LocalShards {
 pub(crate) trait Transport: Send + Sync {
     /// Finds the others, and returns which nodes live here.
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
+    /// The edges between any two workers.
+    fn crossing_edges(&self, graph: &Graph) -> usize;
     /// Trades summaries of private rows.
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>>;
     /// Trades their statistics in the same way, for runs that need any.

@@ -149,6 +149,11 @@ impl Transport for Worker {
         self.compare_settings(config, graph)
     }
 
+    fn crossing_edges(&self, graph: &Graph) -> usize {
+        let hosts = &self.split.get().expect("workers have met").placement;
+        graph.edges().filter(|&(a, b)| hosts[a as usize] != hosts[b as usize]).count()
+    }
+
     fn agree(&self, own: data::Summary) -> Result<Vec<data::Summary>> {
         self.private_rows.store(true, Relaxed);
         self.trade(Round::Summaries, &own)

@@ -52,11 +52,16 @@ impl Extremes {
         let distance = (value - self.median).abs();
         self.cells += 1;
         if distance > self.bar {
-            let place = self.farthest.partition_point(|cell| cell.distance >= distance);
-            self.farthest.insert(place, Cell { distance, value, file, row });
-            if self.farthest.len() > MOST_OUTLIERS + TAIL.end() {
-                self.bar = self.farthest.pop().map_or(0.0, |cell| cell.distance);
-            }
+            self.keep(Cell { distance, value, file, row });
+        }
+    }
+
+    #[cold]
+    fn keep(&mut self, cell: Cell) {
+        let place = self.farthest.partition_point(|other| other.distance >= cell.distance);
+        self.farthest.insert(place, cell);
+        if self.farthest.len() > MOST_OUTLIERS + TAIL.end() {
+            self.bar = self.farthest.pop().map_or(0.0, |cell| cell.distance);
         }
     }
 
@@ -154,31 +159,11 @@ fn is_wide_and_even(files: &[(&str, &Raw)]) -> bool {
 }
 
 fn extremes(files: &[(&str, &Raw)]) -> Vec<(ColumnKey, Extremes)> {
-    let (mut keys, mut known) = (Vec::new(), HashMap::new());
-    // Only columns that hold a value get a place, since sparse rows may have millions that do not.
-    let mut visit_all = |stride: usize, visit: &mut dyn FnMut(usize, f64, u32, u32)| {
-        let (mut places, mut skip) = (Vec::new(), 0);
-        for (&(_, raw), file) in files.iter().zip(0..) {
-            let numeric = Numeric(raw);
-            places.clear();
-            places.resize(numeric.columns(), None);
-            numeric.visit((skip..raw.rows).step_by(stride), |row, column, value| {
-                let place = *places[column].get_or_insert_with(|| {
-                    *known.entry(numeric.key(column)).or_insert_with_key(|key| {
-                        keys.push(key.clone());
-                        keys.len() as u32 - 1
-                    })
-                });
-                visit(place as usize, value, file, row as u32);
-            });
-            skip = (skip + stride - raw.rows % stride) % stride;
-        }
-    };
     let rows: usize = files.iter().map(|(_, raw)| raw.rows).sum();
-    let mut samples: Vec<Vec<f64>> = Vec::new();
+    let (mut seen, mut samples) = (Seen::default(), Vec::<Vec<f64>>::new());
     // What sparse rows leave out is zero, which is then the median.
     if !files.iter().any(|(_, raw)| matches!(raw.features, Features::Sparse(_))) {
-        visit_all(rows.div_ceil(SAMPLED_ROWS).max(1), &mut |place, value, _, _| {
+        seen.visit(files, rows.div_ceil(SAMPLED_ROWS).max(1), |place, value, _, _| {
             samples.resize(samples.len().max(place + 1), Vec::new());
             samples[place].push(value);
         });
@@ -188,11 +173,51 @@ fn extremes(files: &[(&str, &Raw)]) -> Vec<(ColumnKey, Extremes)> {
         ..Extremes::default()
     };
     let mut columns: Vec<_> = samples.into_iter().map(around).collect();
-    visit_all(1, &mut |place, value, file, row| {
+    seen.visit(files, 1, |place, value, file, row| {
         if place >= columns.len() {
             columns.resize(place + 1, Extremes::default());
         }
         columns[place].add(value, file, row);
     });
-    keys.into_iter().zip(columns).collect()
+    seen.keys.into_iter().zip(columns).collect()
+}
+
+/// The columns that hold a value, in the order seen. Sparse rows may have millions that do not.
+#[derive(Default)]
+struct Seen {
+    keys: Vec<ColumnKey>,
+    places: HashMap<ColumnKey, u32>,
+}
+
+impl Seen {
+    /// Shows `visit` the column's place, the value, the file and the row, in every `stride`th row.
+    fn visit(
+        &mut self,
+        files: &[(&str, &Raw)],
+        stride: usize,
+        mut visit: impl FnMut(usize, f64, u32, u32),
+    ) {
+        let mut skip = 0;
+        for (&(_, raw), file) in files.iter().zip(0..) {
+            let numeric = Numeric(raw);
+            let mut places = vec![None; numeric.columns()];
+            numeric.visit(
+                (skip..raw.rows).step_by(stride),
+                #[inline(always)]
+                |row, column, value| {
+                    let place = *places[column].get_or_insert_with(|| self.place(&numeric, column));
+                    visit(place as usize, value, file, row as u32);
+                },
+            );
+            skip = (skip + stride - raw.rows % stride) % stride;
+        }
+    }
+
+    #[cold]
+    fn place(&mut self, numeric: &Numeric, column: usize) -> u32 {
+        *self.places.entry(numeric.key(column)).or_insert_with_key(|key| {
+            self.keys.push(key.clone());
+            self.keys.len() as u32 - 1
+        })
+    }
 }

@@ -60,7 +60,7 @@ impl Split {
         let labels =
             if let Some(Cells::Names(labels)) = &raw.targets { Some(labels) } else { None };
         let code = |column: Option<&Coded>, row: &u32| column?.codes[*row as usize];
-        rows.sort_by_key(|row| (code(labels, row), code(raw.sites.as_ref(), row)));
+        rows.sort_by_cached_key(|row| (code(labels, row), code(raw.sites.as_ref(), row)));
         let classes: Vec<_> = rows.chunk_by(|a, b| code(labels, a) == code(labels, b)).collect();
         let sizes: Vec<_> = classes.iter().map(|class| class.len()).collect();
         let (mut train, mut held_out) = (Vec::new(), Vec::with_capacity(count));

@@ -13,7 +13,7 @@ use super::schema::{Reading, Shape};
 use super::site_scales::SiteScales;
 use super::time::TimeProfile;
 use super::{SparseRows, some_of};
-use crate::{Error, Result};
+use crate::{Error, Result, thread};
 
 /// From this many cells on, one file alone shows that a text column is an identifier. Its values,
 /// which would amount to rows, then stay out of the summary.
@@ -105,10 +105,10 @@ impl Profile {
             Features::Floats(matrix) => profile.add_matrix(matrix, rows.clone()),
             Features::Sparse(sparse) => profile.add_sparse(sparse, rows.clone()),
             Features::Table { columns, reading } => {
-                let columns = columns
-                    .iter()
-                    .map(|(name, cells)| profile.add_column(name, cells, rows.clone()))
-                    .collect();
+                let cells = columns.len() * train.len();
+                let of = |(name, cells): &(String, _)| Self::of_column(name, cells, rows.clone());
+                let (columns, moments) = thread::map(columns, cells, of).into_iter().unzip();
+                profile.moments = moments;
                 profile.form = Form::Table { columns, reading: reading.clone() };
             }
         }
@@ -166,12 +166,11 @@ impl Profile {
             .for_each(|moments| moments.merge(&Moments::zeros(self.rows - moments.count)));
     }
 
-    fn add_column(
-        &mut self,
+    fn of_column(
         name: &str,
         values: &Values,
         rows: impl Iterator<Item = usize> + Clone,
-    ) -> ColumnProfile {
+    ) -> (ColumnProfile, Moments) {
         let mut column = ColumnProfile { name: name.to_owned(), ..ColumnProfile::default() };
         let mut moments = Moments::default();
         match values {
@@ -188,8 +187,7 @@ impl Profile {
             Values::Times(times) => column.times = Some(TimeProfile::of(times, rows)),
             Values::Identifiers => column.identifier = true,
         }
-        self.moments.push(moments);
-        column
+        (column, moments)
     }
 
     fn merge(&mut self, mut other: Self) -> Result<()> {

@@ -1,7 +1,9 @@
 //! Prepared rows and their targets, laid out as the kernels read them.
 
-use ndarray::{Array1, ArrayView2, s};
+use ndarray::{Array1, ArrayView2, ArrayViewMut2, s};
 use serde::{Deserialize, Serialize};
+
+use crate::thread;
 
 /// Floats in a cache line, and in the widest vector. Dense rows are a whole number of these.
 pub(crate) const LANES: usize = 16;
@@ -105,6 +107,23 @@ impl DenseRows {
         rows
     }
 
+    /// Rows that `fill` writes, `block` at a time and on every core. It is told the first one's index.
+    pub fn build(
+        (rows, features): (usize, usize),
+        block: usize,
+        fill: impl Fn(usize, ArrayViewMut2<f32>) + Sync,
+    ) -> Self {
+        let (mut dense, width) = (Self::unwritten(rows, features), padded_width(features));
+        let blocks = dense.flat_mut().chunks_mut(block * width).enumerate();
+        thread::map(blocks, rows * width, |(index, values)| {
+            let padded = ArrayViewMut2::from_shape((values.len() / width, width), values);
+            let mut padded = padded.expect("rows are whole");
+            padded.column_mut(features).fill(1.0);
+            fill(index * block, padded.slice_move(s![.., ..features]));
+        });
+        dense
+    }
+
     /// Zeros without their bias input, which take up no memory until they are written.
     pub(super) fn unwritten(rows: usize, features: usize) -> Self {
         let width = padded_width(features);
@@ -191,6 +210,12 @@ impl SparseRows {
             self.values.push(value);
         }
         self.starts.push(self.values.len());
+    }
+
+    pub(super) fn append(&mut self, more: &Self) {
+        self.starts.extend(more.starts[1..].iter().map(|start| start + self.values.len()));
+        self.columns.extend(&more.columns);
+        self.values.extend(&more.values);
     }
 
     #[inline]

@@ -241,14 +241,16 @@ fn warn_of_sentinels(
     target: Option<(&str, &Cells)>,
     remarks: &mut Remarks,
 ) {
-    let in_features = columns
-        .iter()
-        .filter_map(|(name, values)| Some((&**name, sentinel::find(values.numbers()?.iter())?)));
+    let numeric = columns.iter().filter_map(|(name, values)| Some((&**name, values.numbers()?)));
+    let cells = numeric.clone().map(|(_, numbers)| numbers.len()).sum();
+    let in_features = crate::thread::map(numeric, cells, |(name, numbers)| {
+        Some((name, sentinel::find(numbers.iter())?))
+    });
     let in_target = target.and_then(|(name, cells)| match cells {
         Cells::Numbers(values) => Some((name, sentinel::find(values.iter().copied())?)),
         Cells::Names(_) => None,
     });
-    sentinel::warn(in_features.chain(in_target), remarks);
+    sentinel::warn(in_features.into_iter().flatten().chain(in_target), remarks);
 }
 
 fn note_missing(columns: &[(String, Values)], remarks: &mut Remarks) {

@@ -9,13 +9,13 @@ use super::body::Body;
 use super::outline::{Hints, Outline, outline};
 use super::records::{BLANKS, Record, Records, TABS, WHOLE_LINE};
 use super::sheet::Sheet;
-use crate::Result;
 use crate::input::blocks::Blocks;
 use crate::input::data::missing::Missing;
 use crate::input::data::raw::Remarks;
 use crate::input::data::{ColumnRef, DataConfig, Schema};
 use crate::input::encoding::Expected;
 use crate::input::source::Input;
+use crate::{Result, thread};
 
 /// A table's outline is told from this many lines, or if they are very long, from `HEAD_BYTES` and
 /// at least `LEAST_HEAD_LINES` lines.
@@ -131,23 +131,30 @@ impl Reader<'_> {
         text.drain(..start);
 
         let mut body = Body::new(&outline, self.request, &self.as_text, expected_rows);
-        loop {
-            let mut records = Records::new(&text, outline.separator, line).cut(!blocks.ended());
-            let mut record = Record::default();
-            while records.read(&mut record)? {
-                body.add(&mut record)?;
+        let mut cut = !blocks.ended();
+        thread::read_ahead(blocks, self.size, |blocks| {
+            loop {
+                let mut records = Records::new(&text, outline.separator, line).cut(cut);
+                let mut record = Record::default();
+                while records.read(&mut record)? {
+                    body.add(&mut record)?;
+                }
+                if !cut {
+                    return Result::Ok(());
+                }
+                let left;
+                (left, line) = records.rest();
+                text.drain(..text.len() - left);
+                // An open quote is searched again from its start, so the text must grow by a factor.
+                while cut && text.len() <= 2 * left {
+                    match blocks.next().transpose()? {
+                        Some(block) if text.is_empty() => text = block,
+                        Some(block) => text.push_str(&block),
+                        None => cut = false,
+                    }
+                }
             }
-            if blocks.ended() {
-                break;
-            }
-            let left;
-            (left, line) = records.rest();
-            text.drain(..text.len() - left);
-            // An open quote is searched again from its start, so the text must grow by a factor.
-            while !blocks.ended() && text.len() <= 2 * left {
-                blocks.read(&mut text)?;
-            }
-        }
+        })?;
         let (sheet, failed) = body.finish(remarks)?;
         let separator = match outline.separator {
             WHOLE_LINE => "one a line".to_owned(),

@@ -2,19 +2,26 @@
 
 use super::number::{excerpt, in_range, parse_either};
 use super::{Content, Context};
+use crate::input::blocks::parts;
 use crate::input::data::SparseRows;
 use crate::input::data::limits::MAX_FEATURES;
 use crate::input::data::raw::{Cells, Features, Raw, Remarks};
-use crate::{Error, Result};
+use crate::{Error, Result, thread};
 
 /// Lines with more than a label that are looked at to recognize the format.
 const SNIFFED_LINES: usize = 100;
 
-/// The lines with content, each with its number and without its comment.
-fn lines(text: &str) -> impl Iterator<Item = (usize, &str)> {
+/// A text is parsed in parts of about this size, each by any core.
+const PART_BYTES: usize = 1 << 20;
+
+/// Each row's line, and its label if it has one.
+type Labels<'a> = Vec<(usize, Option<&'a str>)>;
+
+/// The lines with content, each with its number from `first` on and without its comment.
+fn lines(text: &str, first: usize) -> impl Iterator<Item = (usize, &str)> {
     let content =
         text.lines().map(|line| line.split_once('#').map_or(line, |(content, _)| content));
-    (1..).zip(content).filter(|(_, line)| !line.trim().is_empty())
+    (first..).zip(content).filter(|(_, line)| !line.trim().is_empty())
 }
 
 pub(super) fn recognize(text: &str) -> bool {
@@ -29,7 +36,7 @@ pub(super) fn recognize(text: &str) -> bool {
         let is_word = token.starts_with(char::is_alphabetic) && !token.contains([',', ';', '|']);
         is_word || is_pair(token) || token.split(',').all(|part| part.parse::<f64>().is_ok())
     };
-    let verdicts = lines(text)
+    let verdicts = lines(text, 1)
         .filter(|(_, line)| line.contains(':') || line.trim().parse::<f64>().is_err())
         .map(|(_, line)| {
             let mut tokens = line.split_whitespace();
@@ -50,10 +57,21 @@ pub(super) fn read(text: &str, context: &mut Context) -> Result<Content> {
 
 /// With `unlabelled`, a row may lack its label.
 fn parse(text: &str, unlabelled: bool, remarks: &mut Remarks) -> Result<Raw> {
-    let mut rows = SparseRows::empty(0);
-    let mut labels = Vec::new();
-    let mut pairs = Vec::new();
-    for (number, line) in lines(text) {
+    let (mut rows, mut labels) = (SparseRows::empty(0), Vec::new());
+    let parse = |(first, part)| parse_part(part, first, unlabelled);
+    for part in thread::map(parts(text, PART_BYTES), text.len(), parse) {
+        let (more, their_labels) = part?;
+        rows.append(&more);
+        labels.extend(their_labels);
+    }
+    rows.features = rows.columns.iter().max().map_or(0, |&last| last as usize + 1);
+    remarks.note(format!("LIBSVM, {} rows with {} values", labels.len(), rows.values.len()));
+    Ok(Raw::new(labels.len(), Features::Sparse(rows), targets(&labels)?))
+}
+
+fn parse_part(text: &str, first_line: usize, unlabelled: bool) -> Result<(SparseRows, Labels<'_>)> {
+    let (mut rows, mut labels, mut pairs) = (SparseRows::empty(0), Vec::new(), Vec::new());
+    for (number, line) in lines(text, first_line) {
         let at = |token: &str, error: Error| {
             let column = line[..token.as_ptr().addr() - line.as_ptr().addr()].chars().count() + 1;
             error.at(format_args!("line {number}, column {column}"))
@@ -79,9 +97,7 @@ fn parse(text: &str, unlabelled: bool, remarks: &mut Remarks) -> Result<Raw> {
         // A written zero is kept, since it shows how wide the rows are and where indices start.
         rows.push(pairs.iter().map(|&(pair, _)| pair));
     }
-    rows.features = rows.columns.iter().max().map_or(0, |&last| last as usize + 1);
-    remarks.note(format!("LIBSVM, {} rows with {} values", labels.len(), rows.values.len()));
-    Ok(Raw::new(labels.len(), Features::Sparse(rows), targets(&labels)?))
+    Ok((rows, labels))
 }
 
 fn check_label(label: Option<&str>, unlabelled: bool) -> Result<()> {
@@ -163,6 +179,22 @@ mod tests {
             let error = parse(&text, false, &mut Remarks::default()).unwrap_err().to_string();
             assert!(error.starts_with(message), "{error}");
         }
+    }
+
+    #[test]
+    fn a_text_of_several_parts_keeps_its_order_and_names_its_first_fault() {
+        let count = 3 * PART_BYTES / 16;
+        let text: String =
+            (0..count).map(|row| format!("{} 1:{row} {}:1\n\n", row % 2, row + 2)).collect();
+        let raw = parse(&text, false, &mut Remarks::default()).unwrap();
+        let Features::Sparse(sparse) = raw.features else { panic!("LIBSVM rows are sparse") };
+        assert_eq!((raw.rows, sparse.features), (count, count + 2));
+        assert!(
+            (0..count).all(|row| sparse.row(row) == (&[1, row as u32 + 2], &[row as f32, 1.0]))
+        );
+        let error = parse(&format!("{text}1 x\n{text}1 y\n"), false, &mut Remarks::default());
+        let place = format!("line {}, column 3: `x`", 2 * count + 1);
+        assert!(error.unwrap_err().to_string().starts_with(&place));
     }
 
     #[test]
