@@ -10,6 +10,9 @@ use crate::runtime::scenario::Scenario;
 const CROSSING_NANOS: f64 = 9000.0;
 const CROSSING_NANOS_PER_FLOAT: f64 = 3.0;
 
+/// A value of more floats is in no core's own cache to begin with, so it makes no such moves.
+const CORE_CACHE_FLOATS: usize = 1 << 18;
+
 /// Most of that is waiting. A thread with room for more than this many averages at once fills the
 /// waits with other work, down to this share of the cost.
 const CROWDED_ROOM: f64 = 25.0;
@@ -35,8 +38,8 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
     if let Some(threads) = runtime.threads.count() {
         return split((threads as usize).min(graph.nodes()));
     }
-    let for_checks = usize::from(scenario.properties.tracks && graph.nodes() <= FEW_TRACKING_NODES);
-    let cores = (crate::thread::cores() - for_checks).min(graph.nodes());
+    let cores = crate::thread::cores() - usize::from(checks_need_a_core(graph, scenario));
+    let cores = cores.min(graph.nodes());
     let mut best = (split(1), speed(graph, scenario, cost, &split(1)));
     while best.0.1 < cores && !scenario.config.faults.any() {
         let candidate = split((2 * best.0.1).min(cores));
@@ -49,6 +52,12 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
     best.0
 }
 
+fn checks_need_a_core(graph: &Graph, scenario: &Scenario) -> bool {
+    // A step visits every feature and a check only the rows' values, which may be far fewer.
+    let light = scenario.data.density() * (scenario.config.training.batch_size as f64) < 1.0;
+    scenario.properties.tracks && graph.nodes() <= FEW_TRACKING_NODES && !light
+}
+
 /// Estimated updates a nanosecond.
 fn speed(
     graph: &Graph,
@@ -57,6 +66,7 @@ fn speed(
     (shards, threads): &(Vec<u32>, usize),
 ) -> f64 {
     let nodes = graph.nodes() as f64;
+    let moved = Some(scenario.codec.len()).filter(|&len| len <= CORE_CACHE_FLOATS).unwrap_or(0);
     let crossing = |node: u32| {
         let far = graph
             .neighbors(node)
@@ -64,7 +74,7 @@ fn speed(
             .filter(|&&peer| shards[peer as usize] != shards[node as usize]);
         match far.take(COSTLY_MEMBERS).count() {
             0 => 0.0,
-            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * scenario.codec.len()) as f64,
+            far => CROSSING_NANOS + CROSSING_NANOS_PER_FLOAT * (far * moved) as f64,
         }
     };
     // Averages that share a node take turns, whatever the number of threads.
@@ -96,6 +106,7 @@ mod tests {
     fn threads_pay_where_few_averages_cross_or_many_can_wait_at_once() {
         assert!(two_threads_promise_more("kind = 'lattice', nodes = 256", 784));
         assert!(two_threads_promise_more("kind = 'regular', nodes = 10000", 50));
+        assert!(two_threads_promise_more("kind = 'regular', nodes = 30", 30_000));
         assert!(!two_threads_promise_more("kind = 'regular', nodes = 30", 50));
         assert!(!two_threads_promise_more("kind = 'star', nodes = 10000", 50));
         assert!(!two_threads_promise_more("kind = 'complete', nodes = 256", 784));

@@ -141,12 +141,18 @@ impl DenseRows {
     pub(super) fn permute(&mut self, first: usize, mut destinations: Vec<u32>) {
         let width = padded_width(self.features);
         let values = &mut self.flat_mut()[first * width..];
-        for start in 0..destinations.len() {
-            while destinations[start] as usize != start {
-                let next = destinations[start] as usize;
-                let (before, after) = values.split_at_mut(next * width);
-                before[start * width..][..width].swap_with_slice(&mut after[..width]);
-                destinations.swap(start, next);
+        // Each swap puts a row in its place. Sweeping lets the cache misses of many swaps overlap,
+        // where following one cycle to its end would wait for each.
+        let mut moved = true;
+        while std::mem::take(&mut moved) {
+            for from in 0..destinations.len() {
+                let to = destinations[from] as usize;
+                if to != from {
+                    let (before, after) = values.split_at_mut(from.max(to) * width);
+                    before[from.min(to) * width..][..width].swap_with_slice(&mut after[..width]);
+                    destinations.swap(from, to);
+                    moved = true;
+                }
             }
         }
     }
