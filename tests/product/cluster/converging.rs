@@ -47,3 +47,22 @@ fn workers_with_their_own_files_converge_though_one_is_killed_and_returns() {
     workers.push(team.resume(2, ""));
     assert_converged(&conclude(workers), pooled["objective"].as_f64().unwrap());
 }
+
+#[test]
+#[ignore = "needs nats-server"]
+fn workers_learn_from_more_rows_between_averages_than_one_process() {
+    let settings = "topology.nodes=8; data.features=100; data.rows_per_node=1000; \
+                    training.algorithm=auto; training.updates=100";
+    let (server, team) = (Server::new(""), Team::new(2, &config(settings)));
+    conclude(team.start(&server.url(), "--out workers"));
+    // Its links acknowledge messages too, so only the traffic differs.
+    team.shell.json("run run.toml --json --set faults.drop=0.01 --out process");
+    let [workers, process] = ["workers", "process"].map(|folder| {
+        let chosen: toml::Table =
+            team.shell.read(&format!("{folder}/config.toml")).parse().unwrap();
+        let averaging = chosen["training"]["average_probability"].as_float().unwrap();
+        let batch = chosen["training"]["batch_size"].as_integer().unwrap();
+        batch as f64 * (1.0 - averaging) / averaging
+    });
+    assert!(workers >= 4.0 * process, "{workers} and {process} rows an average");
+}
