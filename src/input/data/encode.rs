@@ -7,7 +7,7 @@ use super::limits::check_size;
 use super::raw::{Cells, Features, Matrix, Raw, Remarks};
 use super::schema::{Column, Layout};
 use super::{DenseRows, Rows, Schema, SparseRows, Table, padded_width, some_of};
-use crate::{Error, Result};
+use crate::{Error, Result, thread};
 
 /// A large table is encoded, and its memory given back, in this many pieces.
 const PIECES: usize = 32;
@@ -63,11 +63,7 @@ impl<'a> Encoder<'a> {
                 let sources = find_sources(wanted, columns, rows, remarks)?;
                 let bound = bind(wanted, columns, &sources);
                 if let Rows::Dense(_) = self.table.rows {
-                    // Reading in the file's order is far kinder to the cache when a table is held
-                    // column by column.
-                    let mut places: Vec<_> = rows.iter().copied().zip(first as u32..).collect();
-                    places.sort_unstable();
-                    self.write_dense(wanted, &bound, &places);
+                    self.write_dense(wanted, &bound, rows, first);
                 } else {
                     self.append_rows(rows, |row, cells| {
                         let mut feature = 0;
@@ -109,15 +105,18 @@ impl<'a> Encoder<'a> {
         let sources = find_sources(wanted, columns, &rows, remarks)?;
         // Rows are written in the file's order, which takes up memory no faster than it is given
         // back, and are then moved to their places.
-        let mut destinations: Vec<_> = (0..rows.len() as u32).collect();
-        destinations.sort_unstable_by_key(|&place| rows[place as usize]);
+        let mut places: Vec<_> = rows.into_iter().zip(0..).collect();
+        places.sort_unstable_by_key(|place| place.0);
+        let (rows, destinations): (Vec<u32>, Vec<u32>) = places.into_iter().unzip();
         let length = rows.len().div_ceil(PIECES).max(1);
-        for (index, piece) in destinations.chunks(length).enumerate().rev() {
-            let start = (first + index * length) as u32;
-            let places: Vec<_> =
-                piece.iter().map(|&place| rows[place as usize]).zip(start..).collect();
-            self.write_dense(wanted, &bind(wanted, columns, &sources), &places);
-            columns.iter_mut().for_each(|(_, values)| values.release(places[0].0 as usize));
+        for (index, piece) in rows.chunks(length).enumerate().rev() {
+            self.write_dense(
+                wanted,
+                &bind(wanted, columns, &sources),
+                piece,
+                first + index * length,
+            );
+            columns.iter_mut().for_each(|(_, values)| values.release(piece[0] as usize));
         }
         if let Rows::Dense(dense) = &mut self.table.rows {
             dense.permute(first, destinations);
@@ -125,30 +124,31 @@ impl<'a> Encoder<'a> {
         self.check_from(first)
     }
 
-    /// Writes each of a table's rows in `places` to the place that it comes with.
-    fn write_dense(&mut self, wanted: &[Column], bound: &[Bound], places: &[(u32, u32)]) {
+    /// Writes a table's `rows` to the places from `start` on.
+    fn write_dense(&mut self, wanted: &[Column], bound: &[Bound], rows: &[u32], start: usize) {
         let Rows::Dense(dense) = &mut self.table.rows else { unreachable!("the rows are dense") };
         let scale = |feature: usize, value: f64| {
             ((value - self.center[feature]) * self.factor[feature]) as f32
         };
         let features = self.schema.features;
         let blank: Vec<_> = (0..features).map(|feature| scale(feature, 0.0)).collect();
-        let (mut block, mut cells) = (Vec::new(), Vec::new());
-        for places in places.chunks((BLOCK_FEATURES / features).max(super::LANES)) {
-            block.clear();
-            places.iter().for_each(|_| block.extend_from_slice(&blank));
-            let mut first = 0;
+        // Reading in the file's order is far kinder to the cache, as a table is held by columns.
+        let mut places: Vec<_> =
+            rows.iter().map(|&row| row as usize).zip(dense.rows_mut(start)).collect();
+        places.sort_unstable_by_key(|place| place.0);
+        let blocks = places.chunks_mut((BLOCK_FEATURES / features).max(super::LANES));
+        thread::map(blocks, rows.len() * features, |block| {
+            block.iter_mut().for_each(|(_, out)| out.copy_from_slice(&blank));
+            let (mut first, mut cells) = (0, Vec::new());
             for (column, bound) in wanted.iter().zip(bound) {
-                let rows = block
-                    .chunks_exact_mut(features)
-                    .zip(places.iter().map(|place| place.0 as usize));
                 if let Bound::Number { numbers: Some(numbers), fill } = bound {
-                    for (out, value) in rows.map(|(out, row)| (out, numbers.get(row))) {
+                    for (row, out) in &mut *block {
+                        let value = numbers.get(*row);
                         out[first] = scale(first, if value.is_nan() { *fill } else { value });
                     }
                 } else {
-                    for (out, row) in rows {
-                        bound.push(row, first, &mut cells);
+                    for (row, out) in &mut *block {
+                        bound.push(*row, first, &mut cells);
                         cells
                             .drain(..)
                             .for_each(|(feature, value)| out[feature] = scale(feature, value));
@@ -156,10 +156,7 @@ impl<'a> Encoder<'a> {
                 }
                 first += column.width();
             }
-            for (values, &(_, place)) in block.chunks_exact(features).zip(places) {
-                dense.row_mut(place as usize).copy_from_slice(values);
-            }
-        }
+        });
     }
 
     /// Refuses the rows from `first` on if they are not finite.

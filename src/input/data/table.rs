@@ -185,6 +185,13 @@ impl DenseRows {
             [..self.features]
     }
 
+    /// The same for each row from `first` on.
+    pub(super) fn rows_mut(&mut self, first: usize) -> impl Iterator<Item = &mut [f32]> {
+        let (features, width) = (self.features, padded_width(self.features));
+        let rows = self.flat_mut()[first * width..].chunks_exact_mut(width);
+        rows.map(move |row| &mut row[..features])
+    }
+
     /// The features as a matrix, without padding.
     pub fn view(&self) -> ArrayView2<'_, f32> {
         let width = padded_width(self.features);
