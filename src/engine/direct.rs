@@ -37,6 +37,7 @@ enum Input {
     Wake,
     /// The one at this place among those that are arriving.
     Envelope(u32),
+    Prefetch,
     Mailbox,
 }
 
@@ -76,6 +77,7 @@ impl ActorFuture<NodeActor> for Listener {
         match shared.input.replace(Input::None) {
             Input::Envelope(at) => shared.environment.deliver(node, at as usize),
             Input::Wake => shared.environment.wake(node),
+            Input::Prefetch => node.prefetch(),
             Input::Mailbox => return Poll::Ready(()),
             Input::None => {}
         }
@@ -140,5 +142,10 @@ impl Nodes for Actors {
     #[inline(always)]
     fn prefetch(&self, index: usize) {
         self.actors[index].iter().for_each(|actor| crate::learning::warm(&**actor));
+    }
+
+    #[inline(always)]
+    fn prefetch_contents(&mut self, index: usize) {
+        self.poll(index, Input::Prefetch);
     }
 }

@@ -27,6 +27,8 @@ pub(super) trait Nodes {
     fn tell(&mut self, index: usize, event: Event);
     /// Starts fetching a node into the cache.
     fn prefetch(&self, _index: usize) {}
+    /// The same for what it points to, once it has had time to arrive.
+    fn prefetch_contents(&mut self, _index: usize) {}
 
     /// Whether nothing is queued for any node.
     fn is_idle(&self) -> bool {
@@ -122,9 +124,13 @@ impl<N: Nodes> LocalNodes<N> {
 
     /// Fetches nodes that are about to be visited, all at once rather than each in its turn.
     #[inline(always)]
-    pub fn prefetch(&self, nodes: impl Iterator<Item = NodeId>) {
+    pub fn prefetch(&mut self, nodes: impl Iterator<Item = NodeId> + Clone) {
         if self.directory.len() > CACHED_NODES {
-            nodes.filter_map(|node| self.index(node)).for_each(|at| self.by_index.prefetch(at));
+            let indices = nodes.clone().filter_map(|node| self.index(node));
+            indices.for_each(|at| self.by_index.prefetch(at));
+            for node in nodes {
+                self.index(node).into_iter().for_each(|at| self.by_index.prefetch_contents(at));
+            }
         }
     }
 }

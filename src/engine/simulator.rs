@@ -51,4 +51,9 @@ impl Nodes for Simulated {
     fn prefetch(&self, index: usize) {
         crate::learning::warm(&self.nodes[index]);
     }
+
+    #[inline(always)]
+    fn prefetch_contents(&mut self, index: usize) {
+        self.nodes[index].iter().for_each(Node::prefetch);
+    }
 }

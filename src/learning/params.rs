@@ -91,6 +91,12 @@ impl Params {
         &bytemuck::cast_slice(self)[..len]
     }
 
+    /// Starts fetching the reference count. Changing one holds up all later reads until it is there.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        self.0.iter().for_each(|buffer| super::warm::<Buffer>(buffer));
+    }
+
     /// The values, if nobody else holds them.
     #[inline]
     pub fn get_mut(&mut self) -> Option<&mut [f32]> {

@@ -138,6 +138,11 @@ impl Learner {
         problem.model.value(&self.weights)
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        self.weights.settled().into_iter().for_each(Params::prefetch);
+    }
+
     pub fn age(&self) -> f64 {
         self.age
     }

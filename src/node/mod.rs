@@ -31,7 +31,7 @@ mod waits;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::learning::Params;
+use crate::learning::{Params, warm};
 use crate::protocol::{Message, NodeId, Protocol};
 use aggregator::Mean;
 pub use aggregator::{Aggregator, Offer};
@@ -147,6 +147,13 @@ impl Node {
         totals.leading += u32::from(self.protocol.is_leading());
         totals.behind += u32::from(self.state.behind);
         totals.unsettled += u32::from(self.state.unsettled);
+    }
+
+    /// Starts fetching what an update first reads through this node's pointers.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        self.state.neighbors.first().into_iter().for_each(warm);
+        self.state.learner.prefetch();
     }
 
     /// The countdown ran out.

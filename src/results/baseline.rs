@@ -31,6 +31,7 @@ impl Config {
             let node = draws.random_range(0..nodes);
             let applied = if draws.random_bool(problem.average_probability) {
                 let mut members = graph.neighbors(node).iter().map(|&member| member as usize);
+                members.clone().for_each(|member| learners[member].prefetch());
                 granted.extend(members.clone().map(|member| learners[member].offer(node, problem)));
                 let mut mean = Payload::default();
                 let values = &mut graph.neighbors(node).iter().copied().zip(&granted);
