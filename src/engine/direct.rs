@@ -8,7 +8,8 @@
 //! seven. So wakes and envelopes, which are on the actor's thread by then, are handed over through a
 //! [`Listener`] that the actor waits on. Everything else goes through the mailbox.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
+use std::ops::DerefMut;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{self, Poll, Waker};
@@ -17,7 +18,7 @@ use actix::dev::ContextFut;
 use actix::{Actor, ActorFuture, Addr, AsyncContext, Context, Handler, Message};
 
 use super::nodes::{Environment, Nodes, insert_at};
-use crate::node::{Event, Node};
+use crate::node::{Envelope, Event, Node};
 
 struct NodeActor {
     node: Node,
@@ -29,6 +30,7 @@ struct Shared {
     environment: Rc<Environment>,
     /// What is waiting for the actor that is being polled.
     input: Cell<Input>,
+    arriving: RefCell<Vec<Envelope>>,
 }
 
 #[derive(Clone, Copy)]
@@ -75,7 +77,9 @@ impl ActorFuture<NodeActor> for Listener {
         _: &mut task::Context<'_>,
     ) -> Poll<()> {
         match shared.input.replace(Input::None) {
-            Input::Envelope(at) => shared.environment.deliver(node, at as usize),
+            Input::Envelope(at) => {
+                shared.environment.receive(node, &mut shared.arriving.borrow_mut()[at as usize])
+            }
             Input::Wake => shared.environment.wake(node),
             Input::Prefetch => node.prefetch(),
             Input::Mailbox => return Poll::Ready(()),
@@ -97,7 +101,8 @@ pub(super) struct Actors {
 
 impl Actors {
     pub fn new(environment: Rc<Environment>) -> Self {
-        let shared = Shared { environment, input: Input::None.into() };
+        let shared =
+            Shared { environment, input: Input::None.into(), arriving: RefCell::default() };
         Self { shared: Rc::new(shared), actors: Vec::new() }
     }
 
@@ -125,6 +130,11 @@ impl Nodes for Actors {
     #[inline(always)]
     fn wake(&mut self, index: usize) {
         self.poll(index, Input::Wake);
+    }
+
+    #[inline(always)]
+    fn arriving(&mut self) -> impl DerefMut<Target = Vec<Envelope>> {
+        self.shared.arriving.borrow_mut()
     }
 
     #[inline(always)]

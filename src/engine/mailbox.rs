@@ -6,6 +6,7 @@
 //! may be lost takes a detour through it, to meet the `[faults]` or to leave for another worker.
 
 use std::cell::Cell;
+use std::ops::DerefMut;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
@@ -23,7 +24,7 @@ pub(super) async fn run(setup: ShardSetup, addresses: Arc<AddressBook>) {
     let backlog = Arc::new(Backlog { messages: 0.into(), emptied: setup.inbox.notify.clone() });
     let actors = |environment| {
         let shared = Shared { environment, addresses, panicked: false.into() };
-        Actors { shared: Rc::new(shared), backlog, local: Vec::new() }
+        Actors { shared: Rc::new(shared), backlog, local: Vec::new(), arriving: Vec::new() }
     };
     Shard::run(setup, actors).await;
 }
@@ -152,6 +153,7 @@ struct Actors {
     shared: Rc<Shared>,
     backlog: Arc<Backlog>,
     local: Vec<Option<(NodeId, Address)>>,
+    arriving: Vec<Envelope>,
 }
 
 impl Actors {
@@ -184,8 +186,13 @@ impl Nodes for Actors {
         self.send(index, Input::Wake);
     }
 
+    fn arriving(&mut self) -> impl DerefMut<Target = Vec<Envelope>> {
+        &mut self.arriving
+    }
+
     fn deliver(&mut self, index: usize, at: usize) {
-        self.send(index, Input::Envelope(self.shared.environment.take_arriving(at)));
+        let envelope = self.arriving[at].take();
+        self.send(index, Input::Envelope(envelope));
     }
 
     fn tell(&mut self, index: usize, event: Event) {

@@ -1,6 +1,7 @@
 //! What an engine must provide: a home for one shard's nodes, and a way to reach them.
 
 use std::cell::RefCell;
+use std::ops::DerefMut;
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
@@ -22,7 +23,9 @@ pub(super) trait Nodes {
     fn insert(&mut self, index: usize, node: Node);
     fn remove(&mut self, index: usize);
     fn wake(&mut self, index: usize);
-    /// Gives a node the envelope that is `at` this place in [`Environment::arriving`].
+    /// The envelopes that are being delivered. Nodes read them here, as moving one costs more.
+    fn arriving(&mut self) -> impl DerefMut<Target = Vec<Envelope>>;
+    /// Gives a node the envelope that is `at` this place among those arriving.
     fn deliver(&mut self, index: usize, at: usize);
     fn tell(&mut self, index: usize, event: Event);
     /// Starts fetching a node into the cache.
@@ -49,8 +52,6 @@ pub(super) fn insert_at<T>(values: &mut Vec<Option<T>>, index: usize, value: T) 
 pub(super) struct Environment {
     pub problem: Arc<Problem>,
     pub effects: RefCell<Effects>,
-    /// The envelopes that are being delivered. Nodes read them here, as moving one costs more.
-    pub arriving: RefCell<Vec<Envelope>>,
     pub journal: Option<Sender<Entry>>,
 }
 
@@ -63,15 +64,6 @@ impl Environment {
     #[inline(always)]
     pub fn receive(&self, node: &mut Node, envelope: &mut Envelope) {
         node.receive(envelope, &self.problem, &mut self.effects.borrow_mut());
-    }
-
-    #[inline(always)]
-    pub fn deliver(&self, node: &mut Node, at: usize) {
-        self.receive(node, &mut self.arriving.borrow_mut()[at]);
-    }
-
-    pub fn take_arriving(&self, at: usize) -> Envelope {
-        self.arriving.borrow_mut()[at].take()
     }
 
     pub fn handle(&self, node: &mut Node, event: Event) {

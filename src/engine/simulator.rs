@@ -1,18 +1,20 @@
 //! The simulator: one shard that calls its nodes directly, in an order that follows from the seed.
 
+use std::ops::DerefMut;
 use std::rc::Rc;
 
 use super::nodes::{Environment, Nodes, insert_at};
-use crate::node::{Event, Node};
+use crate::node::{Envelope, Event, Node};
 
 pub(super) struct Simulated {
     environment: Rc<Environment>,
     nodes: Vec<Option<Node>>,
+    arriving: Vec<Envelope>,
 }
 
 impl Simulated {
     pub fn new(environment: Rc<Environment>) -> Self {
-        Self { environment, nodes: Vec::new() }
+        Self { environment, nodes: Vec::new(), arriving: Vec::new() }
     }
 }
 
@@ -35,9 +37,14 @@ impl Nodes for Simulated {
     }
 
     #[inline(always)]
+    fn arriving(&mut self) -> impl DerefMut<Target = Vec<Envelope>> {
+        &mut self.arriving
+    }
+
+    #[inline(always)]
     fn deliver(&mut self, index: usize, at: usize) {
         if let Some(node) = &mut self.nodes[index] {
-            self.environment.deliver(node, at);
+            self.environment.receive(node, &mut self.arriving[at]);
         }
     }
 

@@ -241,7 +241,7 @@ impl Source {
 
     /// The next batch, which is empty when the node has no data. Pushed samples come first, so
     /// each is trained on at least once.
-    #[inline]
+    #[inline(always)]
     pub fn draw<'a>(
         &mut self,
         node: NodeId,

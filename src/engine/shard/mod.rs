@@ -126,8 +126,7 @@ impl<N: Nodes> Shard<N> {
         let mut effects = Effects::new(routes, coordinator.budget.clone(), &problem);
         effects.journal = journal.is_some().then(Journal::default);
         let effects = RefCell::new(effects);
-        let environment =
-            Rc::new(Environment { problem, effects, arriving: RefCell::default(), journal });
+        let environment = Rc::new(Environment { problem, effects, journal });
         let problem = &environment.problem;
         let mut shard = Self {
             nodes: LocalNodes { shard: index, directory, by_index: host(environment.clone()) },

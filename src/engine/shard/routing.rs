@@ -32,25 +32,30 @@ impl<N: Nodes> Shard<N> {
     pub(super) fn settle(&mut self) {
         let mut cold = true;
         while !self.effects().outbox.envelopes.is_empty() {
-            let arriving = &self.environment.arriving;
-            std::mem::swap(&mut self.effects().outbox.envelopes, &mut arriving.borrow_mut());
-            self.timeline.hops += 1;
-            self.stamp_time();
+            let mut effects = self.environment.effects.borrow_mut();
+            let sent = &mut effects.outbox.envelopes;
             // Later hops go to nodes that were just visited.
             if std::mem::take(&mut cold) {
-                self.nodes.prefetch(arriving.borrow().iter().map(|envelope| envelope.to));
+                self.nodes.prefetch(sent.iter().map(|envelope| envelope.to));
             }
-            let count = arriving.borrow().len();
+            let count = sent.len();
+            std::mem::swap(sent, &mut self.nodes.by_index.arriving());
+            drop(effects);
+            self.timeline.hops += 1;
+            self.stamp_time();
             for at in 0..count {
-                let to = self.environment.arriving.borrow()[at].to;
+                let to = self.nodes.by_index.arriving()[at].to;
                 match self.nodes.index(to) {
                     Some(index) if self.injector.is_none() => {
                         self.nodes.by_index.deliver(index, at)
                     }
-                    _ => self.divert(self.environment.take_arriving(at)),
+                    _ => {
+                        let envelope = self.nodes.by_index.arriving()[at].take();
+                        self.divert(envelope);
+                    }
                 }
             }
-            self.environment.arriving.borrow_mut().clear();
+            self.nodes.by_index.arriving().clear();
         }
         self.take_requests();
     }
@@ -58,9 +63,9 @@ impl<N: Nodes> Shard<N> {
     /// Hands over an envelope that has met its faults.
     pub(super) fn deliver(&mut self, envelope: Envelope) {
         if let Some(index) = self.nodes.index(envelope.to) {
-            self.environment.arriving.borrow_mut().push(envelope);
+            self.nodes.by_index.arriving().push(envelope);
             self.nodes.by_index.deliver(index, 0);
-            self.environment.arriving.borrow_mut().clear();
+            self.nodes.by_index.arriving().clear();
         }
     }
 
