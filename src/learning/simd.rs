@@ -20,13 +20,27 @@ pub(super) type Line = [f32; LANES];
 /// as denormal numbers, which cost some processors a hundred cycles each.
 pub(super) const NEGLIGIBLE: f32 = 1e-24;
 
+#[cfg(target_arch = "x86_64")]
+pulp::simd_type! {
+    /// The whole of x86-64-v3. pulp's [`V3`] leaves out F16C, which converts to and from `f16`.
+    pub(crate) struct V3AndF16c {
+        popcnt: "popcnt",
+        avx2: "avx2",
+        bmi1: "bmi1",
+        bmi2: "bmi2",
+        fma: "fma",
+        lzcnt: "lzcnt",
+        f16c: "f16c",
+    }
+}
+
 /// An instruction set that this processor has.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Kernel {
     #[cfg(target_arch = "x86_64")]
     Avx512(V4),
     #[cfg(target_arch = "x86_64")]
-    Avx2(V3),
+    Avx2(V3, V3AndF16c),
     #[cfg(target_arch = "aarch64")]
     Neon(Neon),
     Portable,
@@ -39,7 +53,7 @@ impl Kernel {
             #[cfg(target_arch = "x86_64")]
             V4::try_new().map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
-            V3::try_new().map(Self::Avx2),
+            V3::try_new().zip(V3AndF16c::try_new()).map(|(simd, all)| Self::Avx2(simd, all)),
             #[cfg(target_arch = "aarch64")]
             Neon::try_new().map(Self::Neon),
             Some(Self::Portable),
@@ -60,7 +74,7 @@ impl Kernel {
             #[cfg(target_arch = "x86_64")]
             Self::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
-            Self::Avx2(_) => "avx2",
+            Self::Avx2(..) => "avx2",
             #[cfg(target_arch = "aarch64")]
             Self::Neon(_) => "neon",
             Self::Portable => "portable",
@@ -91,7 +105,7 @@ macro_rules! dispatch {
                 || $body,
             )),
             #[cfg(target_arch = "x86_64")]
-            Kernel::Avx2($simd) => $simd.vectorize($crate::learning::simd::once(
+            Kernel::Avx2($simd, all) => all.vectorize($crate::learning::simd::once(
                 #[inline(always)]
                 || $body,
             )),
@@ -234,7 +248,7 @@ pub(super) fn prefetch(kernel: Kernel, values: &[f32]) {
         #[cfg(target_arch = "x86_64")]
         Kernel::Avx512(simd) => lines.for_each(|line| simd.prefetch(line)),
         #[cfg(target_arch = "x86_64")]
-        Kernel::Avx2(simd) => lines.for_each(|line| simd.prefetch(line)),
+        Kernel::Avx2(simd, _) => lines.for_each(|line| simd.prefetch(line)),
         _ => drop(lines),
     }
 }
@@ -301,6 +315,25 @@ impl Isa for V3 {
     #[inline(always)]
     fn prefetch(self, address: *const f32) {
         self.sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+
+    #[inline(always)]
+    #[allow(unsafe_code, reason = "pulp does not wrap F16C")]
+    fn narrow(self, line: &Line) -> [u16; LANES] {
+        use std::arch::x86_64::{__m256, _MM_FROUND_TO_NEAREST_INT as NEAREST, _mm256_cvtps_ph};
+        let [low, high]: [__m256; 2] = cast(*line);
+        // SAFETY: these touch no memory and need only F16C. Kernels get a `V3` from `Kernel::Avx2`
+        // alone, which holds the proof that the processor has it.
+        cast(unsafe { [_mm256_cvtps_ph::<NEAREST>(low), _mm256_cvtps_ph::<NEAREST>(high)] })
+    }
+
+    #[inline(always)]
+    #[allow(unsafe_code, reason = "pulp does not wrap F16C")]
+    fn widen(self, halves: [u16; LANES]) -> Line {
+        use std::arch::x86_64::{__m128i, _mm256_cvtph_ps};
+        let [low, high]: [__m128i; 2] = cast(halves);
+        // SAFETY: as in `narrow`.
+        cast(unsafe { [_mm256_cvtph_ps(low), _mm256_cvtph_ps(high)] })
     }
 }
 
