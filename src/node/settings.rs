@@ -200,11 +200,12 @@ impl StreamConfig {
 impl TrainingConfig {
     /// The setting, if any, that keeps a stream from learning in coordinates that move.
     pub fn rules_out_memory(&self) -> Option<&'static str> {
+        let properties = self.algorithm.properties();
         if self.momentum > 0.0 {
             Some("`training.momentum`, whose velocity is in fixed units")
-        } else if matches!(self.algorithm, Algorithm::Corrected) {
+        } else if properties.corrects {
             Some("this `training.algorithm`, whose correction is in fixed units")
-        } else if self.algorithm == Algorithm::Tracking
+        } else if properties.tracks && self.algorithm != Algorithm::Auto
             || self.precondition.is_some()
             || self.until_converged()
         {

@@ -43,9 +43,7 @@ pub(super) fn settings(config: &Config, hooks: &Hooks) -> Result<Config> {
             "`stream.memory` and `stream.spare_classes` rewrite a model's weights, which a custom model does not show; leave them out",
         ),
         (
-            rule && (properties.tracks
-                || training.algorithm == Algorithm::Corrected
-                || stream.memory.is_some()),
+            rule && (properties.tracks || properties.corrects || stream.memory.is_some()),
             "a merge rule of your own need not keep the nodes' sum, which trackers, corrections and `stream.memory` rest on; use \"neighborhood\" or \"pairwise\"",
         ),
         (

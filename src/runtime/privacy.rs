@@ -33,8 +33,8 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
         return Ok(());
     };
     let properties = training.algorithm.properties();
-    let remembers = properties.tracks && training.algorithm != Algorithm::Auto
-        || training.algorithm == Algorithm::Corrected;
+    let remembers =
+        properties.tracks && training.algorithm != Algorithm::Auto || properties.corrects;
     Error::refuse([
         (
             remembers || properties.pooled,

@@ -1,7 +1,7 @@
 //! The paper's method with a drift correction: a vector that each node adds to its gradient,
 //! learned from how far its own steps carry it from its neighbors.
 
-use super::{Graph, NodeId, Optimizer, OwnState, Problem, Strategy, TrainingConfig};
+use super::{Graph, NodeId, Optimizer, OwnState, Problem, Properties, Strategy, TrainingConfig};
 use crate::learning::{Params, add_difference, axpy};
 use crate::node::optimizer::{Local, StepError};
 use crate::node::{Batch, Value};
@@ -21,6 +21,10 @@ const SHARE_PER_AVERAGE: f64 = 0.2;
 pub(super) struct Corrected;
 
 impl Strategy for Corrected {
+    fn properties(&self) -> Properties {
+        Properties { corrects: true, ..Properties::LOCKING }
+    }
+
     fn tune(&self, training: &mut TrainingConfig, graph: &Graph) {
         let fewest = (0..graph.nodes() as u32).map(|node| graph.degree(node)).min().unwrap_or(0);
         let averaging = training.average_probability;

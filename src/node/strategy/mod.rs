@@ -84,6 +84,8 @@ pub(crate) struct Properties {
     pub pooled: bool,
     /// Whether nodes average a tracker of the gradient along with their parameters.
     pub tracks: bool,
+    /// Whether nodes add a correction to their gradients, which they learn from averages.
+    pub corrects: bool,
 }
 
 impl Properties {
@@ -93,6 +95,7 @@ impl Properties {
         lockstep: false,
         pooled: false,
         tracks: false,
+        corrects: false,
     };
 }
 

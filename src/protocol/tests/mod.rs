@@ -5,7 +5,7 @@ mod world;
 
 use stateright::{Checker, Model};
 
-use model::{Budget, Scene};
+use model::{Budget, Scenario};
 use world::World;
 
 const PAIR: &[(u32, u32)] = &[(0, 1)];
@@ -18,10 +18,10 @@ const NONE: Budget =
 const STEP: Budget = Budget { steps: 1, ..NONE };
 const ROUGH: Budget = Budget { losses: 1, duplicates: 1, crashes: 1, ..NONE };
 
-/// Visits every state of a scene in which each node leads so many averages, and prints their number.
+/// Visits every state of a scenario in which each node leads so many averages, and prints their number.
 fn check(name: &str, edges: &'static [(u32, u32)], averages: &'static [u8], budget: Budget) {
-    let scene = Scene { edges, averages, budget, locking: true };
-    let checker = scene.checker().spawn_dfs().join();
+    let scenario = Scenario { edges, averages, budget, locking: true };
+    let checker = scenario.checker().spawn_dfs().join();
     println!("{name}: {} states", checker.unique_state_count());
     checker.assert_properties();
 }
@@ -53,8 +53,8 @@ fn a_pair_with_a_lease_that_ends_too_soon() {
 
 #[test]
 fn without_locks_the_check_fails() {
-    let scene = Scene { edges: PAIR, averages: &[1, 1], budget: STEP, locking: false };
-    scene.checker().spawn_dfs().join().assert_any_discovery(model::SERIAL);
+    let scenario = Scenario { edges: PAIR, averages: &[1, 1], budget: STEP, locking: false };
+    scenario.checker().spawn_dfs().join().assert_any_discovery(model::SERIAL);
 }
 
 #[test]

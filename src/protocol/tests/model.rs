@@ -22,7 +22,7 @@ pub struct Budget {
     pub crashes: u8,
 }
 
-pub struct Scene {
+pub struct Scenario {
     pub edges: &'static [(NodeId, NodeId)],
     /// How many averages each node leads.
     pub averages: &'static [u8],
@@ -55,7 +55,7 @@ pub enum Action {
     Crash(NodeId),
 }
 
-impl Scene {
+impl Scenario {
     fn is_lossy(&self) -> bool {
         self.budget != Budget { steps: self.budget.steps, ..super::NONE }
     }
@@ -102,7 +102,7 @@ impl Scene {
     }
 }
 
-impl Model for Scene {
+impl Model for Scenario {
     type State = State;
     type Action = Action;
 
@@ -197,26 +197,26 @@ impl Model for Scene {
     fn properties(&self) -> Vec<Property<Self>> {
         let mut properties = vec![
             Property::<Self>::always(SERIAL, |_, state| !state.world.broken),
-            Property::<Self>::always("a quiet network comes to rest", |scene, state| {
-                !state.world.links.is_empty() || scene.recovers(&state.world)
+            Property::<Self>::always("a quiet network comes to rest", |scenario, state| {
+                !state.world.links.is_empty() || scenario.recovers(&state.world)
             }),
-            Property::<Self>::always("only a crash changes the sum", |scene, state| {
+            Property::<Self>::always("only a crash changes the sum", |scenario, state| {
                 let sum: i32 = state.world.peers.iter().map(|peer| peer.value).sum();
                 sum == state.world.sum
-                    || state.left.crashes < scene.budget.crashes
-                    || !scene.is_at_rest(&state.world)
+                    || state.left.crashes < scenario.budget.crashes
+                    || !scenario.is_at_rest(&state.world)
             }),
             Property::<Self>::always(
                 "only a crash or a lease's end costs an average",
-                |scene, state| {
-                    let (left, budget) = (state.left, scene.budget);
-                    state.world.averages == scene.averages.iter().sum::<u8>()
+                |scenario, state| {
+                    let (left, budget) = (state.left, scenario.budget);
+                    state.world.averages == scenario.averages.iter().sum::<u8>()
                         || (left.crashes, left.suspicions) != (budget.crashes, budget.suspicions)
-                        || !scene.is_over(state)
+                        || !scenario.is_over(state)
                 },
             ),
-            Property::<Self>::sometimes("everything happens, and ends", |scene, state| {
-                state.left == super::NONE && scene.is_over(state)
+            Property::<Self>::sometimes("everything happens, and ends", |scenario, state| {
+                state.left == super::NONE && scenario.is_over(state)
             }),
         ];
         if self.averages.len() > 2 && self.locking {
