@@ -73,7 +73,8 @@ impl Config {
     }
 
     fn choose_model(&mut self, survey: &Survey) -> Option<Choice> {
-        let targets = survey.targets.as_ref().filter(|_| self.leaves_model_open())?;
+        let targets =
+            survey.targets.as_ref().filter(|it| it.distinct > 0 && self.leaves_model_open())?;
         if self.origin.path.is_some() && !targets.need_regression {
             return None;
         }

@@ -55,6 +55,7 @@ pub(super) fn fit(
     let numeric = |moments: &[Moments]| {
         moments.iter().map(|&moments| Feature { moments, bounded: false }).collect()
     };
+    let warned = remarks.warnings.len();
     let (layout, mut features): (_, Vec<Feature>) = match &profile.form {
         Form::Matrix { shape, .. } => {
             let layout = shape
@@ -79,10 +80,18 @@ pub(super) fn fit(
     };
     check_features(features.len())?;
     if features.is_empty() {
-        return Err(Error::input(
-            "no features are left to train on; check `data.separator` and `data.ignore`, and that \
-             a column besides the target holds numbers or repeated values",
-        ));
+        // A failed run shows no warnings, and the first of them has the cause before its remedy.
+        let warning = remarks.warnings.get(warned);
+        let cause = warning.map(|it| it.rsplit_once("; ").map_or(&**it, |parts| parts.0));
+        return Err(Error::input(match cause {
+            Some(cause) => format!(
+                "no features are left to train on: {cause}; a feature needs numbers, dates or \
+                 repeated values, so check `data.separator`, and turn any free text into numbers"
+            ),
+            None => "no features are left to train on; check `data.separator` and `data.ignore`, \
+                     and that there is a column besides the target"
+                .into(),
+        }));
     }
 
     for Feature { moments, .. } in &mut features {

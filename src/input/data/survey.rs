@@ -13,14 +13,15 @@ use super::raw::{Cells, Coded, Features, Raw, Remarks};
 use super::read::{Request, read};
 use crate::Result;
 
-/// Up to this many fractions may be codes, such as the sections 1.1 to 2.3.
+/// Up to this many fractions of one or two decimals may be codes, such as the sections 1.1 to 2.3.
 const FEW_FRACTIONS: usize = 10;
 /// Up to this many whole numbers are grades or codes, whichever they are.
 const FEW_WHOLE_NUMBERS: usize = 20;
 /// Counts and ages have rare values in their tails, while the rarest of many classes seldom has less
 /// than this share of a mean one's rows.
 const RAREST_CLASS_SHARE: f64 = 0.1;
-/// Columns with these names hold classes, whatever their numbers look like.
+/// Columns with these names hold classes, unless those would have too few rows each: Weka calls
+/// any target its class.
 const CLASS_COLUMNS: [&str; 2] = ["class", "category"];
 
 /// What the model and the graph can be chosen by.
@@ -99,11 +100,13 @@ impl Targets {
         let hardly_repeat = distinct > 2 && 2 * distinct > rows;
         let rarest = counts.values().min().map_or(0.0, |&count| count as f64);
         let are_even = rarest * distinct as f64 >= RAREST_CLASS_SHARE * rows as f64;
+        let named_so = column.is_some_and(|name| CLASS_COLUMNS.contains(&&*loose_name(name)));
+        // The slack is for values that were stored in 32 bits.
+        let is_short = |value: f64| (100.0 * value - (100.0 * value).round()).abs() < 1e-3;
         let are_classes = match distinct {
-            _ if fractions => distinct <= FEW_FRACTIONS && !hardly_repeat,
-            _ if column.is_some_and(|name| CLASS_COLUMNS.contains(&&*loose_name(name))) => true,
-            ..=FEW_WHOLE_NUMBERS => count_up || !hardly_repeat,
-            _ => count_up && are_even && !hardly_repeat,
+            _ if fractions => distinct <= FEW_FRACTIONS && !hardly_repeat && values().all(is_short),
+            ..=FEW_WHOLE_NUMBERS => named_so || count_up || !hardly_repeat,
+            _ => named_so && !too_rare || count_up && are_even && !hardly_repeat,
         };
         Self { distinct, are_measurements: need_regression || !are_classes, need_regression }
     }
@@ -176,6 +179,9 @@ mod tests {
         assert!(!measured(600, None, |row| 1.1 + f64::from(row % 3)), "sections");
         assert!(!measured(2000, None, |row| f64::from(row % 100)), "a hundred even classes");
         assert!(!measured(600, Some("Class"), |row| f64::from(100 + row % 30)), "named so");
+        assert!(!measured(600, None, |row| f64::from(1.1 + (row % 3) as f32)), "in 32 bits");
+        assert!(measured(200, Some("class"), |row| f64::from(6 + 9 * (row % 60))), "Weka's speeds");
+        assert!(measured(60, None, |row| f64::from(row % 9) * 0.01138), "a rate for each year");
         assert!(measured(600, None, |row| f64::from(row % 25) / 10.0), "a coarse scale");
         assert!(measured(600, None, |row| f64::from(18 + row % 50)), "ages");
         assert!(measured(2000, None, |row| f64::from(row.isqrt())), "counts with a thin tail");

@@ -15,6 +15,7 @@ use crate::input::data::numbers::Numbers;
 use crate::input::data::raw::{Lines, Remarks};
 use crate::input::data::schema::{Column, Layout};
 use crate::input::data::{ColumnRef, DataConfig, some_of};
+use crate::notation::counted;
 use crate::{Error, Result};
 
 /// A last row that starts with one of these sums up the table, and is no sample.
@@ -190,10 +191,11 @@ impl<'a> Body<'a> {
             "quote any cell that holds the separator"
         };
         Error::input(format_args!(
-            "line {}, column {}: the row has {found} cells, but the table has {width} columns; \
+            "line {}, column {}: the row has {}, but the table has {width} columns; \
              {remedy}, or set `data.separator` if it is not {:?}",
             record.line,
             found.min(width) + 1,
+            counted(found, "cell"),
             self.sheet.separator.unwrap_or('\n')
         ))
     }

@@ -14,6 +14,9 @@ use crate::input::data::schema::{Column, Reading};
 use crate::input::data::{DataConfig, Dates, some_of};
 use crate::{Error, Result};
 
+/// A title that was taken for the header may have the real one among so many rows below it.
+const TITLE_ROWS: usize = 5;
+
 /// What a column is expected to hold.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Expect<'a> {
@@ -359,8 +362,16 @@ impl<'a> Typist<'a> {
             }
             _ => "correct it, or list it in `data.missing`",
         };
+        let may_be_heading = row < TITLE_ROWS
+            && !column.heading.is_empty()
+            && texts.counts()[entry] == 1
+            && !cell.contains(char::is_numeric);
+        let or_skip = match may_be_heading {
+            true => ". If this line is the header, pass over those above it with `data.skip_lines`",
+            false => "",
+        };
         Error::input(format_args!(
-            "{}: {} is not a number, but the column holds numbers; {remedy}",
+            "{}: {} is not a number, but the column holds numbers; {remedy}{or_skip}",
             self.place(column, row),
             excerpt(cell)
         ))

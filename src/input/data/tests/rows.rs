@@ -161,6 +161,23 @@ fn a_large_table_in_32_bits_gives_the_rows_that_64_would() {
     assert!(narrow.iter().zip(&exact).all(|(a, b)| (a - b).abs() < 1e-6));
 }
 
+#[test]
+fn a_table_that_leaves_nothing_to_train_on_is_refused_with_the_column_at_fault() {
+    let reviews = table("review,y", 60, |row| format!("a story told in {row} words,{}", row % 2));
+    assert_refused(reviews.load(""), "to train on: column `review` looks like an ID");
+    let unlabelled = table("x,outcome", 20, |row| format!("{row}.5,"));
+    assert_refused(unlabelled.load(""), "column `outcome` is missing in every row");
+}
+
+#[test]
+fn a_title_as_wide_as_the_table_is_refused_with_the_key_that_passes_over_it() {
+    let row = |row| format!("{},{row}.5,{}", ["red", "white"][row % 2], ["a", "b"][row / 2 % 2]);
+    let folder = table("Wine,by,region\ncolor,acid,grade", 20, row);
+    assert_refused(folder.load(""), "If this line is the header, pass over those above it");
+    let data = folder.load(&format!("{AS_IS}skip_lines = 1")).unwrap();
+    assert_eq!((data.train.len(), data.features), (20, 3));
+}
+
 proptest! {
     #![proptest_config(seeded(1500))]
     #[test]
