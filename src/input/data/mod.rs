@@ -17,6 +17,7 @@ mod numbers;
 mod numeric;
 mod outliers;
 mod owners;
+mod pages;
 mod partition;
 mod prepare;
 mod raw;

@@ -3,6 +3,7 @@
 use ndarray::{Array1, ArrayView2, ArrayViewMut2, s};
 use serde::{Deserialize, Serialize};
 
+use super::pages;
 use crate::thread;
 
 /// Floats in a cache line, and in the widest vector. Dense rows are a whole number of these.
@@ -127,7 +128,9 @@ impl DenseRows {
     /// Zeros without their bias input, which take up no memory until they are written.
     pub(super) fn unwritten(rows: usize, features: usize) -> Self {
         let width = padded_width(features);
-        let values = Array1::<f32>::zeros(rows * width + LANES);
+        let mut values = vec![0.0f32; rows * width + LANES];
+        pages::prefer_huge(&mut values);
+        let values = Array1::from(values);
         let skip = values.as_ptr().align_offset(LANES * size_of::<f32>()) % LANES;
         Self { values: values.slice_move(s![skip..skip + rows * width]), features }
     }
