@@ -56,7 +56,7 @@ impl Driver<'_> {
 
     #[inline(never)]
     fn tend_links(&mut self, strategy: &mut dyn Strategy, framed_by: Option<NodeId>) {
-        while let Some(peer) = self.overdue() {
+        while let Some(peer) = self.overdue().or_else(|| self.held_up()) {
             self.protocol.abandon(peer, &mut self.context);
             self.work(strategy);
         }
@@ -75,6 +75,14 @@ impl Driver<'_> {
         let effects = &self.context.effects;
         let waits = self.protocol.waits().filter(|wait| effects.routes.is_lossy(wait.peer));
         self.context.state.leases.as_mut()?.overdue(waits, effects.time.tick)
+    }
+
+    /// A peer that waits for this node while it waits long for another. Unless it is let go, its
+    /// lease on this node runs out at about the same time, and it shuns an honest neighbor.
+    fn held_up(&self) -> Option<NodeId> {
+        let laggard =
+            self.context.state.leases.as_ref()?.laggard(self.context.effects.time.tick)?;
+        self.protocol.dependents().find(|&peer| peer != laggard)
     }
 
     #[cold]

@@ -251,6 +251,12 @@ impl<V: Clone + Default> Protocol<V> {
         all.map(|(peer, attempt, leading)| Wait { peer, attempt, leading })
     }
 
+    /// The peers that ask for this node's lock, and the members of its average.
+    pub fn dependents(&self) -> impl Iterator<Item = NodeId> {
+        let queued = self.lock.queue.iter().map(|claim| claim.leader);
+        queued.chain(self.lock.members.iter().map(|member| member.id))
+    }
+
     /// Takes this node's lock back from `peer`, and goes on without its grant.
     pub fn abandon<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.lock

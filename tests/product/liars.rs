@@ -57,6 +57,24 @@ fn a_peer_that_keeps_its_locks_cannot_stop_honest_nodes() {
 }
 
 #[test]
+fn a_node_that_a_liar_keeps_waiting_is_not_shunned_by_its_honest_neighbor() {
+    let ring = "topology.kind=ring; topology.nodes=18; wake.probability=1; faults.delay=3ms";
+    let averages = "training.average_probability=1; training.updates=2000; faults.jitter=1ms";
+    let data = "data.features=7; data.rows_per_node=8; data.test_fraction=0; data.classes=2";
+    let hold = liars(&[13], "hold");
+    for seed in 1..=20 {
+        let outcome = run(&format!(
+            "{ring}; {averages}; {data}; {hold}; defense.liars=1; {}; seed={seed}",
+            ENGINES[0]
+        ));
+        // A fair share is 117, and shunning lasts for most of this run.
+        for node in outcome.nodes().iter().filter(|node| node.node != 13) {
+            assert!(node.averages > 40, "seed {seed}: {node:?}");
+        }
+    }
+}
+
+#[test]
 fn a_host_hears_of_a_liar_and_of_no_honest_node() {
     let case = format!("{SMALL}; {}; defense.liars=2; {}", ENGINES[0], liars(&[4], "noise"));
     let network = builder(&case).start().unwrap();
