@@ -36,7 +36,7 @@ pub(crate) fn cores() -> usize {
 const WORTH_A_THREAD: usize = 1 << 20;
 
 /// Items that [`read_ahead`] keeps ready.
-const AHEAD: usize = 4;
+pub(crate) const AHEAD: usize = 32;
 
 /// `None` if the system has no thread to give, which for a mere helper is no error.
 fn helper<'scope, T: Send + 'scope>(

@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
+use memchr::{memchr, memchr_iter, memchr2};
 
 use super::encoding::read_block;
 use crate::{Error, Result};
@@ -58,11 +59,11 @@ impl<'a> Blocks<'a> {
             append_plainly(&self.pending[..whole], text);
             self.pending.drain(..whole);
         }
-        if let Some((before, _)) = text[start..].split_once('\0') {
+        if let Some(at) = memchr(0, &text.as_bytes()[start..]) {
             return Err(Error::input(format_args!(
                 "line {} holds a zero byte, so this is damaged text or a binary format that \
                  meshgrad does not read",
-                1 + self.lines + count_lines(before)
+                1 + self.lines + count_lines(&text[start..start + at])
             )));
         }
         self.lines += count_lines(&text[start..]);
@@ -120,21 +121,25 @@ pub(crate) fn parts(mut text: &str, bytes: usize) -> impl Iterator<Item = (usize
 }
 
 fn count_lines(text: &str) -> usize {
-    // Sums of bytes vectorize far better than sums of words.
-    let count = |chunk: &[u8]| {
-        chunk.iter().fold(0_u8, |sum, &byte| sum.wrapping_add(u8::from(byte == b'\n')))
-    };
-    text.as_bytes().chunks(128).map(|chunk| usize::from(count(chunk))).sum()
+    memchr_iter(b'\n', text.as_bytes()).count()
 }
 
-fn append_plainly(lines: &str, text: &mut String) {
+fn append_plainly(mut rest: &str, text: &mut String) {
     // Byte-order marks also turn up in the middle of files that were joined end to end.
-    for mut rest in lines.split('\u{feff}') {
-        while let Some((line, after)) = rest.split_once('\r') {
-            text.push_str(line);
+    const MARK: &str = "\u{feff}";
+    text.reserve(rest.len());
+    while let Some(at) = memchr2(b'\r', MARK.as_bytes()[0], rest.as_bytes()) {
+        let (plain, odd) = rest.split_at(at);
+        text.push_str(plain);
+        rest = if let Some(after) = odd.strip_prefix('\r') {
             text.push('\n');
-            rest = after.strip_prefix("\r\n").or(after.strip_prefix('\n')).unwrap_or(after);
-        }
-        text.push_str(rest);
+            after.strip_prefix("\r\n").or(after.strip_prefix('\n')).unwrap_or(after)
+        } else {
+            // All letters that start as the mark does are as long.
+            let (letter, after) = odd.split_at(MARK.len());
+            text.extend((letter != MARK).then_some(letter));
+            after
+        };
     }
+    text.push_str(rest);
 }

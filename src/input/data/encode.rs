@@ -103,23 +103,15 @@ impl<'a> Encoder<'a> {
         self.table.targets.extend(rows.iter().map(|&row| targets[row as usize].unwrap_or(0.0)));
         drop((targets, raw.targets, raw.sites));
         let sources = find_sources(wanted, columns, &rows, remarks)?;
-        // Rows are written in the file's order, which takes up memory no faster than it is given
-        // back, and are then moved to their places.
-        let mut places: Vec<_> = rows.into_iter().zip(0..).collect();
-        places.sort_unstable_by_key(|place| place.0);
-        let (rows, destinations): (Vec<u32>, Vec<u32>) = places.into_iter().unzip();
+        // With the columns grouped by piece, memory is taken up no faster than it is given back.
         let length = rows.len().div_ceil(PIECES).max(1);
+        let (places, cells) = (group(&rows, length, raw.rows), raw.rows * columns.len());
+        thread::map(&mut *columns, cells, |(_, values)| values.permute(&places));
         for (index, piece) in rows.chunks(length).enumerate().rev() {
-            self.write_dense(
-                wanted,
-                &bind(wanted, columns, &sources),
-                piece,
-                first + index * length,
-            );
-            columns.iter_mut().for_each(|(_, values)| values.release(piece[0] as usize));
-        }
-        if let Rows::Dense(dense) = &mut self.table.rows {
-            dense.permute(first, destinations);
+            let start = index * length;
+            columns.iter_mut().for_each(|(_, values)| values.release(start + piece.len()));
+            let piece = Vec::from_iter(piece.iter().map(|&row| places[row as usize]));
+            self.write_dense(wanted, &bind(wanted, columns, &sources), &piece, first + start);
         }
         self.check_from(first)
     }
@@ -142,9 +134,10 @@ impl<'a> Encoder<'a> {
             let (mut first, mut cells) = (0, Vec::new());
             for (column, bound) in wanted.iter().zip(bound) {
                 if let Bound::Number { numbers: Some(numbers), fill } = bound {
+                    let (center, factor, fill) = (self.center[first], self.factor[first], *fill);
                     for (row, out) in &mut *block {
-                        let value = numbers.get(*row);
-                        out[first] = scale(first, if value.is_nan() { *fill } else { value });
+                        let value = Some(numbers.get(*row)).filter(|value| !value.is_nan());
+                        out[first] = ((value.unwrap_or(fill) - center) * factor) as f32;
                     }
                 } else {
                     for (row, out) in &mut *block {
@@ -166,7 +159,9 @@ impl<'a> Encoder<'a> {
             Rows::Dense(dense) => &dense.flat()[first * width..self.table.len() * width],
             Rows::Sparse(sparse) => &sparse.values[sparse.starts[first]..],
         };
-        if !values.iter().fold(true, |finite, value| finite & value.is_finite()) {
+        let are_finite =
+            |part: &[f32]| part.iter().fold(true, |all, value| all & value.is_finite());
+        if thread::map(values.chunks(BLOCK_FEATURES), values.len(), are_finite).contains(&false) {
             return Err(Error::input(
                 "a value is too large for a 32-bit float once scaled; check the columns' units",
             ));
@@ -270,6 +265,22 @@ impl<'a> Encoder<'a> {
             }
         }
     }
+}
+
+/// A place for each of `all` rows, such that each `length` of `rows` are together, and the others last.
+/// Within a group they keep their order, so moving them misses the cache far less than a shuffle.
+fn group(rows: &[u32], length: usize, all: usize) -> Vec<u32> {
+    let mut next =
+        Vec::from_iter((0..rows.len() as u32).step_by(length).chain([rows.len() as u32]));
+    let mut groups = vec![next.len() as u8 - 1; all];
+    for (piece, group) in rows.chunks(length).zip(0..) {
+        piece.iter().for_each(|&row| groups[row as usize] = group);
+    }
+    let place = |group: u8| {
+        next[usize::from(group)] += 1;
+        next[usize::from(group)] - 1
+    };
+    groups.into_iter().map(place).collect()
 }
 
 /// Each row's class index or regression target, unless it is missing or of a class that the schema

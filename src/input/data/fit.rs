@@ -55,7 +55,7 @@ pub(super) fn fit(
     let numeric = |moments: &[Moments]| {
         moments.iter().map(|&moments| Feature { moments, bounded: false }).collect()
     };
-    let warned = remarks.warnings.len();
+    let mut left_out = None;
     let (layout, mut features): (_, Vec<Feature>) = match &profile.form {
         Form::Matrix { shape, .. } => {
             let layout = shape
@@ -73,17 +73,23 @@ pub(super) fn fit(
         Form::Table { columns, reading } => {
             let mut features = Vec::new();
             let columns = (columns.iter().zip(&profile.moments)).filter_map(|(column, moments)| {
-                fit_column(column, moments, profile.rows, config, &mut features, remarks)
+                let fitted =
+                    fit_column(column, moments, profile.rows, config, &mut features, remarks);
+                fitted
+                    .map_err(|cause| {
+                        remarks.warn(format!(
+                            "{cause}, and is left out; list it in `data.ignore` to silence this"
+                        ));
+                        left_out.get_or_insert(cause);
+                    })
+                    .ok()
             });
             (Layout::Table { columns: columns.collect(), reading: reading.clone() }, features)
         }
     };
     check_features(features.len())?;
     if features.is_empty() {
-        // A failed run shows no warnings, and the first of them has the cause before its remedy.
-        let warning = remarks.warnings.get(warned);
-        let cause = warning.map(|it| it.rsplit_once("; ").map_or(&**it, |parts| parts.0));
-        return Err(Error::input(match cause {
+        return Err(Error::input(match left_out {
             Some(cause) => format!(
                 "no features are left to train on: {cause}; a feature needs numbers, dates or \
                  repeated values, so check `data.separator`, and turn any free text into numbers"
@@ -175,7 +181,7 @@ fn classes(profile: &Profile, config: &DataConfig, remarks: &mut Remarks) -> Res
     Ok(classes)
 }
 
-/// Appends the column's features, or leaves it out with a warning.
+/// Appends the column's features, or says why it has none.
 fn fit_column(
     column: &ColumnProfile,
     moments: &Moments,
@@ -183,21 +189,19 @@ fn fit_column(
     config: &DataConfig,
     features: &mut Vec<Feature>,
     remarks: &mut Remarks,
-) -> Option<Column> {
+) -> Result<Column, String> {
     let name = column.name.clone();
     if column.identifier || column.rarely_repeats(IDENTIFIER_CELLS) {
-        remarks.warn(format!(
-            "column `{name}` looks like an ID, since its text hardly ever repeats, and is left \
-             out; list it in `data.ignore` to silence this"
+        return Err(format!(
+            "column `{name}` looks like an ID, since its text hardly ever repeats"
         ));
-        return None;
     }
     if let Some((time, trend)) = column.times.as_ref().and_then(|times| times.fit(&name, remarks)) {
         remarks
             .note(format!("column `{name}` holds dates or times, and becomes {}", time.describe()));
         features.push(Feature { moments: trend, bounded: false });
         features.extend(time.cycle_moments(rows).map(|moments| Feature { moments, bounded: true }));
-        return Some(Column::Time { name, features: time });
+        return Ok(Column::Time { name, features: time });
     }
     if moments.count > 0 {
         // Any levels are from a file that has none of the column's numbers.
@@ -208,7 +212,7 @@ fn fit_column(
         }
         features.push(Feature { moments: *moments, bounded: false });
         let missing = column.words.iter().cloned().collect();
-        return Some(Column::Number { name, fill: moments.mean, missing });
+        return Ok(Column::Number { name, fill: moments.mean, missing });
     }
     let (holder, mut counts) = (format!("column `{name}`"), column.levels.clone());
     if !config.has_first_rules() {
@@ -218,8 +222,7 @@ fn fit_column(
         levels::settle_marks(&holder, &mut counts, remarks);
     }
     if counts.is_empty() {
-        remarks.warn(format!("{holder} has no value in any training row, and is left out"));
-        return None;
+        return Err(format!("{holder} has no value in any training row"));
     }
     let mut by_count: Vec<_> = counts.iter().collect();
     by_count.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
@@ -247,7 +250,7 @@ fn fit_column(
         let ones = (counts[level] + if index == fill { missing } else { 0 }) as f64;
         Feature { moments: Moments::of_indicator(ones, rows), bounded: true }
     }));
-    Some(Column::Text { name, levels, fill })
+    Ok(Column::Text { name, levels, fill })
 }
 
 fn default_scale(form: &Form, features: &[Feature]) -> Scale {

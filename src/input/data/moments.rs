@@ -60,8 +60,11 @@ impl Moments {
     /// NaN is a missing value.
     pub fn of(values: impl Iterator<Item = f64> + Clone) -> Self {
         let present = values.filter(|value| !value.is_nan());
-        let mut sums = Sums::around(present.clone().next().unwrap_or(0.0));
-        let count = present.map(|value| sums.add(value)).count();
+        let sums = Sums::around(present.clone().next().unwrap_or(0.0));
+        let (sums, count) = present.fold((sums, 0), |(mut sums, count), value| {
+            sums.add(value);
+            (sums, count + 1)
+        });
         sums.moments(count)
     }
 

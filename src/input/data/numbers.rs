@@ -31,8 +31,9 @@ impl Default for Numbers {
 
 impl Numbers {
     /// Stores `values`, and those that are pushed later, in 32 bits each.
-    pub fn narrow(values: impl ExactSizeIterator<Item = f64> + Clone, capacity: usize) -> Self {
-        let step = values.len() / SAMPLED_VALUES + 1;
+    pub fn narrow(values: impl Iterator<Item = f64> + Clone, capacity: usize) -> Self {
+        let len = values.clone().count();
+        let step = len / SAMPLED_VALUES + 1;
         let mut sample: Vec<_> = values.clone().step_by(step).filter(|x| x.is_finite()).collect();
         sample.sort_by(f64::total_cmp);
         let quartile = |which| sample.get(sample.len() * which / 4).copied().unwrap_or(0.0);
@@ -40,7 +41,7 @@ impl Numbers {
         let width = quartile(3) - quartile(1);
         let far = width > 0.0 && quartile(2).abs() > FAR_FROM_ZERO * width;
         let origin = if far { quartile(2) } else { 0.0 };
-        let (mut offsets, capacity) = (Vec::new(), capacity.max(values.len()));
+        let (mut offsets, capacity) = (Vec::new(), capacity.max(len));
         // The room is a guess, and the column can do without it.
         let _ = offsets.try_reserve_exact(if capacity < LONG_COLUMN {
             capacity
@@ -52,7 +53,7 @@ impl Numbers {
         numbers
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, value: f64) {
         match self {
             Self::Exact(values) => values.push(value),
@@ -61,12 +62,43 @@ impl Numbers {
                 if *whole && !value.is_nan() {
                     *whole = value as i64 as f64 == value;
                     if *whole && *origin + f64::from(offset) != value {
-                        *self = Self::Exact(self.iter().chain([value]).collect());
-                        return;
+                        return self.widen_for(value);
                     }
                 }
                 offsets.push(offset);
             }
+        }
+    }
+
+    #[cold]
+    fn widen_for(&mut self, value: f64) {
+        *self = Self::Exact(self.iter().chain([value]).collect());
+    }
+
+    pub fn empty_like(&self, capacity: usize) -> Self {
+        match *self {
+            Self::Exact(_) => Self::Exact(Vec::with_capacity(capacity)),
+            Self::Narrow { origin, whole, .. } => {
+                Self::Narrow { origin, offsets: Vec::with_capacity(capacity), whole }
+            }
+        }
+    }
+
+    /// Whether the two would store any value in the same way.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let form = |numbers: &Self| match *numbers {
+            Self::Exact(_) => None,
+            Self::Narrow { origin, whole, .. } => Some((origin, whole)),
+        };
+        form(self) == form(other)
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        match (self.is_like(other), &mut *self, other) {
+            (true, Self::Narrow { offsets, .. }, Self::Narrow { offsets: more, .. }) => {
+                offsets.extend_from_slice(more)
+            }
+            _ => other.iter().for_each(|value| self.push(value)),
         }
     }
 
@@ -85,8 +117,13 @@ impl Numbers {
         }
     }
 
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = f64> + DoubleEndedIterator + Clone {
-        (0..self.len()).map(|row| self.get(row))
+    /// Far faster than [`Self::get`] when it is folded, since that asks for the form once.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = f64> + Clone {
+        let (exact, origin, offsets): (&[f64], _, &[f32]) = match self {
+            Self::Exact(values) => (values, 0.0, &[]),
+            Self::Narrow { origin, offsets, .. } => (&[], *origin, offsets),
+        };
+        exact.iter().copied().chain(offsets.iter().map(move |&offset| origin + f64::from(offset)))
     }
 
     pub fn into_vec(self) -> Vec<f64> {
@@ -117,6 +154,14 @@ impl Numbers {
         found
     }
 
+    /// Moves each row to its place.
+    pub fn permute(&mut self, places: &[u32]) {
+        match self {
+            Self::Exact(values) => permute(values, places),
+            Self::Narrow { offsets, .. } => permute(offsets, places),
+        }
+    }
+
     /// Gives back the memory of all rows from `rows` on.
     pub fn release(&mut self, rows: usize) {
         match self {
@@ -124,6 +169,11 @@ impl Numbers {
             Self::Narrow { offsets, .. } => release(offsets, rows),
         }
     }
+}
+
+pub(super) fn permute<T: Copy>(values: &mut [T], places: &[u32]) {
+    let before = values.to_vec();
+    before.into_iter().zip(places).for_each(|(value, &place)| values[place as usize] = value);
 }
 
 pub(super) fn release<T>(values: &mut Vec<T>, kept: usize) {

@@ -1,5 +1,6 @@
 //! The numbers of raw rows, cell by cell, whatever the format.
 
+use super::numbers::Numbers;
 use super::raw::{Cells, Features, Raw};
 use super::read::sentinel;
 
@@ -59,8 +60,32 @@ impl Numeric<'_> {
         found.map(|(code, _)| code)
     }
 
+    /// The features that are held a column at a time, which are a table's.
+    pub fn table(&self) -> impl Iterator<Item = (usize, &Numbers)> {
+        let columns = match &self.0.features {
+            Features::Table { columns, .. } => &columns[..],
+            _ => &[],
+        };
+        columns.iter().enumerate().filter_map(|(at, (_, values))| Some((at, values.numbers()?)))
+    }
+
     /// Shows `visit` the row, the column and the value of each stored number in `rows`.
     pub fn visit(
+        &self,
+        rows: impl Iterator<Item = usize> + Clone,
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
+        self.visit_rows(rows.clone(), &mut visit);
+        for (column, numbers) in self.table() {
+            let cells = rows.clone().map(|row| (row, numbers.get(row)));
+            cells
+                .filter(|cell| !cell.1.is_nan())
+                .for_each(|(row, value)| visit(row, column, value));
+        }
+    }
+
+    /// The same for all numbers but those of [`Self::table`].
+    pub fn visit_rows(
         &self,
         rows: impl Iterator<Item = usize> + Clone,
         mut visit: impl FnMut(usize, usize, f64),
@@ -71,15 +96,6 @@ impl Numeric<'_> {
             present.for_each(|row| visit(row, self.columns() - 1, values[row]));
         }
         match &raw.features {
-            Features::Table { columns, .. } => {
-                for (column, (_, values)) in columns.iter().enumerate() {
-                    let Some(numbers) = values.numbers() else { continue };
-                    let cells = rows.clone().map(|row| (row, numbers.get(row)));
-                    cells
-                        .filter(|cell| !cell.1.is_nan())
-                        .for_each(|(row, value)| visit(row, column, value));
-                }
-            }
             Features::Floats(matrix) if raw.shape.is_none() => {
                 for row in rows {
                     let cells = matrix.row(row).iter().enumerate();
@@ -93,7 +109,7 @@ impl Numeric<'_> {
                     cells.for_each(|(&column, &value)| visit(row, column as usize, value.into()));
                 }
             }
-            Features::Bytes(_) | Features::Floats(_) => {}
+            Features::Bytes(_) | Features::Floats(_) | Features::Table { .. } => {}
         }
     }
 }

@@ -10,6 +10,7 @@ use std::collections::HashMap;
 use super::numeric::{ColumnKey, Numeric, median};
 use super::raw::{Features, Raw, Remarks};
 use crate::notation::{counted, figure};
+use crate::thread;
 
 /// More far cells than this, or than one in `CELLS_PER_OUTLIER`, are a part of the distribution.
 const MOST_OUTLIERS: usize = 10;
@@ -163,22 +164,49 @@ fn extremes(files: &[(&str, &Raw)]) -> Vec<(ColumnKey, Extremes)> {
     let (mut seen, mut samples) = (Seen::default(), Vec::<Vec<f64>>::new());
     // What sparse rows leave out is zero, which is then the median.
     if !files.iter().any(|(_, raw)| matches!(raw.features, Features::Sparse(_))) {
-        seen.visit(files, rows.div_ceil(SAMPLED_ROWS).max(1), |place, value, _, _| {
-            samples.resize(samples.len().max(place + 1), Vec::new());
-            samples[place].push(value);
-        });
+        let (stride, mut skip) = (rows.div_ceil(SAMPLED_ROWS).max(1), 0);
+        for (_, raw) in files {
+            let mut place_of = seen.places_in(raw);
+            Numeric(raw).visit((skip..raw.rows).step_by(stride), |_, column, value| {
+                let place = place_of(column);
+                samples.resize(samples.len().max(place + 1), Vec::new());
+                samples[place].push(value);
+            });
+            skip = (skip + stride - raw.rows % stride) % stride;
+        }
     }
     let around = |mut sample: Vec<f64>| Extremes {
         median: median(&mut sample).unwrap_or(0.0),
         ..Extremes::default()
     };
     let mut columns: Vec<_> = samples.into_iter().map(around).collect();
-    seen.visit(files, 1, |place, value, file, row| {
-        if place >= columns.len() {
-            columns.resize(place + 1, Extremes::default());
-        }
-        columns[place].add(value, file, row);
-    });
+    for (&(_, raw), file) in files.iter().zip(0..) {
+        let numeric = Numeric(raw);
+        let mut place_of = seen.places_in(raw);
+        let mut place_among = |columns: &mut Vec<Extremes>, column| {
+            let place = place_of(column);
+            if place >= columns.len() {
+                columns.resize(place + 1, Extremes::default());
+            }
+            place
+        };
+        numeric.visit_rows(0..raw.rows, |row, column, value| {
+            let place = place_among(&mut columns, column);
+            columns[place].add(value, file, row as u32);
+        });
+        let filled = numeric.table().filter(|(_, numbers)| !numbers.iter().all(f64::is_nan));
+        let jobs = Vec::from_iter(filled.map(|(column, numbers)| {
+            let place = place_among(&mut columns, column);
+            (place, std::mem::take(&mut columns[place]), numbers)
+        }));
+        let cells = jobs.len() * raw.rows;
+        let scanned = thread::map(jobs, cells, |(place, mut column, numbers)| {
+            let present = numbers.iter().enumerate().filter(|(_, value)| !value.is_nan());
+            present.for_each(|(row, value)| column.add(value, file, row as u32));
+            (place, column)
+        });
+        scanned.into_iter().for_each(|(place, column)| columns[place] = column);
+    }
     seen.keys.into_iter().zip(columns).collect()
 }
 
@@ -190,27 +218,11 @@ struct Seen {
 }
 
 impl Seen {
-    /// Shows `visit` the column's place, the value, the file and the row, in every `stride`th row.
-    fn visit(
-        &mut self,
-        files: &[(&str, &Raw)],
-        stride: usize,
-        mut visit: impl FnMut(usize, f64, u32, u32),
-    ) {
-        let mut skip = 0;
-        for (&(_, raw), file) in files.iter().zip(0..) {
-            let numeric = Numeric(raw);
-            let mut places = vec![None; numeric.columns()];
-            numeric.visit(
-                (skip..raw.rows).step_by(stride),
-                #[inline(always)]
-                |row, column, value| {
-                    let place = *places[column].get_or_insert_with(|| self.place(&numeric, column));
-                    visit(place as usize, value, file, row as u32);
-                },
-            );
-            skip = (skip + stride - raw.rows % stride) % stride;
-        }
+    /// Gives the place of each of a file's columns.
+    fn places_in(&mut self, raw: &Raw) -> impl FnMut(usize) -> usize {
+        let numeric = Numeric(raw);
+        let mut places = vec![None; numeric.columns()];
+        move |column| *places[column].get_or_insert_with(|| self.place(&numeric, column)) as usize
     }
 
     #[cold]

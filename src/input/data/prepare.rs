@@ -6,7 +6,7 @@ use super::encode::{self, Encoder};
 use super::fit::{Fitted, fit};
 use super::owners::{self, Sites};
 use super::partition::{self, Pool};
-use super::raw::{Cells, Features, Raw, Remarks};
+use super::raw::{Cells, Raw, Remarks};
 use super::site_scales::SiteScales;
 use super::split::Split;
 use super::summary::{Profile, Summary};
@@ -81,10 +81,8 @@ pub(super) fn prepare(
     }
     let Some(profile) = summary.profile.take().filter(|profile| profile.rows > 0) else {
         let origin = parts.first().map_or("the data", |part| &part.origin);
-        let column = parts.iter().find_map(|part| match &part.raw.features {
-            Features::Table { reading, .. } if part.raw.rows > 0 => reading.target.as_ref(),
-            _ => None,
-        });
+        let column =
+            parts.iter().find_map(|Part { raw, .. }| raw.target_name().filter(|_| raw.rows > 0));
         let cause = column.map_or_else(String::new, |name| {
             format!(": column `{name}` is missing in every row, so check `data.target`")
         });

@@ -1,7 +1,7 @@
 //! Rows as a reader found them, before anything is fitted to them.
 
 use std::borrow::Cow;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use super::SparseRows;
 use super::missing;
@@ -104,6 +104,12 @@ impl Raw {
         Self { rows, features, targets, sites: None, shape: None, files: None, lines: None }
     }
 
+    /// The name of a table's target column.
+    pub fn target_name(&self) -> Option<&str> {
+        let Features::Table { reading, .. } = &self.features else { return None };
+        reading.target.as_deref()
+    }
+
     /// Attaches targets that were stored apart from the features.
     pub fn set_targets(&mut self, targets: Cells) -> Result<()> {
         if targets.len() != self.rows {
@@ -149,6 +155,18 @@ impl Values {
             }
             Self::Times(times) => times.seconds(None).iter().filter(|value| value.is_nan()).count(),
             Self::Identifiers => 0,
+        }
+    }
+
+    /// Moves each row to its place.
+    pub fn permute(&mut self, places: &[u32]) {
+        match self {
+            Self::Numbers { numbers, .. } => numbers.permute(places),
+            Self::Names { coded, .. } => numbers::permute(&mut coded.codes, places),
+            Self::Times(times) => {
+                times.readings.iter_mut().for_each(|(_, seconds)| numbers::permute(seconds, places))
+            }
+            Self::Identifiers => {}
         }
     }
 
@@ -246,7 +264,7 @@ impl<S: AsRef<str>> FromIterator<Option<S>> for Coded {
 impl Coded {
     /// Each number's name is its shortest spelling; NaN is missing.
     pub fn of_numbers(values: impl Iterator<Item = f64>) -> Self {
-        let (mut names, mut known) = (Vec::new(), HashMap::new());
+        let (mut names, mut known) = (Vec::new(), BTreeMap::new());
         let mut code = |value: f64| {
             *known.entry((value + 0.0).to_bits()).or_insert_with(|| {
                 names.push(number_name(value));

@@ -1,5 +1,7 @@
 //! Which rows are held out for testing.
 
+use std::collections::BTreeMap;
+
 use rand::RngExt;
 use rand::seq::SliceRandom;
 use rand_distr::Exp1;
@@ -27,7 +29,8 @@ impl Split {
         let has_target = |row: &u32| {
             raw.targets.as_ref().is_some_and(|targets| !targets.is_missing(*row as usize))
         };
-        let mut train: Vec<_> = (0..raw.rows as u32).filter(has_target).collect();
+        let rows = (0..raw.rows as u32).filter(has_target);
+        let mut train: Vec<_> = rows.clone().collect();
         if train.len() < raw.rows {
             remarks.warn(format!(
                 "rows left out because their target is missing: {}",
@@ -39,41 +42,50 @@ impl Split {
         let index = self.node.map_or(0, |node| u64::from(node) + 1);
         let mut rng = stream(self.seed, Purpose::Split, index);
         train.shuffle(&mut rng);
-        let mut held_out = if self.stratify {
-            self.take_by_stratum(raw, &mut train, count, &mut rng)
+        let held_out = if self.stratify {
+            self.pick_by_stratum(raw, train, count, &mut rng)
         } else {
             train.split_off(train.len() - count)
         };
-        train.sort_unstable();
-        held_out.sort_unstable();
-        (train, held_out)
+        let mut trains = vec![true; raw.rows];
+        held_out.iter().for_each(|&row| trains[row as usize] = false);
+        rows.partition(|&row| trains[row as usize])
     }
 
-    /// Moves `count` of the shuffled `rows` out: each class's share, spread evenly over its sites.
-    fn take_by_stratum(
+    /// `count` of the shuffled `rows`: each class's share, spread evenly over its sites.
+    fn pick_by_stratum(
         &self,
         raw: &Raw,
-        rows: &mut Vec<u32>,
+        rows: Vec<u32>,
         count: usize,
         rng: &mut Stream,
     ) -> Vec<u32> {
         let labels =
             if let Some(Cells::Names(labels)) = &raw.targets { Some(labels) } else { None };
         let code = |column: Option<&Coded>, row: &u32| column?.codes[*row as usize];
-        rows.sort_by_cached_key(|row| (code(labels, row), code(raw.sites.as_ref(), row)));
-        let classes: Vec<_> = rows.chunk_by(|a, b| code(labels, a) == code(labels, b)).collect();
+        let stratum = |row| (code(labels, &row), code(raw.sites.as_ref(), &row));
+        let mut strata = BTreeMap::<_, Vec<_>>::new();
+        // Looking all rows up first lets their cache misses overlap.
+        let rows = Vec::from_iter(rows.into_iter().map(|row| (stratum(row), row)));
+        rows.into_iter().for_each(|(stratum, row)| strata.entry(stratum).or_default().push(row));
+        let mut by_class = BTreeMap::<_, Vec<_>>::new();
+        for ((class, _), rows) in strata {
+            by_class.entry(class).or_default().extend(rows);
+        }
+        let classes = Vec::from_iter(by_class.into_values());
         let sizes: Vec<_> = classes.iter().map(|class| class.len()).collect();
-        let (mut train, mut held_out) = (Vec::new(), Vec::with_capacity(count));
+        let mut held_out = Vec::with_capacity(count);
         for (class, quota) in classes.iter().zip(self.quotas(&sizes, count, rng)) {
             // Systematic sampling: `quota` evenly spaced rows, from a random offset.
             let mut progress = rng.random_range(0..class.len() as u64) as usize;
-            for &row in *class {
+            for &row in class {
                 progress += quota;
-                if progress >= class.len() { &mut held_out } else { &mut train }.push(row);
-                progress %= class.len();
+                if progress >= class.len() {
+                    held_out.push(row);
+                    progress %= class.len();
+                }
             }
         }
-        *rows = train;
         held_out
     }
 

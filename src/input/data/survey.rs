@@ -1,7 +1,7 @@
 //! A look at a data file before the model and the graph are chosen. The rows are kept for the run
 //! that follows, so that the file is read once.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
@@ -9,7 +9,7 @@ use super::DataConfig;
 use super::fit::{MANY_CLASSES, ROWS_PER_CLASS};
 use super::limits::MAX_CLASSES;
 use super::names::loose_name;
-use super::raw::{Cells, Coded, Features, Raw, Remarks};
+use super::raw::{Cells, Coded, Raw, Remarks};
 use super::read::{Request, read};
 use crate::Result;
 
@@ -64,10 +64,7 @@ pub(crate) fn survey(config: &DataConfig) -> Result<Option<(Survey, ReadAhead)>>
         read(path, config.labels.as_deref(), Request { config, schema: None }, &mut remarks)?;
     let held_out = test.is_none() && config.test_path.is_none();
     let share = if held_out { 1.0 - config.test_fraction } else { 1.0 };
-    let target = match &raw.features {
-        Features::Table { reading, .. } => reading.target.clone(),
-        _ => None,
-    };
+    let target = raw.target_name().map(str::to_owned);
     let survey = Survey {
         train_rows: (raw.rows as f64 * share).round() as usize,
         targets: raw.targets.as_ref().map(|cells| Targets::of(cells, target.as_deref(), share)),
@@ -113,8 +110,8 @@ impl Targets {
 }
 
 /// The rows of each number, by its bits, until there are too many numbers to be classes.
-fn count(values: impl Iterator<Item = f64>) -> HashMap<u64, usize> {
-    let mut counts = HashMap::new();
+fn count(values: impl Iterator<Item = f64>) -> BTreeMap<u64, usize> {
+    let mut counts = BTreeMap::new();
     for value in values.filter(|value| !value.is_nan()) {
         // Adding zero turns -0 into 0.
         *counts.entry((value + 0.0).to_bits()).or_default() += 1;
@@ -127,7 +124,7 @@ fn count(values: impl Iterator<Item = f64>) -> HashMap<u64, usize> {
 
 /// Prices such as `1.50` are kept as they were spelled, in case they are codes. They are numbers
 /// unless two spellings, such as `1.1` and `1.10`, have one value.
-fn spelled_fractions(coded: &Coded) -> Option<HashMap<u64, usize>> {
+fn spelled_fractions(coded: &Coded) -> Option<BTreeMap<u64, usize>> {
     let numbers: Vec<f64> =
         coded.names.iter().map(|name| name.parse().ok()).collect::<Option<_>>()?;
     let counts = count(coded.codes.iter().flatten().map(|&code| numbers[code as usize]));

@@ -76,7 +76,7 @@ impl Table {
         let Rows::Dense(rows) = &mut self.rows else { return self.select(order) };
         let mut destinations = vec![0; order.len()];
         order.iter().zip(0..).for_each(|(&row, place)| destinations[row] = place);
-        rows.permute(0, destinations);
+        rows.permute(destinations);
         Self { rows: self.rows, targets: order.iter().map(|&row| self.targets[row]).collect() }
     }
 
@@ -140,10 +140,10 @@ impl DenseRows {
         self.flat_mut().chunks_exact_mut(width).for_each(|row| row[features] = 1.0);
     }
 
-    /// Moves the rows from `first` on, each to its destination, counted from there too.
-    pub(super) fn permute(&mut self, first: usize, mut destinations: Vec<u32>) {
+    /// Moves each row to its destination.
+    fn permute(&mut self, mut destinations: Vec<u32>) {
         let width = padded_width(self.features);
-        let values = &mut self.flat_mut()[first * width..];
+        let values = self.flat_mut();
         // Each swap puts a row in its place. Sweeping lets the cache misses of many swaps overlap,
         // where following one cycle to its end would wait for each.
         let mut moved = true;

@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::Request;
+use super::batch::Batch;
 use super::dates::DATE_WORDS;
 use super::number::{Evidence, excerpt, parse_either};
 use super::outline::Outline;
@@ -105,11 +106,10 @@ impl<'a> Body<'a> {
             // A second tab lines up a short cell.
             record.cells.retain(|cell| !cell.is_empty());
         }
-        let repeats_header = outline.header.as_ref().is_some_and(|names| record.cells == *names);
         let is_comment = record.has_comment_mark()
             && !self.must_keep(record)
             && (!self.fits(record) || record.cells[0].starts_with("# ") || self.is_note(record));
-        if repeats_header || is_comment {
+        if self.repeats_header(record) || is_comment {
             self.passed_over.push(record.line);
         } else if self.waiting.len() < MAX_FOOTER_ROWS && (self.is_note(record) || is_total(record))
         {
@@ -121,6 +121,32 @@ impl<'a> Body<'a> {
             self.push(record)?;
         }
         Ok(())
+    }
+
+    /// Reads a later block, if [`Self::add`] would take each of its rows as it is.
+    pub fn read_batch<'b>(&self, block: &'b str) -> Option<Batch<'b>> {
+        Batch::read(block, self.outline.separator, &self.sheet, self.missing(), |record| {
+            record.reach() > 1
+                && self.fits(record)
+                && !(record.has_comment_mark() || self.repeats_header(record) || is_total(record))
+        })
+    }
+
+    /// Whether a batch that starts on `line` can stand for its rows, given those added since.
+    pub fn takes(&self, batch: &Batch, line: usize) -> bool {
+        line >= self.outline.first_line
+            && self.waiting.is_empty()
+            && self.sheet.lines.len() + batch.rows() < self.review
+            && batch.suits(&self.sheet)
+    }
+
+    /// Returns the line after the batch.
+    pub fn add_batch(&mut self, batch: Batch, line: usize) -> Result<usize> {
+        batch.append_to(&mut self.sheet, line)
+    }
+
+    fn repeats_header(&self, record: &Record) -> bool {
+        self.outline.header.as_ref().is_some_and(|names| record.cells == *names)
     }
 
     /// Whoever asks for predictions counts on one for each row, even a row without values.

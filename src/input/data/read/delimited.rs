@@ -127,34 +127,12 @@ impl Reader<'_> {
         };
         let shared = own_skip.is_none() && (!hints.training || config.file_per_node());
         let skip = if shared { own_title_lines(&text, skip, hints, remarks) } else { skip };
-        let (start, mut line, outline) = table_after(&text, skip, hints, remarks)?;
+        let (start, line, outline) = table_after(&text, skip, hints, remarks)?;
         text.drain(..start);
 
         let mut body = Body::new(&outline, self.request, &self.as_text, expected_rows);
-        let mut cut = !blocks.ended();
-        thread::read_ahead(blocks, self.size, |blocks| {
-            loop {
-                let mut records = Records::new(&text, outline.separator, line).cut(cut);
-                let mut record = Record::default();
-                while records.read(&mut record)? {
-                    body.add(&mut record)?;
-                }
-                if !cut {
-                    return Result::Ok(());
-                }
-                let left;
-                (left, line) = records.rest();
-                text.drain(..text.len() - left);
-                // An open quote is searched again from its start, so the text must grow by a factor.
-                while cut && text.len() <= 2 * left {
-                    match blocks.next().transpose()? {
-                        Some(block) if text.is_empty() => text = block,
-                        Some(block) => text.push_str(&block),
-                        None => cut = false,
-                    }
-                }
-            }
-        })?;
+        let unread = Unread { text, line, separator: outline.separator };
+        thread::read_ahead(blocks, self.size, |blocks| unread.add_all(blocks, &mut body))?;
         let (sheet, failed) = body.finish(remarks)?;
         let separator = match outline.separator {
             WHOLE_LINE => "one a line".to_owned(),
@@ -169,6 +147,58 @@ impl Reader<'_> {
             "a table of {rows} rows and {columns} columns, {separator}, with {header} header"
         ));
         Ok((sheet, failed))
+    }
+}
+
+/// Text whose rows have yet to be added to the table, and the line that it starts on.
+struct Unread {
+    text: String,
+    line: usize,
+    separator: u8,
+}
+
+impl Unread {
+    /// Adds its rows, and then those of the `blocks` that follow it.
+    fn add_all(
+        mut self,
+        blocks: &mut dyn Iterator<Item = Result<String>>,
+        body: &mut Body,
+    ) -> Result<()> {
+        let mut left = self.add(body, true)?;
+        let mut take = || Vec::from_iter(blocks.take(thread::AHEAD));
+        let mut next = take();
+        while !next.is_empty() {
+            let blocks = next;
+            let size = blocks.iter().flatten().map(String::len).sum();
+            let batches = thread::map(&blocks, size, |block| body.read_batch(block.as_ref().ok()?));
+            // Taking these now gives the thread that makes them work while this one is alone.
+            next = take();
+            for (block, batch) in blocks.iter().zip(batches) {
+                if let Some(batch) = batch.filter(|it| left == 0 && body.takes(it, self.line)) {
+                    self.line = body.add_batch(batch, self.line)?;
+                    continue;
+                }
+                self.text.push_str(block.as_ref().map_err(Clone::clone)?);
+                // An open quote is searched again from its start, so the text must grow by a factor.
+                if self.text.len() > 2 * left {
+                    left = self.add(body, true)?;
+                }
+            }
+        }
+        self.add(body, false).map(drop)
+    }
+
+    /// Adds its whole rows, and returns the bytes left. It is `cut` if more text may follow.
+    fn add(&mut self, body: &mut Body, cut: bool) -> Result<usize> {
+        let mut records = Records::new(&self.text, self.separator, self.line).cut(cut);
+        let mut record = Record::default();
+        while records.read(&mut record)? {
+            body.add(&mut record)?;
+        }
+        let left;
+        (left, self.line) = records.rest();
+        self.text.drain(..self.text.len() - left);
+        Ok(left)
     }
 }
 

@@ -7,6 +7,7 @@ mod archive;
 mod arff;
 #[cfg(feature = "parquet")]
 mod arrow;
+mod batch;
 mod body;
 mod codes;
 #[cfg(feature = "parquet")]

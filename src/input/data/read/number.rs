@@ -17,6 +17,8 @@ const POWERS_OF_TEN: [f64; MOST_DIGITS + 1] = [
     1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15, 1e16,
     1e17, 1e18, 1e19,
 ];
+/// What makes room for so many more digits.
+const SHIFTS: [u64; 8] = [1, 10, 100, 1_000, 10_000, 100_000, 1_000_000, 10_000_000];
 
 /// The value of eight digits, by adding neighbors in pairs, fours and eights within one word.
 #[inline]
@@ -32,7 +34,7 @@ fn eight_digits(bytes: [u8; 8]) -> Option<u64> {
 /// The fast way for the likes of `-12.5`. Up to `EXACT_DIGITS` it gives the bits that `parse` does,
 /// since one division of two exact numbers is rounded correctly. Longer fractions may be off in the
 /// last of 53 bits, so it reads them only if a `rough` value will do.
-#[inline]
+#[inline(always)]
 pub(super) fn parse_plain(cell: &str, decimal: Option<char>, rough: bool) -> Option<f64> {
     let negative = *cell.as_bytes().first()? == b'-';
     let body = &cell.as_bytes()[usize::from(negative)..];
@@ -56,11 +58,19 @@ pub(super) fn parse_plain(cell: &str, decimal: Option<char>, rough: bool) -> Opt
     for &eight in eights {
         digits = digits * 100_000_000 + eight_digits(eight)?;
     }
-    for &byte in rest {
-        digits = byte.is_ascii_digit().then_some(append(digits, byte))?;
+    if let Some(&last) = body.last_chunk().filter(|_| !rest.is_empty()) {
+        // The last eight bytes, with zeros in place of those that have been read.
+        let unread = u64::MAX << (8 * (8 - rest.len()));
+        let padded = u64::from_le_bytes(last) & unread | u64::from_le_bytes([b'0'; 8]) & !unread;
+        digits = digits * SHIFTS[rest.len()] + eight_digits(padded.to_le_bytes())?;
+    } else {
+        for &byte in rest {
+            digits = byte.is_ascii_digit().then_some(append(digits, byte))?;
+        }
     }
-    let value = digits as f64 / POWERS_OF_TEN[fraction.len()];
-    Some(f64::from_bits(value.to_bits() | u64::from(negative) << 63))
+    // The sign goes on the divisor, which is known long before the digits are.
+    let divisor = POWERS_OF_TEN[fraction.len()].to_bits() | u64::from(negative) << 63;
+    Some(i64::try_from(digits).ok()? as f64 / f64::from_bits(divisor))
 }
 
 fn is_digits(text: &str) -> bool {

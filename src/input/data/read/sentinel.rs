@@ -22,19 +22,17 @@ struct End([(f64, usize); 2]);
 
 impl End {
     #[inline]
-    fn add(&mut self, value: f64) {
-        let [first, second] = &mut self.0;
-        if value <= second.0 {
-            if value < first.0 {
-                *second = std::mem::replace(first, (value, 1));
-            } else if value == first.0 {
-                first.1 += 1;
-            } else if value < second.0 {
-                *second = (value, 1);
-            } else {
-                second.1 += 1;
-            }
+    fn with(self, value: f64) -> Self {
+        let [first, second] = self.0;
+        if value > second.0 || value.is_nan() {
+            return self;
         }
+        Self(match value {
+            _ if value < first.0 => [(value, 1), first],
+            _ if value == first.0 => [(first.0, first.1 + 1), second],
+            _ if value < second.0 => [first, (value, 1)],
+            _ => [first, (second.0, second.1 + 1)],
+        })
     }
 }
 
@@ -52,11 +50,9 @@ fn looks_chosen(value: f64) -> bool {
 
 /// The column's lowest or highest value, if it is a repeated code far from all other values.
 pub(in crate::input::data) fn find(values: impl Iterator<Item = f64>) -> Option<(f64, usize)> {
-    let (mut low, mut high) = (End([(f64::INFINITY, 0); 2]), End([(f64::INFINITY, 0); 2]));
-    for value in values {
-        low.add(value);
-        high.add(-value);
-    }
+    let none = End([(f64::INFINITY, 0); 2]);
+    let (low, high) =
+        values.fold((none, none), |(low, high), value| (low.with(value), high.with(-value)));
     let ([(min, at_min), (above, at_above)], [(max, at_max), (below, _)]) = (low.0, high.0);
     let (max, below) = (-max, -below);
     // Readings that cannot be negative show a negative code, however widely they range.

@@ -142,11 +142,30 @@ impl Texts {
 }
 
 impl Parsed {
-    #[inline]
+    /// An empty column that reads cells as this one does, for [`Self::append`].
+    pub fn sequel(&self, capacity: usize) -> Self {
+        let numbers = self.numbers.empty_like(capacity);
+        Self { numbers, decimal: self.decimal, sure: self.sure, ..Self::default() }
+    }
+
+    pub fn append(&mut self, sequel: Self) {
+        self.numbers.append(&sequel.numbers);
+        self.words.extend(sequel.words);
+        self.failed |= sequel.failed;
+    }
+
+    #[inline(always)]
     pub fn push(&mut self, cell: &str, missing: Missing) {
         let rough = matches!(self.numbers, Numbers::Narrow { .. });
-        let value =
-            number::parse_plain(cell, self.decimal, rough).or_else(|| self.value(cell, missing));
+        match number::parse_plain(cell, self.decimal, rough) {
+            Some(value) => self.numbers.push(value),
+            None => self.push_unusual(cell, missing),
+        }
+    }
+
+    #[inline(never)]
+    fn push_unusual(&mut self, cell: &str, missing: Missing) {
+        let value = self.value(cell, missing);
         self.failed |= value.is_none();
         self.numbers.push(value.unwrap_or(f64::NAN));
     }

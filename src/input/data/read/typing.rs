@@ -187,7 +187,11 @@ impl<'a> Typist<'a> {
     ) -> Result<Values> {
         let listed = self.missing.numbers().filter(|&mark| numbers.forget(mark));
         let words = listed.map(number_name).collect();
-        if let Some(row) = numbers.iter().position(|value| (value as f32).is_infinite()) {
+        // A search that cannot stop early vectorizes.
+        let too_large = |value: f64| (value as f32).is_infinite();
+        if numbers.iter().filter(|&value| too_large(value)).count() > 0
+            && let Some(row) = numbers.iter().position(too_large)
+        {
             number::in_range(numbers.get(row))
                 .map_err(|error| error.at(self.place(column, row)))?;
         }

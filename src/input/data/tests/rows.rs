@@ -162,6 +162,34 @@ fn a_large_table_in_32_bits_gives_the_rows_that_64_would() {
 }
 
 #[test]
+fn blocks_that_any_core_reads_give_what_reading_row_by_row_does() {
+    let header: String = (0..60).map(|column| format!("x{column},")).collect();
+    let rest = "1,".repeat(55);
+    let line = |row: usize| {
+        let unless =
+            |odd_row, odd: &str, usual: String| if row == odd_row { odd.into() } else { usual };
+        let cells = [
+            unless(41_000, "unknown", unless(61_000, "7e9", (row as f64).sin().to_string())),
+            unless(45_000, "0.5", (row % 1000).to_string()),
+            unless(50_000, "9007199254740991", (row % 999).to_string()),
+            (1.7e9 + row as f64 / 1e3).to_string(),
+            ["north", "\"south,\neast\"", "\"a\n1,2\n\"\"b\"\"\""][row % 3].into(),
+        ];
+        format!("{},{rest}{}", cells.join(","), row % 2)
+    };
+    // A block with a blank line is read row by row.
+    let [whole, spaced] = ["", "\n"].map(|blank| {
+        let row = |row: usize| line(row) + if row.is_multiple_of(100) { blank } else { "" };
+        table(&format!("{header}y"), 70_000, row).load("").unwrap()
+    });
+    assert!(rows(&whole.train) == rows(&spaced.train));
+    assert_eq!(whole.features, 62);
+    assert_says(&whole.warnings, "`unknown`");
+    // Three rows take six lines.
+    assert_says(&whole.warnings, "line 122001, column `x0`: 7000000000 lies far outside");
+}
+
+#[test]
 fn a_table_that_leaves_nothing_to_train_on_is_refused_with_the_column_at_fault() {
     let reviews = table("review,y", 60, |row| format!("a story told in {row} words,{}", row % 2));
     assert_refused(reviews.load(""), "to train on: column `review` looks like an ID");
