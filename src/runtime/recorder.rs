@@ -2,7 +2,7 @@
 //! neither training nor the supervisor waits for any of it.
 
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
@@ -14,7 +14,7 @@ use crate::runtime::convergence::{Monitor, Query, Sums, check_interval};
 use crate::runtime::metrics::{
     Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics, Verdict,
 };
-use crate::thread::thread_lost;
+use crate::thread::{lock, thread_lost};
 use crate::{ErrorKind, Result};
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That
@@ -27,7 +27,7 @@ pub(super) struct Recorder {
     jobs: Option<Sender<Job>>,
     thread: Option<JoinHandle<()>>,
     /// Why a snapshot has ended the run, once one has.
-    pub halted: Arc<OnceLock<StopReason>>,
+    pub halted: Arc<Mutex<Option<StopReason>>>,
 }
 
 /// The recorder thread's state.
@@ -40,7 +40,7 @@ pub(super) struct Evaluation {
     /// Snapshots recorded, and how many of them make one row of the history.
     recorded: u64,
     stride: u64,
-    halted: Arc<OnceLock<StopReason>>,
+    halted: Arc<Mutex<Option<StopReason>>>,
     publisher: Arc<Publisher>,
     coordinator: Arc<Coordinator>,
     transport: Option<Arc<dyn Transport>>,
@@ -59,7 +59,7 @@ impl Recorder {
         if let Some(last) = &monitor.last_adjustment {
             coordinator.broadcast(|| Command::Adjust(last.clone()));
         }
-        let halted = Arc::new(OnceLock::new());
+        let halted = Arc::new(Mutex::new(None));
         let mut evaluation = Evaluation {
             halted: halted.clone(),
             evaluator,
@@ -124,11 +124,20 @@ impl Evaluation {
     /// converged, meets a target or is not finite. In that case the last evaluation gives the error.
     pub fn record(&mut self, gathered: &Gathered, parts: usize) {
         if let Some(reason) = self.evaluate(gathered) {
-            self.halted.get_or_init(|| reason);
+            lock(&self.halted).get_or_insert(reason);
             self.coordinator.close();
         }
         self.coordinator.unevaluated.fetch_sub(parts, Ordering::AcqRel);
         self.coordinator.send(0, Command::Poll);
+    }
+
+    /// Takes back the halt at a target, if the network that has come to rest since misses it.
+    pub fn confirm_target(&mut self, gathered: &Gathered) {
+        let snapshot = self.snapshot(gathered, Precision::Full);
+        let config = &self.evaluator.0.config;
+        if snapshot.is_ok_and(|snapshot| !snapshot.metrics.meets_target(&config.training)) {
+            *lock(&self.halted) = None;
+        }
     }
 
     fn evaluate(&mut self, gathered: &Gathered) -> Option<StopReason> {
@@ -161,8 +170,10 @@ impl Evaluation {
             }
         };
         let updates = snapshot.metrics.updates;
-        let (wanted, mut reason) =
-            (wanted(updates), self.meets_target(&snapshot.metrics).then_some(StopReason::Target));
+        let (wanted, mut reason) = (
+            wanted(updates),
+            snapshot.metrics.meets_target(training).then_some(StopReason::Target),
+        );
         if self.monitor.is_due(&scenario, updates) {
             let mut monitor = std::mem::take(&mut self.monitor);
             let (gap, ending) =
@@ -205,22 +216,6 @@ impl Evaluation {
         if self.history.last().is_none_or(|last| last.updates < metrics.updates) {
             self.remember(metrics);
         }
-    }
-
-    fn meets_target(&self, metrics: &Metrics) -> bool {
-        let training = &self.evaluator.0.config.training;
-        let pairs = [
-            (
-                metrics.test_error.or(metrics.test_rmse).or(metrics.train_error),
-                training.target_error,
-            ),
-            (metrics.objective, training.target_objective),
-            (Some(metrics.consensus_distance), training.target_consensus),
-        ];
-        metrics.updates > 0
-            && pairs.into_iter().any(|(value, target)| {
-                value.zip(target).is_some_and(|(value, target)| value <= target)
-            })
     }
 
     fn remember(&mut self, metrics: Metrics) {

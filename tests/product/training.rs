@@ -174,6 +174,24 @@ fn a_run_stops_at_its_time_limit_or_its_target() {
 }
 
 #[test]
+fn a_run_that_stops_at_its_target_ends_with_a_model_that_meets_it() {
+    // Steps this large keep the error wandering, so a snapshot says little of the next.
+    let noisy = "training.step_size=2; training.schedule=constant; snapshots.every=500";
+    let settled = run(&format!("{noisy}; runtime.engine=simulator; training.updates=40000"));
+    let mut errors = Vec::from_iter(settled.history().iter().filter_map(|row| row.test_error));
+    errors.sort_by(f64::total_cmp);
+    let target = errors[errors.len() / 5];
+    for engine in ENGINES.repeat(3) {
+        let aimed = run(&format!(
+            "{engine}; {noisy}; training.updates=2000000; training.target_error={target}"
+        ));
+        let summary = aimed.summary();
+        assert_eq!(summary.stopped_by, StopReason::Target, "{engine}");
+        assert!(summary.metrics.test_error.unwrap() <= target, "{engine}: {summary:?}");
+    }
+}
+
+#[test]
 fn a_paced_run_follows_the_wall_clock() {
     let metrics =
         run("wake.slot=1ms; runtime.threads=2; training.updates=300").summary().metrics.clone();

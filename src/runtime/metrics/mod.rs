@@ -13,6 +13,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::learning::TrainedModel;
+use crate::node::TrainingConfig;
 pub(crate) use assessment::{Assessment, Verdict};
 pub(crate) use cost::Cost;
 pub(crate) use evaluate::{Center, Scores, Standing};
@@ -67,6 +68,20 @@ pub struct Metrics {
     /// A bound on how far the objective is above its optimum, relative to it. Only the snapshots
     /// at which convergence was checked have one.
     pub optimality_gap: Option<f64>,
+}
+
+impl Metrics {
+    pub(crate) fn meets_target(&self, training: &TrainingConfig) -> bool {
+        let pairs = [
+            (self.test_error.or(self.test_rmse).or(self.train_error), training.target_error),
+            (self.objective, training.target_objective),
+            (Some(self.consensus_distance), training.target_consensus),
+        ];
+        self.updates > 0
+            && pairs.into_iter().any(|(value, target)| {
+                value.zip(target).is_some_and(|(value, target)| value <= target)
+            })
+    }
 }
 
 /// One node's figures: one row of `nodes.csv`.

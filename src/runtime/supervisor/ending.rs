@@ -11,6 +11,9 @@ use crate::runtime::metrics::{Assessment, Evaluator, Metrics, Snapshot, StopReas
 use crate::runtime::outcome::{Outcome, Results};
 use crate::{Error, Result};
 
+const MISSED_TARGET: &str = "a snapshot met the target and ended the run, but the final model misses \
+                             it; set the target a little lower, or a smaller `training.step_size`";
+
 impl Supervisor {
     /// Ends the run after a drain. An error outranks any other reason.
     pub(super) fn end(&mut self, reason: Result<StopReason>, ctx: &mut Context<Self>) {
@@ -83,8 +86,12 @@ impl Supervisor {
         let Run { scenario, membership, publisher, transport, .. } = &self.run;
         let graph = membership.graph();
         let incidents = publisher.incidents();
-        let Assessment { converged, test_auc, classes, confusion, warnings } =
+        let Assessment { converged, test_auc, classes, confusion, mut warnings } =
             (*last.assessment).clone();
+        if stopped_by == StopReason::Target && !last.metrics.meets_target(&scenario.config.training)
+        {
+            warnings.push(MISSED_TARGET.into());
+        }
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         let summary = Summary {
             run_id: Some(self.run.id.to_string()),

@@ -92,7 +92,7 @@ impl Supervisor {
             self.recorder.call(|_| Ok(()))?;
         }
 
-        if let Some(&reason) = self.recorder.halted.get() {
+        if let Some(reason) = self.halt()? {
             self.ending.get_or_insert(Ok(reason));
         } else if budget.is_some_and(|budget| completed >= budget) {
             self.ending.get_or_insert(Ok(StopReason::Updates));

@@ -9,7 +9,8 @@ use super::Supervisor;
 use crate::Result;
 use crate::engine::{Command, ShardReport};
 use crate::protocol::NodeId;
-use crate::runtime::metrics::Gathered;
+use crate::runtime::metrics::{Gathered, StopReason};
+use crate::thread::lock;
 
 /// How often a worker looks whether a snapshot of the whole network is due.
 const WORKER_POLL: Duration = Duration::from_millis(20);
@@ -36,6 +37,21 @@ impl Supervisor {
         let gathered = self.gather(None)?;
         self.recorder.submit(move |evaluation| evaluation.record(&gathered, 0));
         Ok(())
+    }
+
+    /// Why a snapshot has ended the run, if one has. Actors train on while a snapshot is judged, so
+    /// they must meet a target again now that they are at rest. Workers never rest all at once.
+    pub(super) fn halt(&self) -> Result<Option<StopReason>> {
+        let halted = || *lock(&self.recorder.halted);
+        let trained_on = !self.is_simulated() && self.run.transport.is_none();
+        if trained_on && halted() == Some(StopReason::Target) {
+            let gathered = self.gather(None)?;
+            self.recorder.call(move |evaluation| {
+                evaluation.confirm_target(&gathered);
+                Ok(())
+            })?;
+        }
+        Ok(halted())
     }
 
     /// A paced network may take hours to reach a count of updates, so it is also read by the clock.
