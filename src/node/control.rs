@@ -80,9 +80,9 @@ impl Driver<'_> {
     /// A peer that waits for this node while it waits long for another. Unless it is let go, its
     /// lease on this node runs out at about the same time, and it shuns an honest neighbor.
     fn held_up(&self) -> Option<NodeId> {
-        let laggard =
-            self.context.state.leases.as_ref()?.laggard(self.context.effects.time.tick)?;
-        self.protocol.dependents().find(|&peer| peer != laggard)
+        let late =
+            self.context.state.leases.as_ref()?.half_overdue(self.context.effects.time.tick)?;
+        self.protocol.dependents().find(|&peer| peer != late)
     }
 
     #[cold]

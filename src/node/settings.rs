@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Algorithm, Attack, DefenseConfig, LiarConfig, PrivacyConfig, TrainingConfig};
+use super::{Attack, DefenseConfig, LiarConfig, PrivacyConfig, TrainingConfig};
 use crate::input::data::limits::MAX_CLASSES;
 use crate::setting::{Check, Span, require, require_time};
 use crate::{Error, Result};
@@ -205,7 +205,7 @@ impl TrainingConfig {
             Some("`training.momentum`, whose velocity is in fixed units")
         } else if properties.corrects {
             Some("this `training.algorithm`, whose correction is in fixed units")
-        } else if properties.tracks && self.algorithm != Algorithm::Auto
+        } else if self.algorithm.always_tracks()
             || self.precondition.is_some()
             || self.until_converged()
         {

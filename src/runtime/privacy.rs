@@ -33,8 +33,7 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
         return Ok(());
     };
     let properties = training.algorithm.properties();
-    let remembers =
-        properties.tracks && training.algorithm != Algorithm::Auto || properties.corrects;
+    let remembers = training.algorithm.always_tracks() || properties.corrects;
     Error::refuse([
         (
             remembers || properties.pooled,

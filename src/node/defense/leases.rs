@@ -97,7 +97,7 @@ impl Leases {
 
     /// A peer that has used half of its lease, as of the last [`Self::overdue`]: the holder of the
     /// node's lock before any other.
-    pub fn laggard(&self, tick: u64) -> Option<NodeId> {
+    pub fn half_overdue(&self, tick: u64) -> Option<NodeId> {
         let slow = self.waits.iter().find(|wait| tick.saturating_sub(wait.1) > self.length / 2);
         slow.map(|wait| wait.0.peer)
     }

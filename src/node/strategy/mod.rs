@@ -62,6 +62,11 @@ impl Algorithm {
     pub(crate) fn properties(self) -> Properties {
         self.strategy().properties()
     }
+
+    /// Whether it tracks the gradient whatever the data. `Auto` does only where it can.
+    pub(crate) fn always_tracks(self) -> bool {
+        self != Self::Auto && self.properties().tracks
+    }
 }
 
 #[allow(clippy::derivable_impls, reason = "the macro has no place for `#[default]`")]
