@@ -2,10 +2,13 @@
 //! tracker of the whole network's gradient.
 
 use super::loss::{Criterion, sign};
-use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, shrink};
+use super::simd::{Isa, Kernel, Line, NEGLIGIBLE, dispatch, shrink, warm};
 use super::sparse::LazyPenalty;
 use super::{Diverged, Loss, Model};
-use crate::input::data::Table;
+use crate::input::data::{Rows, Table};
+
+/// A kernel fetches the next rows while it works on one, which is too late for rows up to this wide.
+const NARROW: usize = 127;
 
 /// One node's step on some of its rows.
 pub(crate) struct TrackedStep<'a> {
@@ -40,6 +43,14 @@ impl Model {
         let TrackedStep { table, rows, first, odds, row_weight, size, loss, .. } = *step;
         let (count, target) = (self.outputs(), |row: u32| table.targets[row as usize]);
         let hinge = self.criterion == Criterion::Hinge && loss.is_none();
+        for &row in rows {
+            let (own, end) = ((row - first) as usize, (row - first + 1) as usize * count);
+            [&odds[own], &remembered[end - count], &remembered[end - 1]].into_iter().for_each(warm);
+            match table.features() {
+                ..=NARROW => self.prefetch(table, row),
+                _ => warm(&table.targets[row as usize]),
+            }
+        }
         self.with_pass(table, rows, |pass| {
             // A node without rows still follows its tracker.
             if rows.is_empty() {
@@ -116,7 +127,19 @@ impl Table {
     fn dot(&self, row: usize, with: &[f32]) -> f32 {
         // Several sums, so that each addition need not wait for the last.
         let mut sums = [0.0; 8];
-        self.visit(row, |feature, value| sums[feature % 8] += value * with[feature]);
+        match &self.rows {
+            Rows::Dense(rows) => {
+                let (values, rest) = rows.padded(row)[..rows.features()].as_chunks::<8>();
+                let mut add = |values: &[f32], with: &[f32]| {
+                    sums.iter_mut().zip(values).zip(with).for_each(|((sum, a), b)| *sum += a * b)
+                };
+                values.iter().zip(with.as_chunks::<8>().0).for_each(|(a, b)| add(a, b));
+                add(rest, &with[values.as_flattened().len()..]);
+            }
+            Rows::Sparse(_) => {
+                self.visit(row, |feature, value| sums[feature % 8] += value * with[feature])
+            }
+        }
         sums.iter().sum()
     }
 }

@@ -110,10 +110,13 @@ impl Driver<'_> {
     pub fn lock_neighbors(&mut self) -> bool {
         let Context { state, effects, .. } = &mut self.context;
         let laggards = state.timeouts.laggards();
-        let slow = |peer: NodeId| {
-            if laggards.is_empty() { effects.routes.is_far(peer) } else { laggards.contains(&peer) }
-        };
-        let members = state.neighbors.iter().map(|&peer| (peer, slow(peer)));
+        let members = state.neighbors.iter().map(
+            #[inline(always)]
+            |&peer| match laggards.is_empty() {
+                true => (peer, effects.routes.is_far(peer)),
+                false => (peer, laggards.contains(&peer)),
+            },
+        );
         let leads = self.protocol.lead(effects.time.slot, members);
         effects.totals.leading += u32::from(leads);
         leads

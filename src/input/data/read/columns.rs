@@ -254,11 +254,10 @@ fn warn_of_sentinels(
 }
 
 fn note_missing(columns: &[(String, Values)], remarks: &mut Remarks) {
-    let counts: Vec<_> = columns
-        .iter()
-        .map(|(name, cells)| (name, cells.count_missing()))
-        .filter(|&(_, count)| count > 0)
-        .collect();
+    let cells = columns.iter().filter_map(|(_, values)| Some(values.numbers()?.len())).sum();
+    let mut counts =
+        crate::thread::map(columns, cells, |(name, values)| (name, values.count_missing()));
+    counts.retain(|&(_, count)| count > 0);
     if !counts.is_empty() {
         let total: usize = counts.iter().map(|&(_, count)| count).sum();
         let each = some_of(counts.iter().map(|(name, count)| format!("{count} in `{name}`")));
