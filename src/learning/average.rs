@@ -10,6 +10,7 @@ const GROUP: usize = 8;
 const BLOCK: usize = 4;
 
 impl Model {
+    #[inline(always)]
     pub fn mean<'a>(&self, first: &Params, others: impl IntoIterator<Item = &'a Params>) -> Params {
         let others = others.into_iter().map(|other| &other[..]);
         Params::build(first.len(), |mean| self.kernel.mean(first, others, mean))

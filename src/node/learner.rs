@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::aggregator::Mean;
 use super::defense::Clipping;
 use super::hooks::{Guard, UserCode};
 use super::liar::Liar;
@@ -63,10 +64,11 @@ pub(crate) struct Learner {
     pub(super) tuning: Option<Arc<Tuning>>,
     /// The host's latest vector for this node, when it only averages.
     pub(super) vector: Option<Params>,
-    /// Whether an average is the built-in merge alone, and its commit only replaces the parameters.
+    /// Whether an average is the mean alone, and its commit only replaces the parameters.
     plain: bool,
     pub(super) optimizer: Box<dyn Optimizer>,
-    pub(super) aggregator: Box<dyn Aggregator>,
+    /// The strategy's, unless it takes the mean.
+    aggregator: Option<Box<dyn Aggregator>>,
     /// Under a defense it takes the aggregator's place, and a commit holds the leader's own value.
     pub(super) clipping: Option<Box<Clipping>>,
     pub(super) liar: Option<Box<Liar>>,
@@ -107,6 +109,7 @@ impl Learner {
     ) -> Self {
         let (source, strategy) = (Source::new(id, problem, brought), problem.strategy());
         let (optimizer, defense) = (strategy.optimizer(id, problem), &problem.settings.defense);
+        let aggregator = strategy.aggregator(problem);
         let clipping = defense.is_on().then(|| Box::new(Clipping::new(defense.liars)));
         let liar = problem.settings.attack_of(id).map(|attack| Box::new(Liar::new(id, attack)));
         Self {
@@ -122,11 +125,12 @@ impl Learner {
             plain: problem.codec.is_exact()
                 && optimizer.gain().is_none()
                 && problem.hooks.aggregator.is_none()
+                && aggregator.is_none()
                 && clipping.is_none()
                 && liar.is_none(),
             clipping,
             liar,
-            aggregator: strategy.aggregator(problem),
+            aggregator,
             guard: Guard::Unmade,
             optimizer,
             source,
@@ -271,9 +275,7 @@ impl Learner {
         let Some(own) = self.weights.settled().filter(|_| self.plain) else {
             return self.average_in_full(granted, mean, problem);
         };
-        let offers =
-            &mut granted.map(|(node, grant)| Offer { node, values: &grant.params, weight: 0.0 });
-        mean.params = Params::build(own.len(), |merged| self.aggregator.merge(own, offers, merged));
+        mean.params = problem.model.mean(own, granted.map(|(_, grant)| &grant.params));
         self.weights.set(mean.params.clone());
         Ok(())
     }
@@ -300,9 +302,10 @@ impl Learner {
         let values = values.inspect(|(from, value)| {
             self.liar.iter_mut().for_each(|liar| liar.hear(*from, value, problem))
         });
-        let built_in: &mut dyn Aggregator = match &mut self.clipping {
-            Some(clipping) => &mut **clipping,
-            None => &mut *self.aggregator,
+        let built_in: &mut dyn Aggregator = match (&mut self.clipping, &mut self.aggregator) {
+            (Some(clipping), _) => &mut **clipping,
+            (None, Some(aggregator)) => &mut **aggregator,
+            (None, None) => &mut Mean(problem.model.kernel()),
         };
         if codec.is_exact() && hooks.aggregator.is_none() {
             let offers = &mut values.map(|(node, value)| Offer {

@@ -33,7 +33,6 @@ use std::sync::Arc;
 
 use crate::learning::{Params, warm};
 use crate::protocol::{Message, NodeId, Protocol};
-use aggregator::Mean;
 pub use aggregator::{Aggregator, Offer};
 pub(crate) use budget::Budget;
 pub(crate) use codec::Codec;

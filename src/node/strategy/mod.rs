@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::optimizer::{Optimizer, Sgd};
 use super::privacy::PrivateSgd;
 use super::stream::Online;
-use super::{Aggregator, Driver, Mean, OwnState, Payload, Problem, TrainingConfig};
+use super::{Aggregator, Driver, OwnState, Payload, Problem, TrainingConfig};
 use crate::input::topology::Graph;
 use crate::protocol::NodeId;
 
@@ -121,8 +121,9 @@ pub(crate) trait Strategy: Send {
         }
     }
 
-    fn aggregator(&self, problem: &Problem) -> Box<dyn Aggregator> {
-        Box::new(Mean(problem.model.kernel()))
+    /// Its merge rule, unless that is the mean, which small models need to have called directly.
+    fn aggregator(&self, _problem: &Problem) -> Option<Box<dyn Aggregator>> {
+        None
     }
 
     /// The countdown ran out, and a coin has said whether this wake is for an average.

@@ -60,8 +60,8 @@ impl Strategy for Synchronous {
         Properties { serializable: false, lockstep: true, ..Properties::LOCKING }
     }
 
-    fn aggregator(&self, problem: &Problem) -> Box<dyn Aggregator> {
-        Box::new(Metropolis(problem.codec.clone()))
+    fn aggregator(&self, problem: &Problem) -> Option<Box<dyn Aggregator>> {
+        Some(Box::new(Metropolis(problem.codec.clone())))
     }
 
     /// The coin still paces the steps, so that a round's step takes as long as any other.
