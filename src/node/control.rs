@@ -106,7 +106,7 @@ impl Driver<'_> {
                 );
                 strategy.restart(self);
             }
-            Event::Restart => state.learner.guard = Guard::Unmade,
+            Event::Restart => state.learner.extra.guard = Guard::Unmade,
             Event::Neighbors(neighbors) => {
                 debug_assert!(neighbors.is_sorted(), "members are looked up by bisection");
                 let before = std::mem::replace(&mut state.neighbors, neighbors.clone());

@@ -91,13 +91,8 @@ impl Driver<'_> {
 
     /// Starts an average with `members`, as [`Protocol::lead`] takes them. False if none is trusted.
     pub fn lock(&mut self, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
-        let cheats = self
-            .context
-            .state
-            .learner
-            .liar
-            .as_ref()
-            .is_some_and(|liar| liar.attack == Attack::Hold);
+        let liar = &self.context.state.learner.extra.liar;
+        let cheats = liar.as_ref().is_some_and(|liar| liar.attack == Attack::Hold);
         let leads =
             self.protocol.lead(if cheats { 0 } else { self.context.effects.time.slot }, members);
         self.context.effects.totals.leading += u32::from(leads);

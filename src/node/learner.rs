@@ -57,22 +57,27 @@ pub(crate) struct Learner {
     /// See [`Problem::share`] and [`Problem::interval`].
     pub(super) share: f32,
     interval: f32,
-    /// What rounding took from the sums of averages that it led, to be put into the next one.
-    pub(super) carry: Option<Params>,
-    /// Its last grant under compression, which the commit would otherwise have to pack again.
-    grant: Option<Payload>,
     pub(super) tuning: Option<Arc<Tuning>>,
-    /// The host's latest vector for this node, when it only averages.
-    pub(super) vector: Option<Params>,
     /// Whether an average is the mean alone, and its commit only replaces the parameters.
     plain: bool,
     pub(super) optimizer: Box<dyn Optimizer>,
+    pub(super) extra: Box<Extra>,
+}
+
+/// What a plain update never reads. Each line of a large network's nodes costs a cache miss.
+pub(super) struct Extra {
+    /// What rounding took from the sums of averages that it led, to be put into the next one.
+    pub carry: Option<Params>,
+    /// Its last grant under compression, which the commit would otherwise have to pack again.
+    grant: Option<Payload>,
+    /// The host's latest vector for this node, when it only averages.
+    pub vector: Option<Params>,
     /// The strategy's, unless it takes the mean.
     aggregator: Option<Box<dyn Aggregator>>,
     /// Under a defense it takes the aggregator's place, and a commit holds the leader's own value.
-    pub(super) clipping: Option<Box<Clipping>>,
-    pub(super) liar: Option<Box<Liar>>,
-    pub(super) guard: Guard,
+    pub clipping: Option<Box<Clipping>>,
+    pub liar: Option<Box<Liar>>,
+    pub guard: Guard,
 }
 
 impl Learner {
@@ -112,28 +117,25 @@ impl Learner {
         let aggregator = strategy.aggregator(problem);
         let clipping = defense.is_on().then(|| Box::new(Clipping::new(defense.liars)));
         let liar = problem.settings.attack_of(id).map(|attack| Box::new(Liar::new(id, attack)));
+        let plain = problem.codec.is_exact()
+            && optimizer.gain().is_none()
+            && problem.hooks.aggregator.is_none()
+            && aggregator.is_none()
+            && clipping.is_none()
+            && liar.is_none();
+        let vector = problem.hooks.vectors.as_ref().map(|_| start.clone());
+        let (carry, grant, guard) = Default::default();
         Self {
             id,
-            vector: problem.hooks.vectors.as_ref().map(|_| start.clone()),
             weights: Weights::new(start),
             age,
             share: problem.share(source.rows()),
             interval: problem.interval(id),
-            carry: None,
-            grant: None,
             tuning: None,
-            plain: problem.codec.is_exact()
-                && optimizer.gain().is_none()
-                && problem.hooks.aggregator.is_none()
-                && aggregator.is_none()
-                && clipping.is_none()
-                && liar.is_none(),
-            clipping,
-            liar,
-            aggregator,
-            guard: Guard::Unmade,
+            plain,
             optimizer,
             source,
+            extra: Box::new(Extra { carry, grant, vector, aggregator, clipping, liar, guard }),
         }
     }
 
@@ -178,8 +180,12 @@ impl Learner {
     #[inline(always)]
     pub fn grant(&mut self, leader: NodeId, problem: &Problem) -> Payload {
         let offer = self.offer(leader, problem);
-        if !problem.codec.is_exact() && self.liar.is_none() && problem.settings.protocol.locking {
-            self.grant = Some(offer.clone());
+        if !self.plain
+            && !problem.codec.is_exact()
+            && self.extra.liar.is_none()
+            && problem.settings.protocol.locking
+        {
+            self.extra.grant = Some(offer.clone());
         }
         offer
     }
@@ -195,7 +201,9 @@ impl Learner {
 
     #[inline(never)]
     fn lie(&self, to: NodeId, problem: &Problem) -> Option<Payload> {
-        Some(self.packed(self.liar.as_ref()?.lie(to, &self.value(problem), problem)?, problem))
+        Some(
+            self.packed(self.extra.liar.as_ref()?.lie(to, &self.value(problem), problem)?, problem),
+        )
     }
 
     #[inline(never)]
@@ -216,7 +224,8 @@ impl Learner {
             Operation::Commit { mean, .. } if self.plain => self.weights.set(mean.params),
             Operation::Commit { leader, mean } => return self.adopt(leader, mean, problem),
             // There is no sum to keep for either.
-            Operation::Late { .. } if self.clipping.is_some() || self.liar.is_some() => {}
+            Operation::Late { .. }
+                if self.extra.clipping.is_some() || self.extra.liar.is_some() => {}
             Operation::Late { granted, mean } => self.add_difference(granted, mean, problem),
             Operation::Merge(values) => {
                 return self
@@ -234,7 +243,7 @@ impl Learner {
         problem: &Problem,
         batch: &mut Batch,
     ) -> Result<(), StepError> {
-        let Self { id: node, weights, source, age, share, optimizer, guard, tuning, .. } = self;
+        let Self { id: node, weights, source, age, share, optimizer, extra, tuning, .. } = self;
         let tuning = tuning.as_deref().unwrap_or(Tuning::first());
         let (node, age, share) = (*node, *age, *share);
         let interval = if problem.properties.lockstep { 1.0 } else { self.interval * stretch };
@@ -257,7 +266,7 @@ impl Learner {
         if problem.hooks.any() {
             let culprit =
                 if problem.model.is_custom() { "model or sampler" } else { "loss or sampler" };
-            guard.call(node, &problem.hooks, culprit, step)?;
+            extra.guard.call(node, &problem.hooks, culprit, step)?;
         } else {
             step(&mut UserCode::default())?;
         }
@@ -300,13 +309,14 @@ impl Learner {
         let offer = |node, values, of: &Payload| Offer { node, values, weight: of.weight as f32 };
         let (codec, hooks) = (&problem.codec, &problem.hooks);
         let values = values.inspect(|(from, value)| {
-            self.liar.iter_mut().for_each(|liar| liar.hear(*from, value, problem))
+            self.extra.liar.iter_mut().for_each(|liar| liar.hear(*from, value, problem))
         });
-        let built_in: &mut dyn Aggregator = match (&mut self.clipping, &mut self.aggregator) {
-            (Some(clipping), _) => &mut **clipping,
-            (None, Some(aggregator)) => &mut **aggregator,
-            (None, None) => &mut Mean(problem.model.kernel()),
-        };
+        let built_in: &mut dyn Aggregator =
+            match (&mut self.extra.clipping, &mut self.extra.aggregator) {
+                (Some(clipping), _) => &mut **clipping,
+                (None, Some(aggregator)) => &mut **aggregator,
+                (None, None) => &mut Mean(problem.model.kernel()),
+            };
         if codec.is_exact() && hooks.aggregator.is_none() {
             let offers = &mut values.map(|(node, value)| Offer {
                 node,
@@ -320,7 +330,7 @@ impl Learner {
         let offers = || unpacked.iter().map(|(node, values, of)| offer(*node, values, of));
         let (mut merged, mut outcome) = (None, Ok(()));
         if hooks.aggregator.is_some() {
-            outcome = self.guard.call(self.id, hooks, "merge rule", |code| {
+            outcome = self.extra.guard.call(self.id, hooks, "merge rule", |code| {
                 merged = code.aggregator.as_deref_mut().map(|rule| by(rule, &mut offers()));
                 merged.take_if(|merged| !all_finite(merged)).map_or(Ok(()), |_| {
                     Err(StepError::Failed("its merge rule gave a value that is not finite".into()))
@@ -337,7 +347,7 @@ impl Learner {
         commit: &mut Payload,
         problem: &Problem,
     ) -> Result<(), StepError> {
-        if self.clipping.is_some() {
+        if self.extra.clipping.is_some() {
             *commit = self.packed(self.value(problem), problem);
             return self.merge_alone(granted, problem);
         }
@@ -348,14 +358,14 @@ impl Learner {
             granted.filter(|(_, grant)| codec.epoch(&grant.params).is_none_or(|of| of == epoch));
         let (mut exact, outcome) =
             self.merge(&own, &mut granted.inspect(|_| members += 1.0), problem);
-        if let Some(carry) = &self.carry {
+        if let Some(carry) = &self.extra.carry {
             axpy(exact.make_mut(), 1.0 / members, carry);
         }
         let params = codec.pack(exact.clone(), epoch);
         let mean = codec.unpack(&params).into_owned();
         if !codec.is_exact() {
             scale_difference(exact.make_mut(), members, &mean);
-            self.carry = Some(exact);
+            self.extra.carry = Some(exact);
         }
         let step = || problem.scheduled_step(self.age, || self.source.seen());
         let weight = self.optimizer.gain().map_or(0.0, |gain| (gain / step()) as f32);
@@ -367,12 +377,12 @@ impl Learner {
 
     #[inline(never)]
     fn adopt(&mut self, leader: NodeId, mean: Payload, problem: &Problem) -> Result<(), StepError> {
-        if self.clipping.is_some() {
+        if self.extra.clipping.is_some() {
             return self.merge_alone(&mut [(leader, &mean)].into_iter(), problem);
         }
-        self.liar.iter_mut().for_each(|liar| liar.hear(leader, &mean, problem));
+        self.extra.liar.iter_mut().for_each(|liar| liar.hear(leader, &mean, problem));
         let granted =
-            self.grant.take().unwrap_or_else(|| self.packed(self.value(problem), problem));
+            self.extra.grant.take().unwrap_or_else(|| self.packed(self.value(problem), problem));
         if problem.codec.is_exact() {
             self.optimizer.averaged(mean.weight as f32, &granted.params, &mean.params);
             self.weights.set(mean.params);
@@ -401,7 +411,7 @@ impl Learner {
         // Under a defense, nothing that another worker says of the model or the step size is taken.
         let foreign =
             adjustment.start.is_some() || adjustment.tuning.is_some() || adjustment.shift.is_some();
-        if foreign && self.clipping.is_some()
+        if foreign && self.extra.clipping.is_some()
             || adjustment.tuning.as_ref().is_some_and(|tuning| tuning.epoch <= self.tuning().epoch)
         {
             return;
@@ -415,7 +425,7 @@ impl Learner {
             self.weights.set(start.clone());
         }
         // Adding the change keeps the estimates' sum equal to the vectors'.
-        if let Some((before, after)) = self.vector.as_mut().zip(adjustment.vector.as_ref()) {
+        if let Some((before, after)) = self.extra.vector.as_mut().zip(adjustment.vector.as_ref()) {
             add_difference(self.weights.make_mut(), 1.0, after, before);
             *before = after.clone();
         }

@@ -215,7 +215,12 @@ impl Node {
             params: learner.value(problem),
             memory: learner.optimizer.memory(),
             tuning: learner.tuning.clone(),
-            distrust: learner.clipping.as_ref().map(|rule| rule.distrust()).unwrap_or_default(),
+            distrust: learner
+                .extra
+                .clipping
+                .as_ref()
+                .map(|rule| rule.distrust())
+                .unwrap_or_default(),
         }
     }
 }

@@ -127,8 +127,8 @@ impl Node {
         let mut own = OwnState::new();
         self.strategy.save(&mut own);
         learner.optimizer.save(&mut own);
-        learner.liar.iter().for_each(|liar| liar.save(&mut own));
-        learner.clipping.iter().for_each(|rule| rule.save(&mut own));
+        learner.extra.liar.iter().for_each(|liar| liar.save(&mut own));
+        learner.extra.clipping.iter().for_each(|rule| rule.save(&mut own));
         state.leases.iter().for_each(|leases| leases.save(&mut own));
         let timers =
             state.timeouts.timers.iter().map(|&Timer { peer, round_trip, tries, deadline }| {
@@ -140,8 +140,8 @@ impl Node {
             id: learner.id,
             neighbors: state.neighbors.clone(),
             weights: learner.weights.save(model),
-            carry: learner.carry.as_ref().map(|carry| model.save(carry)),
-            vector: learner.vector.as_ref().map(|vector| model.save(vector)),
+            carry: learner.extra.carry.as_ref().map(|carry| model.save(carry)),
+            vector: learner.extra.vector.as_ref().map(|vector| model.save(vector)),
             tuning: learner.tuning.as_ref().map(|tuning| tuning.save(codec)),
             age: learner.age,
             own: own.into_iter().map(|(name, value)| (name, value.save(codec))).collect(),
@@ -180,8 +180,8 @@ impl Node {
             problem.share(learner.source.rows() + feed.as_ref().map_or(0, |feed| feed.brought));
         maybe(stored.queue, |queue| problem.queues.load(stored.id, queue, problem.data.features))?;
         learner.weights = Weights::load(stored.weights, model)?;
-        learner.carry = maybe(stored.carry, |carry| model.load(&carry))?;
-        learner.vector = maybe(stored.vector, |vector| model.load(&vector))?;
+        learner.extra.carry = maybe(stored.carry, |carry| model.load(&carry))?;
+        learner.extra.vector = maybe(stored.vector, |vector| model.load(&vector))?;
         learner.tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, codec))?;
         (learner.source.draws, learner.source.feed) = (stored.draws?, feed.map(Box::new));
 
@@ -190,8 +190,8 @@ impl Node {
         let mut own = each(stored.own, |(name, value)| Some((name, Value::load(value, codec)?)))?;
         strategy.load(&mut own)?;
         state.learner.optimizer.load(&mut own)?;
-        state.learner.liar.iter_mut().for_each(|liar| liar.load(&mut own));
-        state.learner.clipping.iter_mut().try_for_each(|rule| rule.load(&mut own))?;
+        state.learner.extra.liar.iter_mut().for_each(|liar| liar.load(&mut own));
+        state.learner.extra.clipping.iter_mut().try_for_each(|rule| rule.load(&mut own))?;
         state.leases.iter_mut().try_for_each(|leases| leases.load(&mut own))?;
         protocol.load(stored.protocol, &|payload| Payload::load(payload, codec))?;
         let countdown = &mut state.countdown;
