@@ -8,7 +8,8 @@ use ndarray::{Array, Array1, Array2, Axis, CowArray, Dimension, IxDyn};
 use safetensors::{Dtype, SafeTensors};
 use serde_json::{Value, json};
 
-use super::wire::{all_finite, f32_bytes, f32_values};
+use super::all_finite;
+use super::wire::{f32_bytes, f32_values};
 use crate::input::data::Schema;
 use crate::learning::ModelKind;
 use crate::{Error, ErrorKind, Result};

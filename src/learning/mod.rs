@@ -39,6 +39,7 @@ pub mod workload;
 
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use crate::input::data::all_finite;
 pub(crate) use average::{add_difference, axpy, distance, exact_mean, scale_difference};
 pub(crate) use eigen::{add_multiple, dot};
 pub(crate) use evaluate::Tally;
@@ -63,7 +64,6 @@ pub(crate) use stored::{StoredPenalty, StoredWeights};
 pub(crate) use stream::{Coordinates, Profile, ScaledStep, SharedMoments};
 pub use trained::TrainedModel;
 pub use wire::Compression;
-pub(crate) use wire::all_finite;
 
 use crate::input::data::Task;
 use crate::{Error, Result};

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::layer::Layer;
 use super::packing::{BLOCK, F16, Form, Int8};
 use super::simd::{Kernel, dispatch};
-use super::{Model, Params};
+use super::{Model, Params, all_finite};
 
 /// How parameters are packed when nodes exchange them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -115,11 +115,6 @@ impl Model {
             Compression::None => unreachable!("exact values travel as floats"),
         }
     }
-}
-
-/// Whether no value is NaN or infinite. It never stops early, so it vectorizes.
-pub(crate) fn all_finite(values: &[f32]) -> bool {
-    values.iter().fold(true, |finite, value| finite & value.is_finite())
 }
 
 pub(super) fn f32_bytes(values: &[f32]) -> Vec<u8> {

@@ -180,8 +180,7 @@ impl Learner {
     #[inline(always)]
     pub fn grant(&mut self, leader: NodeId, problem: &Problem) -> Payload {
         let offer = self.offer(leader, problem);
-        if !self.plain
-            && !problem.codec.is_exact()
+        if !problem.codec.is_exact()
             && self.extra.liar.is_none()
             && problem.settings.protocol.locking
         {

@@ -82,7 +82,7 @@ pub(crate) struct TrainingConfig {
     /// How far above its optimum, relative to it, the objective of a converged run may be.
     pub tolerance: f64,
     pub time_limit: Option<Span>,
-    /// The run stops at the first snapshot that is at or below any of these.
+    /// The run stops once its model is at or below any of these.
     pub target_error: Option<f64>,
     pub target_objective: Option<f64>,
     pub target_consensus: Option<f64>,

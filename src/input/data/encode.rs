@@ -6,7 +6,7 @@ use super::binding::{Bound, bind, find_sources};
 use super::limits::check_size;
 use super::raw::{Cells, Features, Matrix, Raw, Remarks};
 use super::schema::{Column, Layout};
-use super::{DenseRows, Rows, Schema, SparseRows, Table, padded_width, some_of};
+use super::{DenseRows, Rows, Schema, SparseRows, Table, all_finite, padded_width, some_of};
 use crate::{Error, Result, thread};
 
 /// A large table is encoded, and its memory given back, in this many pieces.
@@ -119,9 +119,8 @@ impl<'a> Encoder<'a> {
     /// Writes a table's `rows` to the places from `start` on.
     fn write_dense(&mut self, wanted: &[Column], bound: &[Bound], rows: &[u32], start: usize) {
         let Rows::Dense(dense) = &mut self.table.rows else { unreachable!("the rows are dense") };
-        let scale = |feature: usize, value: f64| {
-            ((value - self.center[feature]) * self.factor[feature]) as f32
-        };
+        let scale =
+            |feature: usize, value| scaled(value, self.center[feature], self.factor[feature]);
         let features = self.schema.features;
         let blank: Vec<_> = (0..features).map(|feature| scale(feature, 0.0)).collect();
         // Reading in the file's order is far kinder to the cache, as a table is held by columns.
@@ -137,7 +136,7 @@ impl<'a> Encoder<'a> {
                     let (center, factor, fill) = (self.center[first], self.factor[first], *fill);
                     for (row, out) in &mut *block {
                         let value = Some(numbers.get(*row)).filter(|value| !value.is_nan());
-                        out[first] = ((value.unwrap_or(fill) - center) * factor) as f32;
+                        out[first] = scaled(value.unwrap_or(fill), center, factor);
                     }
                 } else {
                     for (row, out) in &mut *block {
@@ -159,9 +158,7 @@ impl<'a> Encoder<'a> {
             Rows::Dense(dense) => &dense.flat()[first * width..self.table.len() * width],
             Rows::Sparse(sparse) => &sparse.values[sparse.starts[first]..],
         };
-        let are_finite =
-            |part: &[f32]| part.iter().fold(true, |all, value| all & value.is_finite());
-        if thread::map(values.chunks(BLOCK_FEATURES), values.len(), are_finite).contains(&false) {
+        if thread::map(values.chunks(BLOCK_FEATURES), values.len(), all_finite).contains(&false) {
             return Err(Error::input(
                 "a value is too large for a 32-bit float once scaled; check the columns' units",
             ));
@@ -195,9 +192,9 @@ impl<'a> Encoder<'a> {
             return Ok(());
         };
         for (place, &row) in (first..).zip(rows) {
-            let scaled = matrix.row(row as usize).iter().zip(&self.center).zip(&self.factor);
-            for (out, ((&value, center), factor)) in dense.row_mut(place).iter_mut().zip(scaled) {
-                *out = ((value.into() - center) * factor) as f32;
+            let cells = matrix.row(row as usize).iter().zip(&self.center).zip(&self.factor);
+            for (out, ((&value, &center), &factor)) in dense.row_mut(place).iter_mut().zip(cells) {
+                *out = scaled(value.into(), center, factor);
             }
         }
         Ok(())
@@ -236,9 +233,8 @@ impl<'a> Encoder<'a> {
         rows: &[u32],
         mut cells_of: impl FnMut(usize, &mut Vec<(usize, f64)>),
     ) {
-        let scale = |feature: usize, value: f64| {
-            ((value - self.center[feature]) * self.factor[feature]) as f32
-        };
+        let scale =
+            |feature: usize, value| scaled(value, self.center[feature], self.factor[feature]);
         let places = rows.iter().zip(self.table.len()..);
         let mut blank = Vec::new();
         if let Rows::Dense(_) = self.table.rows {
@@ -265,6 +261,11 @@ impl<'a> Encoder<'a> {
             }
         }
     }
+}
+
+#[inline]
+fn scaled(value: f64, center: f64, factor: f64) -> f32 {
+    ((value - center) * factor) as f32
 }
 
 /// A place for each of `all` rows, such that each `length` of `rows` are together, and the others last.

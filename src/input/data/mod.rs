@@ -50,7 +50,7 @@ pub(crate) use summary::Summary;
 pub(crate) use survey::{ReadAhead, Survey, survey};
 pub(crate) use synthetic::Synthetic;
 pub use table::Task;
-pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, padded_width};
+pub(crate) use table::{DenseRows, LANES, Rows, SparseRows, Table, all_finite, padded_width};
 pub(crate) use withhold::{Declared, Withhold};
 
 use crate::Result;

@@ -93,12 +93,15 @@ impl Numbers {
         form(self) == form(other)
     }
 
+    /// Appends a column that [is like](Self::is_like) this one.
     pub fn append(&mut self, other: &Self) {
-        match (self.is_like(other), &mut *self, other) {
-            (true, Self::Narrow { offsets, .. }, Self::Narrow { offsets: more, .. }) => {
+        assert!(self.is_like(other), "the columns store values in different ways");
+        match (self, other) {
+            (Self::Exact(values), Self::Exact(more)) => values.extend_from_slice(more),
+            (Self::Narrow { offsets, .. }, Self::Narrow { offsets: more, .. }) => {
                 offsets.extend_from_slice(more)
             }
-            _ => other.iter().for_each(|value| self.push(value)),
+            _ => unreachable!("they are alike"),
         }
     }
 

@@ -64,15 +64,14 @@ impl Split {
             if let Some(Cells::Names(labels)) = &raw.targets { Some(labels) } else { None };
         let code = |column: Option<&Coded>, row: &u32| column?.codes[*row as usize];
         let stratum = |row| (code(labels, &row), code(raw.sites.as_ref(), &row));
-        let mut strata = BTreeMap::<_, Vec<_>>::new();
         // Looking all rows up first lets their cache misses overlap.
         let rows = Vec::from_iter(rows.into_iter().map(|row| (stratum(row), row)));
-        rows.into_iter().for_each(|(stratum, row)| strata.entry(stratum).or_default().push(row));
-        let mut by_class = BTreeMap::<_, Vec<_>>::new();
-        for ((class, _), rows) in strata {
-            by_class.entry(class).or_default().extend(rows);
+        let mut strata = BTreeMap::<_, BTreeMap<_, Vec<_>>>::new();
+        for ((class, site), row) in rows {
+            strata.entry(class).or_default().entry(site).or_default().push(row);
         }
-        let classes = Vec::from_iter(by_class.into_values());
+        let classes: Vec<Vec<_>> =
+            strata.into_values().map(|sites| sites.into_values().flatten().collect()).collect();
         let sizes: Vec<_> = classes.iter().map(|class| class.len()).collect();
         let mut held_out = Vec::with_capacity(count);
         for (class, quota) in classes.iter().zip(self.quotas(&sizes, count, rng)) {

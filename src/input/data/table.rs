@@ -9,6 +9,11 @@ use crate::thread;
 /// Floats in a cache line, and in the widest vector. Dense rows are a whole number of these.
 pub(crate) const LANES: usize = 16;
 
+/// Whether no value is NaN or infinite. It never stops early, so it vectorizes.
+pub(crate) fn all_finite(values: &[f32]) -> bool {
+    values.iter().fold(true, |finite, value| finite & value.is_finite())
+}
+
 /// Floats in a dense row: the features, a constant 1 for the bias, then zeros.
 pub(crate) const fn padded_width(features: usize) -> usize {
     (features + 1).next_multiple_of(LANES)
