@@ -25,32 +25,26 @@ mod builder;
 mod cluster;
 mod config;
 mod engine;
-mod error;
-mod files;
-mod input;
-mod learning;
+mod model;
 mod node;
-#[doc(hidden)]
-pub mod notation;
-mod protocol;
-mod random;
 mod results;
 mod runtime;
-mod setting;
-mod stored;
-mod thread;
 
 pub use actix;
 pub use builder::{Builder, Faults, Topology};
 pub use config::Config;
 pub use engine::Engine;
-pub use error::{Error, ErrorKind, Result};
-pub use input::data::{SparseMatrix, Task};
-pub use input::topology::GraphFigures;
-pub use learning::custom::{Batch, Model};
 #[doc(hidden)]
-pub use learning::workload;
-pub use learning::{Compression, Loss, ModelKind, Predictions, TrainedModel, kernel_name};
+pub use meshgrad_base::notation;
+pub use meshgrad_base::{Error, ErrorKind, Result};
+pub use meshgrad_formats::data::SparseMatrix;
+pub use meshgrad_graph::GraphFigures;
+pub use meshgrad_learning::custom::{Batch, Model};
+pub use meshgrad_learning::rows::Task;
+#[doc(hidden)]
+pub use meshgrad_learning::workload;
+pub use meshgrad_learning::{Compression, Loss, ModelKind, kernel_name};
+pub use model::{Predictions, TrainedModel};
 pub use ndarray;
 pub use node::{Aggregator, Algorithm, Attack, Offer, Sampler, Schedule, Weighting};
 #[cfg(feature = "report")]
@@ -71,7 +65,7 @@ pub use runtime::{Incident, Network, Outcome, Pending, Resilience};
 /// The manual's Rust examples, as doctests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
-#[doc = include_str!("../docs/embedding.md")]
-#[doc = include_str!("../docs/models.md")]
-#[doc = include_str!("../docs/streaming.md")]
+#[doc = include_str!("../docs/reference/embedding.md")]
+#[doc = include_str!("../docs/reference/models.md")]
+#[doc = include_str!("../docs/reference/streaming.md")]
 struct Manual;

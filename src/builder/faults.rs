@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use meshgrad_base::setting::Span;
+
 use crate::engine::{Crash, FaultsConfig, Partition, Slow};
 use crate::node::{Attack, LiarConfig, Moment};
-use crate::setting::Span;
 
 /// What to do to messages and nodes: `[faults]`. It is checked when the network starts.
 ///

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use meshgrad_formats::data;
+use meshgrad_formats::data::{Arrays, Dataset, Pair, TrainArrays, Want};
 use ndarray::{Array1, Array2};
 
 use super::Builder;
-use crate::input::data::{self, Arrays, Dataset, Pair, TrainArrays, Want};
 use crate::runtime::scenario::Supply;
 use crate::{Aggregator, Batch, Config, Error, Loss, Model, Result, Sampler, SparseMatrix, Task};
 

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use meshgrad_base::setting::{CountOr, Span};
+use meshgrad_learning::{ClassWeight, Compression, ModelKind};
+
 use super::{Builder, Faults, Topology};
 use crate::engine::Engine;
-use crate::learning::{ClassWeight, Compression, ModelKind};
 use crate::node::{Algorithm, Limit, PerNode, Schedule, Weighting};
-use crate::setting::{CountOr, Span};
 
 /// A service's pace: with this slot and wake probability, a node takes 100 steps a second...
 const SERVICE_SLOT: Duration = Duration::from_millis(1);

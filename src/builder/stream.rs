@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use meshgrad_base::setting::Span;
+
 use super::Builder;
 use crate::runtime::start::Start;
-use crate::setting::Span;
 use crate::{Config, Error, ModelKind, Result, Task, TrainedModel};
 
 /// Enough for the nodes together to fit some hundred features, and little enough that a change has

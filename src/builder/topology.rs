@@ -1,6 +1,6 @@
 //! The graphs that a builder can name in code.
 
-use crate::input::topology::{Edge, NodeName, TopologyConfig, TopologyKind};
+use meshgrad_graph::{Edge, NodeName, TopologyConfig, TopologyKind};
 
 /// The graph of a network, with nodes numbered from 0. It is checked when the network starts.
 ///

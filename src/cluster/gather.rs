@@ -3,9 +3,10 @@
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 
+use meshgrad_learning::{Params, exact_mean};
+
 use super::endpoint::{Endpoint, State};
 use super::wire::{Request, Response, Stage, Traffic};
-use crate::learning::{Params, exact_mean};
 use crate::runtime::convergence::{Query, Sums};
 use crate::runtime::metrics::{Evaluator, Gathered, Precision, Snapshot, Verdict, WorkerSummary};
 use crate::runtime::scenario::Scenario;

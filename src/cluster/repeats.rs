@@ -6,9 +6,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
+use meshgrad_protocol::NodeId;
+
 use super::outbox::Delivery;
 use crate::node::{Envelope, Packet};
-use crate::protocol::NodeId;
 
 /// The lock protocol has at most a grant and a commit outstanding on an edge, and gossip a few more.
 const KEPT_PER_EDGE: usize = 8;

@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
+use meshgrad_base::thread::lock;
+use meshgrad_protocol::NodeId;
 
 use super::outbox::Delivery;
 use super::peers::Peers;
@@ -12,11 +14,9 @@ use super::repeats::Repeats;
 use super::wire::{Codec, ParamsCache, Stage};
 use crate::engine::{Command, Remote, WINDOW_WAKES_PER_NODE};
 use crate::node::{Adjustment, Envelope, Event, Packet};
-use crate::protocol::NodeId;
 use crate::runtime::LocalShards;
 use crate::runtime::metrics::Gathered;
 use crate::runtime::scenario::Scenario;
-use crate::thread::lock;
 
 /// The slots by which a worker may lead the slowest.
 pub(super) fn window(scenario: &Scenario) -> u64 {

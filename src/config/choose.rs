@@ -1,10 +1,12 @@
 //! Settings that follow from the data, where the user left them open.
 
+use meshgrad_base::notation::counted;
+use meshgrad_formats::data;
+use meshgrad_formats::data::{ColumnRef, Partition, Survey};
+use meshgrad_learning::ModelKind;
+
 use super::Config;
 use crate::Result;
-use crate::input::data::{self, ColumnRef, Partition, Survey};
-use crate::learning::ModelKind;
-use crate::notation::counted;
 
 /// Small data gets fewer nodes than the default, so that each has about this many rows: enough for
 /// its own figures to mean something.

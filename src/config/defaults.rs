@@ -1,8 +1,9 @@
 //! The defaults that depend on where the rows come from, and on what else is set.
 
+use meshgrad_base::setting::CountOr;
+
 use super::Config;
 use crate::node::{Algorithm, Limit, TrainingConfig};
-use crate::setting::CountOr;
 
 /// Whoever sets one of these, or a budget or a target, is tuning the paper's rule and keeps it.
 const PAPERS_KEYS: [&str; 4] =

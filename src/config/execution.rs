@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use meshgrad_base::setting::{Auto, CountOr, Span, require, require_time};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::setting::{Auto, CountOr, Span, require, require_time};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -2,9 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 
+use meshgrad_base::setting::{require, require_node};
 use serde::{Deserialize, Serialize};
 
-use crate::setting::{require, require_node};
 use crate::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -11,16 +11,16 @@ mod terms;
 use std::path::Path;
 use std::str::FromStr;
 
+use meshgrad_base::setting::{Check, CountOr};
+use meshgrad_formats::data::{DataConfig, NODE_PLACEHOLDER, ReadAhead};
+use meshgrad_graph::TopologyConfig;
+use meshgrad_learning::ModelConfig;
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{self, FaultsConfig, RuntimeConfig};
-use crate::input::data::{DataConfig, NODE_PLACEHOLDER, ReadAhead};
-use crate::input::topology::TopologyConfig;
-use crate::learning::ModelConfig;
 use crate::node::{
     self, DefenseConfig, PrivacyConfig, ProtocolConfig, StreamConfig, TrainingConfig, WakeConfig,
 };
-use crate::setting::{Check, CountOr};
 use crate::{Error, Result};
 pub(crate) use defaults::CHOSEN_KEYS;
 pub(crate) use execution::{CheckpointConfig, ClusterConfig, SnapshotsConfig};
@@ -95,7 +95,7 @@ impl Config {
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let mut config =
-            parse::parse(&crate::input::source::read_text(path)?.text, Some(path.into()))?;
+            parse::parse(&meshgrad_formats::source::read_text(path)?.text, Some(path.into()))?;
         config.rebase(&config.folder()?);
         Ok(config)
     }

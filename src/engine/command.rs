@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam_channel::Sender;
+use meshgrad_base::stored::Bytes;
+use meshgrad_protocol::NodeId;
 
 use crate::node::{Adjustment, Directory, Envelope, Event, Node, Report, WaitHistogram};
-use crate::protocol::NodeId;
-use crate::stored::Bytes;
 
 pub(crate) enum Command {
     /// Envelopes from another shard's nodes, in the order sent.

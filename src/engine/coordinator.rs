@@ -8,13 +8,13 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender};
 use crossbeam_utils::CachePadded;
 use crossbeam_utils::sync::{Parker, Unparker};
+use meshgrad_base::thread::{lock, thread_lost};
 use tokio::sync::Notify;
 
 use super::lockstep::Lockstep;
 use super::{Command, Remote};
 use crate::Result;
 use crate::node::Budget;
-use crate::thread::{lock, thread_lost};
 
 pub(crate) struct Coordinator {
     pub budget: Arc<Budget>,

@@ -151,7 +151,7 @@ impl Nodes for Actors {
 
     #[inline(always)]
     fn prefetch(&self, index: usize) {
-        self.actors[index].iter().for_each(|actor| crate::learning::warm(&**actor));
+        self.actors[index].iter().for_each(|actor| meshgrad_learning::warm(&**actor));
     }
 
     #[inline(always)]

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use meshgrad_protocol::NodeId;
+
 use crate::node::{CrashPlan, Envelope};
-use crate::protocol::NodeId;
 
 pub(super) enum Timed {
     Envelope(Envelope),

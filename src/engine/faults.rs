@@ -5,11 +5,11 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use meshgrad_base::setting::{Span, require, require_node, require_probability, require_time};
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
 use crate::node::{LiarConfig, Moment};
-use crate::setting::{Span, require, require_node, require_probability, require_time};
 
 /// Beyond this a slow node is better described as a crashed one.
 const SLOWEST: f64 = 1e6;

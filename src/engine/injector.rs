@@ -4,15 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
+use meshgrad_base::random::{Purpose, Stream, stream};
+use meshgrad_base::setting::Span;
+use meshgrad_protocol::NodeId;
 use rand::RngExt;
 use rand::seq::SliceRandom;
 
 use super::event_queue::Timed;
 use super::{FaultsConfig, Timeline};
 use crate::node::{CrashPlan, Envelope, Moment, Problem};
-use crate::protocol::NodeId;
-use crate::random::{Purpose, Stream, stream};
-use crate::setting::Span;
 
 /// A reordered envelope is held back by up to this many ticks: long enough for its retransmission
 /// and the sender's next messages to overtake it.

@@ -12,12 +12,12 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, PoisonError, RwLock};
 
 use actix::{Actor, Addr, Context, Handler, Message};
+use meshgrad_protocol::NodeId;
 use tokio::sync::Notify;
 
 use super::nodes::{Environment, Nodes, insert_at};
 use super::{Inbox, Shard, ShardSetup};
 use crate::node::{Effects, Envelope, Event, Node};
-use crate::protocol::NodeId;
 
 /// Runs a shard on the current arbiter. Its actors end when that does.
 pub(super) async fn run(setup: ShardSetup, addresses: Arc<AddressBook>) {

@@ -5,10 +5,10 @@ use std::ops::DerefMut;
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
+use meshgrad_protocol::NodeId;
 
 use super::Inbox;
 use crate::node::{Directory, Effects, Entry, Envelope, Event, Node, Problem};
-use crate::protocol::NodeId;
 
 /// Up to about this many nodes stay in a core's own caches.
 const CACHED_NODES: usize = 200;

@@ -1,10 +1,10 @@
 //! The settings that an engine follows, and the `[runtime]` table among them.
 
+use meshgrad_base::setting::{Auto, Check, CountOr, require};
 use serde::{Deserialize, Serialize};
 
 use super::FaultsConfig;
 use crate::Result;
-use crate::setting::{Auto, Check, CountOr, require};
 
 /// Each thread keeps a batch of envelopes for every other one.
 const MOST_THREADS: u64 = 1024;

@@ -56,7 +56,7 @@ impl Nodes for Simulated {
 
     #[inline(always)]
     fn prefetch(&self, index: usize) {
-        crate::learning::warm(&self.nodes[index]);
+        meshgrad_learning::warm(&self.nodes[index]);
     }
 
     #[inline(always)]

@@ -2,6 +2,9 @@
 
 use std::cmp::Reverse;
 
+use meshgrad_base::random::Stream;
+use meshgrad_base::stored::stored;
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::Timeline;
@@ -9,9 +12,6 @@ use super::event_queue::{EventQueue, Timed};
 use super::wheel::Wheel;
 use crate::node::stored::{StoredCrash, StoredEnvelope};
 use crate::node::{Codec, CrashPlan, Envelope};
-use crate::protocol::NodeId;
-use crate::random::Stream;
-use crate::stored::stored;
 
 stored! {
     struct StoredTimeline {

@@ -1,9 +1,10 @@
 //! All that is still to happen on a shard.
 
+use meshgrad_base::random::Stream;
+use meshgrad_protocol::NodeId;
+
 use super::event_queue::EventQueue;
 use super::wheel::Wheel;
-use crate::protocol::NodeId;
-use crate::random::Stream;
 
 pub(crate) struct Timeline {
     pub(super) slot: u64,

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::protocol::NodeId;
+use meshgrad_protocol::NodeId;
 
 /// Slots that the wheel covers. At the default wake probability, 2 countdowns in a million are longer.
 const SPAN: u64 = 256;

@@ -1,6 +1,6 @@
 //! How a node merges its neighbors' values with its own.
 
-use crate::learning::Kernel;
+use meshgrad_learning::Kernel;
 
 /// A merge rule. The built-in ones implement it too, and
 /// [`Builder::aggregator`](crate::Builder::aggregator) takes one of your own.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use crate::learning::{Compression, Model, Params, SharedMoments, add_difference, all_finite};
+use meshgrad_learning::{Compression, Model, Params, SharedMoments, add_difference, all_finite};
 
 #[derive(Clone)]
 pub(crate) struct Codec {

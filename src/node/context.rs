@@ -2,10 +2,11 @@
 
 use std::iter::{once, once_with};
 
+use meshgrad_protocol::{Frame, Member, Message, NodeId, Screening, Store, Wire};
+
 use super::{
     Effects, Envelope, Notice, Op, Operation, Packet, Payload, Problem, Stamped, State, StepError,
 };
-use crate::protocol::{Frame, Member, Message, NodeId, Screening, Store, Wire};
 
 /// A node and its surroundings, for the length of one event.
 pub(super) struct Context<'a> {

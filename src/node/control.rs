@@ -1,7 +1,8 @@
 //! The rare events: frames on lossy links, timeouts, crashes and the supervisor's commands.
 
+use meshgrad_protocol::NodeId;
+
 use super::{Driver, Envelope, Event, Guard, Moment, Notice, Packet, Stamped, Strategy, mark};
-use crate::protocol::NodeId;
 
 impl Driver<'_> {
     /// Takes any packet but a lock message on a network that loses none.

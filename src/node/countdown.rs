@@ -1,10 +1,9 @@
 //! A node's geometric countdown, and the other draws that decide what it does and when.
 
+use meshgrad_base::random::{Purpose, Stream, stream};
+use meshgrad_protocol::NodeId;
 use rand::RngExt;
 use rand_distr::Exp1;
-
-use crate::protocol::NodeId;
-use crate::random::{Purpose, Stream, stream};
 
 pub(super) struct Countdown {
     pub draws: Stream,

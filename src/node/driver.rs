@@ -1,8 +1,9 @@
 //! What a strategy can have its node do.
 
+use meshgrad_protocol::{Message, NodeId, Protocol};
+
 use super::context::Context;
 use super::{Attack, Op, Operation, Packet, Payload, Strategy, mark};
-use crate::protocol::{Message, NodeId, Protocol};
 
 /// Deferred wakes beyond which a node counts as behind, and holds back its thread's slot clock.
 const BACKLOG: u32 = 8;

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use meshgrad_learning::Params;
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::budget::Permits;
 use super::optimizer::Memory;
 use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, Tuning, WaitHistogram};
-use crate::learning::Params;
-use crate::protocol::NodeId;
 
 /// Where a node lives: which shard, and its index among that shard's nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,7 +106,7 @@ pub(crate) struct Outbox {
     pub parked: Vec<NodeId>,
     pub notices: Vec<Notice>,
     pub reports: Vec<Report>,
-    pub saved: Vec<crate::stored::Bytes>,
+    pub saved: Vec<meshgrad_base::stored::Bytes>,
 }
 
 /// Something that a node cannot deal with alone.

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use meshgrad_learning::Params;
+use meshgrad_protocol::{Frame, Message, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::Problem;
-use crate::learning::Params;
-use crate::protocol::{Frame, Message, NodeId};
 
 /// All but the two things that happen all the time: a wake and an envelope.
 pub(crate) enum Event {

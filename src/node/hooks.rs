@@ -3,11 +3,11 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use meshgrad_learning::{Loss, custom};
+use meshgrad_protocol::NodeId;
 use ndarray::Array2;
 
 use super::{Aggregator, Sampler, StepError};
-use crate::learning::{Loss, custom};
-use crate::protocol::NodeId;
 
 type Factory<T> = Arc<dyn Fn(NodeId) -> T + Send + Sync>;
 

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use meshgrad_protocol::NodeId;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Adjustment, Report};
-use crate::protocol::NodeId;
 
 /// Batches that may wait for a recorder. Beyond that, training waits rather than fill memory.
 pub(crate) const JOURNAL_QUEUE: usize = 256;

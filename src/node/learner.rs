@@ -3,6 +3,9 @@
 
 use std::sync::Arc;
 
+use meshgrad_learning::{Params, Weights, add_difference, all_finite, axpy, scale_difference};
+use meshgrad_protocol::NodeId;
+
 use super::aggregator::Mean;
 use super::defense::Clipping;
 use super::hooks::{Guard, UserCode};
@@ -10,8 +13,6 @@ use super::liar::Liar;
 use super::optimizer::{Local, Optimizer};
 use super::source::Source;
 use super::{Adjustment, Aggregator, Batch, Offer, Payload, Problem, Sample, StepError, Tuning};
-use crate::learning::{Params, Weights, add_difference, all_finite, axpy, scale_difference};
-use crate::protocol::NodeId;
 
 /// The revision of the arithmetic, which a trace names. Raise it whenever an [`Operation`] comes
 /// to give other bits, so that older traces are checked for their order alone.

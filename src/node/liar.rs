@@ -1,13 +1,14 @@
 //! Nodes that attack, for `faults.liars`. A liar trains as others do, and lies in what it sends.
 
+use meshgrad_base::random::{Purpose, stream};
+use meshgrad_formats::data::Dataset;
+use meshgrad_learning::rows::Task;
+use meshgrad_learning::{Params, add_difference};
+use meshgrad_protocol::{Message, NodeId, Screening};
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
 use super::{OwnState, Payload, Problem, Value};
-use crate::input::data::{Dataset, Task};
-use crate::learning::{Params, add_difference};
-use crate::protocol::{Message, NodeId, Screening};
-use crate::random::{Purpose, stream};
 
 /// The size of `noise`, far beyond any weight on scaled rows.
 const NOISE: f32 = 1e3;

@@ -31,8 +31,6 @@ mod waits;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::learning::{Params, warm};
-use crate::protocol::{Message, NodeId, Protocol};
 pub use aggregator::{Aggregator, Offer};
 pub(crate) use budget::Budget;
 pub(crate) use codec::Codec;
@@ -51,6 +49,8 @@ pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
 pub(crate) use learner::{ARITHMETIC, Learner, Operation};
 pub use liar::Attack;
 pub(crate) use liar::{LiarConfig, mislabel_rows};
+use meshgrad_learning::{Params, warm};
+use meshgrad_protocol::{Message, NodeId, Protocol};
 pub(crate) use optimizer::StepError;
 pub(crate) use preconditioned::Preconditioned;
 pub(crate) use privacy::{Accountant, Privacy, PrivacyConfig};
@@ -183,7 +183,9 @@ impl Node {
     pub fn handle(&mut self, event: Event, problem: &Problem, effects: &mut Effects) {
         match event {
             Event::Report => effects.outbox.reports.push(self.report(problem)),
-            Event::Save => effects.outbox.saved.push(crate::stored::encode(&self.save(problem))),
+            Event::Save => {
+                effects.outbox.saved.push(meshgrad_base::stored::encode(&self.save(problem)))
+            }
             event => {
                 let (mut driver, strategy) = self.split(problem, effects);
                 driver.attend(strategy, event);

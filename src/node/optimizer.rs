@@ -1,9 +1,10 @@
 //! How a node takes a gradient step, and what it carries from one to the next.
 
+use meshgrad_learning::{Loss, Params, Step, Weights};
+use meshgrad_protocol::NodeId;
+
 use super::source::Source;
 use super::{Batch, OwnState, Problem, Sampler, Tuning};
-use crate::learning::{Loss, Params, Step, Weights};
-use crate::protocol::NodeId;
 
 /// Why a gradient step was not taken.
 #[derive(Debug)]

@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use crate::input::data::{Dataset, Stats, Table, Task};
-use crate::learning::{Model, Preconditioner};
+use meshgrad_formats::data::Dataset;
+use meshgrad_learning::rows::{Stats, Table, Task};
+use meshgrad_learning::{Model, Preconditioner};
 
 /// An MLP holds out one training row in this many to tell when to stop, if there are enough rows for
 /// that to tell more than chance.

@@ -3,13 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use meshgrad_base::setting::Checked;
+use meshgrad_formats::data::Dataset;
+use meshgrad_graph::Graph;
+use meshgrad_learning::rows::{Stats, Table};
+use meshgrad_learning::schema::Schema;
+use meshgrad_learning::{Model, Params};
+use meshgrad_protocol::NodeId;
+
 use super::strategy::{Properties, Strategy};
 use super::{Codec, Hooks, Preconditioned, Privacy, Queues, Schedule, Settings, Weighting};
-use crate::input::data::{Dataset, Schema, Stats, Table};
-use crate::input::topology::Graph;
-use crate::learning::{Model, Params};
-use crate::protocol::NodeId;
-use crate::setting::Checked;
 
 pub(crate) struct Problem {
     /// With the step size and the gain filled in, where they could be chosen up front.

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use meshgrad_base::setting::{Check, Span, require, require_time};
+use meshgrad_learning::rows::MAX_CLASSES;
 use serde::{Deserialize, Serialize};
 
 use super::{Attack, DefenseConfig, LiarConfig, PrivacyConfig, TrainingConfig};
-use crate::input::data::limits::MAX_CLASSES;
-use crate::setting::{Check, Span, require, require_time};
 use crate::{Error, Result};
 
 /// Rarer wakes would let slot counts overflow.

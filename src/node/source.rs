@@ -5,6 +5,12 @@ use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::ops::Range;
 
+use meshgrad_base::random::{Purpose, Stream, stream};
+use meshgrad_base::stored::Floats;
+use meshgrad_learning::Weights;
+use meshgrad_learning::rows::{Rows, Stats, Table, Task};
+use meshgrad_learning::schema::Schema;
+use meshgrad_protocol::NodeId;
 use ndarray::{Array1, ArrayView1, ArrayViewMut1};
 use rand::RngExt;
 
@@ -12,11 +18,6 @@ use super::liar::mislabel;
 use super::stream::Intake;
 use super::{Attack, Problem};
 use crate::Result;
-use crate::input::data::{Rows, Schema, Stats, Table, Task};
-use crate::learning::Weights;
-use crate::protocol::NodeId;
-use crate::random::{Purpose, Stream, stream};
-use crate::stored::Floats;
 
 /// A node's own supply of samples, called on the node's thread once for each row of a batch.
 ///

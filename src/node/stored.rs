@@ -4,6 +4,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use meshgrad_base::random::Stream;
+use meshgrad_base::stored::{Bytes, Floats, each, maybe, stored};
+use meshgrad_learning::{Params, StoredWeights, Weights};
+use meshgrad_protocol::stored::{StoredFrame, StoredMessage, StoredProtocol};
+use meshgrad_protocol::{Frame, Message, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::source::Feed;
@@ -13,11 +18,6 @@ use super::{
     Adjustment, Codec, Counts, CrashPlan, Envelope, Learner, Moment, Node, OwnState, Packet,
     Payload, Problem, Sample, Stamped, Tuning, Value,
 };
-use crate::learning::{Params, StoredWeights, Weights};
-use crate::protocol::stored::{StoredFrame, StoredMessage, StoredProtocol};
-use crate::protocol::{Frame, Message, NodeId};
-use crate::random::Stream;
-use crate::stored::{Bytes, Floats, each, maybe, stored};
 
 stored! {
     struct StoredNode {

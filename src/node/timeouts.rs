@@ -1,8 +1,9 @@
 //! How long to wait for a peer on a lossy link: timeouts that follow its measured round trip, and
 //! a lease that ends after a fixed number of them.
 
+use meshgrad_protocol::NodeId;
+
 use super::Effects;
-use crate::protocol::NodeId;
 
 /// Unanswered tries that end a lease. At 20% loss each way, a live peer misses this many in a row
 /// about once in ten million.

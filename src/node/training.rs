@@ -1,13 +1,13 @@
 //! The `[training]` table: the algorithm, its step sizes and when to stop.
 
+use meshgrad_base::setting::{
+    CountOr, Keyword, Span, require, require_positive, require_probability, require_time,
+};
+use meshgrad_learning::Compression;
 use serde::{Deserialize, Serialize};
 
 use super::Algorithm;
 use crate::Result;
-use crate::learning::Compression;
-use crate::setting::{
-    CountOr, Keyword, Span, require, require_positive, require_probability, require_time,
-};
 
 /// The length of the paper's runs.
 const DEFAULT_UPDATES: u64 = 40_000;

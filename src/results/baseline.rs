@@ -2,10 +2,10 @@
 
 use std::time::Instant;
 
+use meshgrad_base::random::{Purpose, stream};
 use rand::RngExt;
 
 use crate::node::{Batch, Hooks, Learner, Operation, Payload, StepError};
-use crate::random::{Purpose, stream};
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result};

@@ -4,9 +4,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use meshgrad_base::files::{FileSet, write_atomically};
+use meshgrad_base::thread::lock;
+
 use super::output::{self, CONFIG, FILES, SUMMARY};
-use crate::files::{FileSet, write_atomically};
-use crate::thread::lock;
 use crate::{Error, Outcome, Result, StopReason, Summary};
 
 /// A copy of the summary that the user has agreed to replace. It lets a forced run that was killed

@@ -1,8 +1,8 @@
 //! What a config amounts to, without training: its graph, its data and the theory's figures.
 
+use meshgrad_graph::GraphFigures;
 use serde::Serialize;
 
-use crate::input::topology::{self, GraphFigures};
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Resilience, Result};
 
@@ -64,7 +64,7 @@ impl Config {
             class_rows: data.class_counts(node as u32),
         };
         Ok(Inspection {
-            graph: topology::figures(graph),
+            graph: meshgrad_graph::figures(graph),
             train_rows: data.train_rows(),
             test_rows: data.test.as_ref().map_or(0, |test| test.len()),
             features: data.features,

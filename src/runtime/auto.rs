@@ -1,14 +1,15 @@
 //! What a run chooses from its data and its graph: the algorithm, the penalty, the preconditioner,
 //! the step size, the batch size and how often nodes average.
 
+use meshgrad_base::setting::require;
+use meshgrad_formats::data::Dataset;
+use meshgrad_graph::{Graph, mixing_rate};
+use meshgrad_learning::rows::Task;
+use meshgrad_learning::{Loss, Model, ModelKind, Moments, Preconditioner, WeightedRows};
 use serde::{Deserialize, Serialize};
 
 use crate::config::{CHOSEN_KEYS, Config};
-use crate::input::data::{Dataset, Task};
-use crate::input::topology::{Graph, mixing_rate};
-use crate::learning::{Loss, Model, ModelKind, Moments, Preconditioner, WeightedRows};
 use crate::node::{Algorithm, Hooks, Precondition, Preconditioned, Schedule, Weighting};
-use crate::setting::require;
 use crate::{Error, Result};
 
 /// Finding eigenvectors takes the cube of the features: about a second for this many.
@@ -248,7 +249,7 @@ impl Choices<'_> {
             if any_batch && !model.is_linear() {
                 training.batch_size = MLP_BATCH;
             }
-            let stats = crate::input::data::Stats {
+            let stats = meshgrad_learning::rows::Stats {
                 max_square_norm: view.stats.mean_square_norm,
                 ..view.stats
             };

@@ -6,9 +6,11 @@
 use std::sync::Arc;
 
 use arc_swap::{ArcSwap, Guard};
+use meshgrad_learning::rows::Task;
+use meshgrad_learning::schema::Schema;
+use meshgrad_learning::{Model, Params};
 
-use crate::input::data::{Schema, Task};
-use crate::learning::{Model, Params, TrainedModel};
+use crate::model::TrainedModel;
 use crate::node::Problem;
 use crate::{Error, Result};
 

@@ -1,8 +1,10 @@
 //! Sets a run up for the host's own model or merge rule, and refuses what cannot go with them.
 
+use meshgrad_formats::data::Dataset;
+use meshgrad_learning::schema::Scale;
+use meshgrad_learning::{Model, ModelKind, Params};
+
 use crate::config::Config;
-use crate::input::data::{Dataset, Scale};
-use crate::learning::{Model, ModelKind, Params};
 use crate::node::{Algorithm, Hooks};
 use crate::{Error, Result};
 

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use meshgrad_base::names::some_of;
+use meshgrad_base::notation::counted;
+use meshgrad_base::setting::{CountOr, Span};
+use meshgrad_formats::data::Dataset;
+use meshgrad_graph::Graph;
 use serde::Serialize;
 
 use crate::config::Config;
-use crate::input::data::{Dataset, some_of};
-use crate::input::topology::Graph;
 use crate::node::{Algorithm, Attack, Hooks, Schedule, Weighting};
-use crate::notation::counted;
-use crate::setting::{CountOr, Span};
 use crate::{Error, Result};
 
 /// `auto` makes this many passes over the rows, in batches of this size, with at least so many steps

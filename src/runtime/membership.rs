@@ -2,14 +2,15 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use meshgrad_base::random::Stream;
+use meshgrad_base::stored::stored;
+use meshgrad_graph::Graph;
+use meshgrad_protocol::NodeId;
+
 use crate::config::MembershipConfig;
 use crate::engine::Coordinator;
-use crate::input::topology::{self, Graph};
 use crate::node::stored::StoredCounts;
 use crate::node::{Counts, Place};
-use crate::protocol::NodeId;
-use crate::random::Stream;
-use crate::stored::stored;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -153,7 +154,8 @@ impl Membership {
     pub fn rewiring(&self, fraction: f64, draws: &mut Stream) -> Change {
         let graph = self.graph();
         let edges = |graph: &Graph| graph.edges().map(|(a, b)| [a, b]).collect::<BTreeSet<_>>();
-        let (before, after) = (edges(&graph), edges(&topology::rewire(&graph, fraction, draws)));
+        let (before, after) =
+            (edges(&graph), edges(&meshgrad_graph::rewire(&graph, fraction, draws)));
         Change {
             connect: after.difference(&before).copied().collect(),
             disconnect: before.difference(&after).copied().collect(),

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use meshgrad_graph::Graph;
+
 use crate::Config;
-use crate::input::topology::Graph;
-use crate::learning::TrainedModel;
+use crate::model::TrainedModel;
 use crate::node::WaitHistogram;
 use crate::runtime::metrics::{Metrics, NodeMetrics, Snapshot, Summary};
 use crate::runtime::scenario::Scenario;

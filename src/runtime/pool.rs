@@ -42,7 +42,7 @@ impl ThreadPool {
             let addresses = addresses.clone();
             let run =
                 move || engine::run(group.into_iter().map(EndGuard::watch).collect(), &addresses);
-            pool.threads.push(crate::thread::spawn(&index.to_string(), run)?);
+            pool.threads.push(meshgrad_base::thread::spawn(&index.to_string(), run)?);
         }
         Ok(pool)
     }

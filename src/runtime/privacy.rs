@@ -2,15 +2,16 @@
 
 use std::path::{Path, PathBuf};
 
+use meshgrad_base::files::write_atomically;
+use meshgrad_base::setting::CountOr;
+use meshgrad_formats::data::Dataset;
+use meshgrad_learning::ClassWeight;
+use meshgrad_learning::rows::Task;
 use serde::{Deserialize, Serialize};
 
 use super::scenario::Scenario;
 use crate::config::Config;
-use crate::files::write_atomically;
-use crate::input::data::{Dataset, Task};
-use crate::learning::ClassWeight;
 use crate::node::{Accountant, Algorithm, Hooks, Privacy, Schedule};
-use crate::setting::CountOr;
 use crate::{Error, Result};
 
 /// Each node's steps, unless a smaller budget of updates allows fewer.

@@ -247,7 +247,7 @@ impl Publisher {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        crate::thread::lock(&self.state)
+        meshgrad_base::thread::lock(&self.state)
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::Sender;
+use meshgrad_base::thread::{lock, thread_lost};
 
 use super::Transport;
 use super::publisher::Publisher;
@@ -14,7 +15,6 @@ use crate::runtime::convergence::{Monitor, Query, Sums, check_interval};
 use crate::runtime::metrics::{
     Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics, Verdict,
 };
-use crate::thread::{lock, thread_lost};
 use crate::{ErrorKind, Result};
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That
@@ -72,7 +72,7 @@ impl Recorder {
             coordinator,
             transport,
         };
-        let thread = crate::thread::spawn("record", move || {
+        let thread = meshgrad_base::thread::spawn("record", move || {
             queue.into_iter().for_each(|job| job(&mut evaluation))
         })?;
         Ok(Self { jobs: Some(jobs), thread: Some(thread), halted })

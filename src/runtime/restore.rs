@@ -1,5 +1,7 @@
 //! Turns a checkpoint back into nodes, once it is sure to belong to this run.
 
+use meshgrad_base::stored::maybe;
+
 use super::Rank;
 use super::checkpoint::{self, Checkpoint};
 use super::supervisor::Resumed;
@@ -9,7 +11,6 @@ use crate::node::{Directory, Node};
 use crate::runtime::convergence::Monitor;
 use crate::runtime::metrics::Metrics;
 use crate::runtime::scenario::Scenario;
-use crate::stored::maybe;
 
 pub(super) const FOREIGN: &str = "the checkpoint is of another model or network";
 

@@ -4,16 +4,18 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use meshgrad_base::setting::Check;
+use meshgrad_formats::data;
+use meshgrad_formats::data::{Dataset, Want, Withhold};
+use meshgrad_graph::Graph;
+use meshgrad_learning::ModelKind;
+
 use crate::config::Config;
-use crate::input::data::{self, Dataset, Want, Withhold};
-use crate::input::topology::{self, Graph};
-use crate::learning::ModelKind;
 use crate::node::{Hooks, PerNode, Problem, mislabel_rows};
 use crate::runtime::auto::Choices;
 use crate::runtime::classes::Classes;
 use crate::runtime::start::Start;
 use crate::runtime::{Transport, custom, defense, privacy};
-use crate::setting::Check;
 use crate::{Error, Result};
 
 /// Publishing the mean model reads every node, at about this cost and a nanosecond a parameter. By
@@ -89,8 +91,8 @@ impl Scenario {
         config.check()?;
         defense::check(config, &hooks).and(privacy::check(config, &hooks))?;
         let start = start.open(config.model.start_from.as_deref())?;
-        let topology::Built { mut graph, mut notes, warnings } =
-            topology::build(&config.topology, config.seed)?;
+        let meshgrad_graph::Built { mut graph, mut notes, warnings } =
+            meshgrad_formats::topology::build(&config.topology, config.seed)?;
         if purpose == Purpose::Training {
             graph.require_connected().and(defense::require_neighbors(config, &graph))?;
         }

@@ -2,8 +2,10 @@
 
 use std::path::Path;
 
-use crate::input::data::Dataset;
-use crate::learning::{Model, Params, TrainedModel};
+use meshgrad_formats::data::Dataset;
+use meshgrad_learning::{Model, Params};
+
+use crate::model::TrainedModel;
 use crate::{Error, ErrorKind, Result};
 
 const KEY: &str = "`model.start_from`";

@@ -1,7 +1,8 @@
 //! Chooses how many threads train a graph.
 
+use meshgrad_graph::Graph;
+
 use crate::engine::Engine;
-use crate::input::topology::{self, Graph};
 use crate::runtime::metrics::Cost;
 use crate::runtime::scenario::Scenario;
 
@@ -31,14 +32,14 @@ const FEW_TRACKING_NODES: usize = 100;
 /// The shard of each node, and the number of shards.
 pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32>, usize) {
     let runtime = &scenario.config.runtime;
-    let split = |threads: usize| (topology::place(graph, threads), threads);
+    let split = |threads: usize| (meshgrad_graph::place(graph, threads), threads);
     if runtime.engine == Engine::Simulator {
         return split(1);
     }
     if let Some(threads) = runtime.threads.count() {
         return split((threads as usize).min(graph.nodes()));
     }
-    let cores = crate::thread::cores() - usize::from(checks_need_a_core(graph, scenario));
+    let cores = meshgrad_base::thread::cores() - usize::from(checks_need_a_core(graph, scenario));
     let cores = cores.min(graph.nodes());
     let mut best = (split(1), speed(graph, scenario, cost, &split(1)));
     while best.0.1 < cores && !scenario.config.faults.any() {
@@ -97,8 +98,9 @@ mod tests {
         let scenario = Scenario::connected(&config, None, Default::default()).unwrap();
         let graph = &scenario.graph;
         let cost = Cost::of(&scenario);
-        let on =
-            |threads| speed(graph, &scenario, cost, &(topology::place(graph, threads), threads));
+        let on = |threads| {
+            speed(graph, &scenario, cost, &(meshgrad_graph::place(graph, threads), threads))
+        };
         on(2) > WORTHWHILE * on(1)
     }
 

@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
+use meshgrad_formats::data;
+use meshgrad_graph::Graph;
+use meshgrad_learning::Params;
 use serde::{Deserialize, Serialize};
 
 use super::auto::Statistics;
 use super::convergence::{Query, Sums};
 use super::{Incident, RunId};
 use crate::engine::{Coordinator, Remote};
-use crate::input::data;
-use crate::input::topology::Graph;
-use crate::learning::Params;
 use crate::node::Directory;
 use crate::runtime::metrics::{
     Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, Verdict, WorkerSummary,

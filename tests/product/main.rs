@@ -14,7 +14,6 @@ mod experiments;
 mod faults;
 mod folders;
 mod judging;
-mod layers;
 mod liars;
 mod mailbox;
 mod privacy;

@@ -11,6 +11,7 @@ use async_nats::connection::State as Socket;
 use async_nats::{Client, Subject, Subscriber};
 use futures_util::future::join_all;
 use futures_util::stream::{self, StreamExt};
+use meshgrad_base::thread::lock;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{sleep, timeout_at};
@@ -18,7 +19,6 @@ use tokio::time::{sleep, timeout_at};
 use super::endpoint::{Endpoint, Urgent};
 use super::server::Servers;
 use super::wire::{DecodeError, Fragment, Reassembly, Stage, VERSION};
-use crate::thread::lock;
 use crate::{Error, Result};
 use health::Health;
 

@@ -9,6 +9,7 @@ use std::sync::{Condvar, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use meshgrad_base::thread::lock;
 use tokio::sync::{Notify, mpsc};
 
 use super::counts::Ledger;
@@ -22,7 +23,6 @@ use crate::config::ClusterConfig;
 use crate::engine::Export;
 use crate::runtime::metrics::Standing;
 use crate::runtime::{RunId, TransportEvent};
-use crate::thread::lock;
 use crate::{Error, Incident, StopReason};
 pub(super) use wait::GaveUp;
 

@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
+use meshgrad_base::thread::lock;
+
 use super::{Endpoint, State};
 use crate::cluster::outbox::Reach;
 use crate::cluster::router::Router;
 use crate::cluster::wire::{Stage, Status};
 use crate::node::Event;
 use crate::runtime::TransportEvent;
-use crate::thread::lock;
 use crate::{Error, Incident, StopReason};
 
 /// How long a stop waits for the averages in flight, and for a server that is out of reach. It

@@ -8,7 +8,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::learning::{Params, hash_of};
+use meshgrad_learning::{Params, hash_of};
 
 /// For each edge between the two: how many of the latest entries a sender counts on, and how many
 /// are kept. The difference covers what can be on its way meanwhile.

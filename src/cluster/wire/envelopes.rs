@@ -2,10 +2,10 @@
 //! parameters go as a hash.
 
 use bytes::{Buf, BufMut};
+use meshgrad_protocol::{Frame, Message};
 
 use super::{ENVELOPES, ParamsCache};
 use crate::node::{self, Envelope, Packet, Payload, Stamped};
-use crate::protocol::{Frame, Message};
 
 /// A tag with this bit starts a frame, and its other bits say what the frame has.
 const FRAMED: u8 = 0x80;

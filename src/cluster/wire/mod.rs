@@ -7,10 +7,10 @@ mod fragment;
 mod tests;
 
 use bytes::Bytes;
+use meshgrad_learning::{Params, Survey};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Terms;
-use crate::learning::{Params, Survey};
 use crate::runtime::RunId;
 use crate::runtime::convergence::{Query, Sums};
 use crate::runtime::metrics::{

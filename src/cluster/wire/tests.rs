@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use meshgrad_learning::rows::{Stats, Table, Task};
+use meshgrad_learning::{Compression, Model, ModelConfig};
+use meshgrad_protocol::{Frame, Message as Said};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::input::data::{Stats, Table, Task};
-use crate::learning::{Compression, Model, ModelConfig};
 use crate::node::{Envelope, Packet, Payload, Stamped};
-use crate::protocol::{Frame, Message as Said};
 
 const ORIGIN: Origin =
     Origin { run: RunId::from_bits(5), sender: Sender { worker: 2, instance: 7 } };

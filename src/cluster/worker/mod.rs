@@ -8,6 +8,12 @@ use std::sync::{Arc, Mutex, OnceLock};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant, SystemTime};
 
+use meshgrad_base::thread;
+use meshgrad_base::thread::lock;
+use meshgrad_formats::data;
+use meshgrad_graph::Graph;
+use meshgrad_protocol::NodeId;
+
 use super::endpoint::Endpoint;
 use super::gather::{self, NetworkSnapshot};
 use super::router::{self, Router};
@@ -15,10 +21,7 @@ use super::server::Servers;
 use super::wire::{Control, Round, Sender, Stage};
 use super::{connection, responder};
 use crate::engine::{Engine, Remote};
-use crate::input::data;
-use crate::input::topology::Graph;
 use crate::node::Event;
-use crate::protocol::NodeId;
 use crate::runtime::auto::Statistics;
 use crate::runtime::convergence::{Query, Sums};
 use crate::runtime::metrics::{
@@ -26,7 +29,6 @@ use crate::runtime::metrics::{
 };
 use crate::runtime::scenario::Scenario;
 use crate::runtime::{LocalShards, Placement, Rank, RunId, Transport};
-use crate::thread::{self, lock};
 use crate::{Config, Error, ErrorKind, Metrics, NodeMetrics, Result};
 
 /// Each worker keeps an outbox for every other, and hears all their heartbeats.

@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use meshgrad_graph::Graph;
+use meshgrad_learning::hash_of;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use xxhash_rust::xxh3::{Xxh3, xxh3_64};
@@ -11,8 +13,6 @@ use super::{Split, Worker};
 use crate::cluster::endpoint::{GaveUp, State};
 use crate::cluster::wire::{Request, Response, Round, Stage, Status};
 use crate::config::Terms;
-use crate::input::topology::{self, Graph};
-use crate::learning::hash_of;
 use crate::runtime::scenario::Scenario;
 use crate::runtime::{Placement, RunId};
 use crate::{Config, Error, NodeMetrics, Result};
@@ -27,7 +27,7 @@ impl Worker {
                 graph.nodes()
             )));
         }
-        let placement = topology::place(graph, workers);
+        let placement = meshgrad_graph::place(graph, workers);
         let (mut crossings, mut hash) = (vec![Vec::new(); workers], Xxh3::new());
         for (node, &host) in (0..).zip(&placement) {
             let neighbors = graph.neighbors(node);

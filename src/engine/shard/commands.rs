@@ -48,7 +48,9 @@ impl<N: Nodes> Shard<N> {
         let mut effects = self.effects();
         SavedShard {
             nodes: std::mem::take(&mut effects.outbox.saved),
-            timeline: crate::stored::encode(&self.timeline.save(&self.environment.problem.codec)),
+            timeline: meshgrad_base::stored::encode(
+                &self.timeline.save(&self.environment.problem.codec),
+            ),
             at_rest: self.drain.is_at_rest(),
             slot: self.timeline.slot + missed.unwrap_or(0),
             completed: effects.totals.completed,

@@ -31,7 +31,7 @@ pub(super) struct Backoff {
 
 impl Backoff {
     pub fn new(shards: usize, threads: usize) -> Self {
-        let on_a_core = threads.div_ceil(crate::thread::cores()) as u32;
+        let on_a_core = threads.div_ceil(meshgrad_base::thread::cores()) as u32;
         let spins = if on_a_core > 1 { 0 } else { SPINS };
         let (costly_yield, shares_thread) = (COSTLY_YIELD * on_a_core.pow(2), shards > threads);
         Self { turns: 0, spins, costly_yield, no_yields_until: Instant::now(), shares_thread }

@@ -13,15 +13,15 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crossbeam_channel::Sender;
+use meshgrad_base::random::{Purpose, stream};
+use meshgrad_base::setting::Checked;
+use meshgrad_protocol::NodeId;
 
 use super::clock::Clock;
 use super::injector::Injector;
 use super::nodes::{Environment, LocalNodes, Nodes};
 use super::{Command, Coordinator, Inbox, Settings, ShardEvent, Timeline};
 use crate::node::{Directory, Effects, Entry, Event, Journal, Node, Problem, Routes};
-use crate::protocol::NodeId;
-use crate::random::{Purpose, stream};
-use crate::setting::Checked;
 use drain::Drain;
 use idle::Backoff;
 use routing::Router;
@@ -49,7 +49,7 @@ impl ShardSetup {
     /// the time, which takes far longer between threads on one core than between tasks.
     pub fn threads(&self) -> usize {
         let clock = Clock::new(&self.problem, &self.coordinator, self.settings.faults.any(), false);
-        let most = clock.lockstep.map_or(usize::MAX, |_| crate::thread::cores().max(2));
+        let most = clock.lockstep.map_or(usize::MAX, |_| meshgrad_base::thread::cores().max(2));
         self.coordinator.shards().min(most)
     }
 }

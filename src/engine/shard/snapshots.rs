@@ -3,10 +3,11 @@
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
+use meshgrad_protocol::NodeId;
+
 use super::{Nodes, Shard};
 use crate::engine::{ShardEvent, ShardReport};
 use crate::node::Event;
-use crate::protocol::NodeId;
 
 /// When a shard sends its report unasked.
 #[derive(Clone, Copy)]

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use meshgrad_protocol::Message;
+
 use crate::engine::{Export, Remote};
 use crate::node::{Envelope, Packet};
-use crate::protocol::Message;
 
 /// A message through the server costs as much as many updates, so some envelopes wait to be batched.
 /// Requests do while the shard has other work, since their leaders hold no lock yet. Bare

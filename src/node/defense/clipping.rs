@@ -4,9 +4,10 @@
 //! no larger than that to some honest one. The node moves halfway to a value within that radius,
 //! and to one beyond it less, by the square of their ratio: the further a lie, the less it does.
 
-use crate::learning::{add_difference, distance};
+use meshgrad_learning::{add_difference, distance};
+use meshgrad_protocol::NodeId;
+
 use crate::node::{Aggregator, Offer, OwnState, Value};
-use crate::protocol::NodeId;
 
 /// A neighbor is forgotten after so many turns of all the others without one of its own, lest the
 /// old distances of nodes that have gone keep the radius wide.

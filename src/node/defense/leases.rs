@@ -1,8 +1,9 @@
 //! Limits on what a peer can do with a node's lock, whatever priority it claims and however promptly
 //! it answers pings: so many turns in a given time, and each for so long.
 
+use meshgrad_protocol::{NodeId, Wait};
+
 use crate::node::{OwnState, Problem, Value};
-use crate::protocol::{NodeId, Wait};
 
 /// A peer may lead this many times its fair share of averages with a node, and this many in a burst.
 const SHARE: f64 = 3.0;

@@ -4,11 +4,10 @@
 mod clipping;
 mod leases;
 
-use serde::{Deserialize, Serialize};
-
-use crate::setting::Span;
 pub(super) use clipping::Clipping;
 pub(super) use leases::Leases;
+use meshgrad_base::setting::Span;
+use serde::{Deserialize, Serialize};
 
 /// The `[defense]` table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

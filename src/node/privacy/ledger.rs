@@ -6,9 +6,10 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use meshgrad_base::thread::lock;
+use meshgrad_protocol::NodeId;
+
 use crate::Result;
-use crate::protocol::NodeId;
-use crate::thread::lock;
 
 /// The budget is written down in this many blocks. A kill loses each node about one.
 const BLOCKS: u64 = 20;

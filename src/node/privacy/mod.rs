@@ -8,11 +8,12 @@ mod optimizer;
 
 use std::ops::Range;
 
+use meshgrad_base::setting::{require, require_positive};
+use meshgrad_formats::data::Declared;
+use meshgrad_learning::rows::Table;
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
-use crate::input::data::{Declared, Table};
-use crate::protocol::NodeId;
-use crate::setting::{require, require_positive};
 use crate::{Error, Result};
 pub(crate) use accountant::Accountant;
 pub(crate) use ledger::Ledger;

@@ -1,9 +1,9 @@
 //! DP-SGD at one node: Poisson sampling, a clipped gradient for each row, and Gaussian noise.
 
+use meshgrad_learning::Step;
 use rand::{Rng, RngExt};
 use rand_distr::StandardNormal;
 
-use crate::learning::Step;
 use crate::node::Batch;
 use crate::node::optimizer::{Local, Optimizer, StepError};
 

@@ -1,8 +1,9 @@
 //! The paper's method with a drift correction: a vector that each node adds to its gradient,
 //! learned from how far its own steps carry it from its neighbors.
 
+use meshgrad_learning::{Params, add_difference, axpy};
+
 use super::{Graph, NodeId, Optimizer, OwnState, Problem, Properties, Strategy, TrainingConfig};
-use crate::learning::{Params, add_difference, axpy};
 use crate::node::optimizer::{Local, StepError};
 use crate::node::{Batch, Value};
 

@@ -1,13 +1,13 @@
 //! The algorithms, a file each: what a node does on a wake, what it sends and what state it keeps.
 
+use meshgrad_graph::Graph;
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::optimizer::{Optimizer, Sgd};
 use super::privacy::PrivateSgd;
 use super::stream::Online;
 use super::{Aggregator, Driver, OwnState, Payload, Problem, TrainingConfig};
-use crate::input::topology::Graph;
-use crate::protocol::NodeId;
 
 /// Declares each strategy's file, and makes it a value of `training.algorithm`.
 macro_rules! strategies {

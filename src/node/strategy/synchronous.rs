@@ -1,7 +1,8 @@
 //! Synchronous rounds (D-PSGD): step, send to every neighbor, wait for all of them, and mix.
 
+use meshgrad_learning::{Params, axpy};
+
 use super::{Aggregator, Driver, NodeId, OwnState, Payload, Properties, Strategy};
-use crate::learning::{Params, axpy};
 use crate::node::{Codec, Offer, Problem, Value};
 
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -7,12 +7,12 @@
 
 use std::ops::Range;
 
+use meshgrad_learning::rows::LANES;
+use meshgrad_learning::{Params, TrackedStep};
 use rand::RngExt;
 use rand_distr::weighted::WeightedAliasIndex;
 
 use super::{NodeId, Optimizer, OwnState, Problem, Properties, Strategy};
-use crate::input::data::LANES;
-use crate::learning::{Params, TrackedStep};
 use crate::node::optimizer::{Local, Memory, StepError};
 use crate::node::{Batch, Value};
 

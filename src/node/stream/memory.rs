@@ -6,10 +6,10 @@
 
 use std::collections::VecDeque;
 
+use meshgrad_base::random::Stream;
 use rand::RngExt;
 
 use crate::node::{OwnState, Value};
-use crate::random::Stream;
 
 /// Draws tried for each one wanted. About one in three succeeds.
 const TRIES: usize = 8;

@@ -3,10 +3,11 @@
 
 use std::sync::Arc;
 
+use meshgrad_learning::rows::{Rows, Table, Task};
+use meshgrad_learning::{Coordinates, Model, Params, Profile, ScaledStep, SharedMoments, Weights};
+
 use super::memory::{Memory, Recalled};
 use super::{Intake, Outlier};
-use crate::input::data::{Rows, Table, Task};
-use crate::learning::{Coordinates, Model, Params, Profile, ScaledStep, SharedMoments, Weights};
 use crate::node::optimizer::{Local, Optimizer, StepError};
 use crate::node::source::Source;
 use crate::node::{Batch, OwnState, Problem, Value, Weighting};

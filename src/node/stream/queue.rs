@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::{Mutex, MutexGuard};
 
 use futures_channel::oneshot;
+use meshgrad_base::stored::{Floats, each, stored};
 
 use crate::node::Sample;
-use crate::stored::{Floats, each, stored};
 
 /// Room that an empty queue keeps, so that a burst does not hold memory for good.
 const KEPT_ROOM: usize = 64;
@@ -206,7 +206,7 @@ impl Queue {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        crate::thread::lock(&self.state)
+        meshgrad_base::thread::lock(&self.state)
     }
 }
 

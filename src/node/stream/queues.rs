@@ -5,11 +5,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
+use meshgrad_base::thread::lock;
+use meshgrad_protocol::NodeId;
 
 use super::{Account, Intake, Queue, RunningError, StoredQueue};
 use crate::node::StreamConfig;
-use crate::protocol::NodeId;
-use crate::thread::lock;
 
 /// The running error follows this share of a node's memory, so that it is back down about when the
 /// model has caught up with a change.

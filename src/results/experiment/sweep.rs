@@ -6,14 +6,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
+use meshgrad_base::files::{Access, FileLock};
+use meshgrad_base::setting::CountOr;
+use meshgrad_base::thread;
 
 use super::grid::Grid;
-use crate::files::{Access, FileLock};
 use crate::results::folder::ResultFolder;
 use crate::results::output::{Record, SweepFiles};
 use crate::results::report::{self, sweep};
-use crate::setting::CountOr;
-use crate::{Builder, Config, Error, Result, thread};
+use crate::{Builder, Config, Error, Result};
 
 /// How often a run looks whether it should give up.
 const GLANCE: Duration = Duration::from_millis(50);

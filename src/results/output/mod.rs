@@ -7,7 +7,8 @@ mod read;
 mod sweep;
 mod tables;
 
-use crate::files::FileSet;
+use meshgrad_base::files::FileSet;
+
 use crate::runtime::CHECKPOINT_FILE;
 use crate::{Outcome, Result, TrainedModel};
 #[cfg(feature = "report")]

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::fs;
 use std::path::Path;
 
+use meshgrad_base::Foreign;
 use serde::de::DeserializeOwned;
 
 use super::model_tables::Weight;
@@ -52,7 +53,9 @@ impl RunFiles {
         }
         Ok(Self {
             summary: read_json(&dir.join(SUMMARY))?,
-            settings: config.parse().map_err(|cause| Error::reading(&dir.join(CONFIG), cause))?,
+            settings: config
+                .parse()
+                .map_err(|cause| Error::reading(&dir.join(CONFIG), Foreign(cause)))?,
             history: rows(&dir.join(METRICS), "updates")?,
             edges: rows(&dir.join(EDGES), "source")?,
             config,
@@ -97,7 +100,7 @@ fn read_text(path: &Path) -> Result<String> {
 }
 
 pub(super) fn read_json<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    serde_json::from_str(&read_text(path)?).map_err(|cause| Error::reading(path, cause))
+    serde_json::from_str(&read_text(path)?).map_err(|cause| Error::reading(path, Foreign(cause)))
 }
 
 fn rows<T: DeserializeOwned>(path: &Path, column: &str) -> Result<Vec<T>> {
@@ -112,7 +115,7 @@ fn each_row(
     column: &str,
     mut take: impl FnMut(&csv::StringRecord, &csv::StringRecord) -> csv::Result<()>,
 ) -> Result<()> {
-    let damaged = |cause: csv::Error| Error::reading(path, cause);
+    let damaged = |cause: csv::Error| Error::reading(path, Foreign(cause));
     let mut table = csv::Reader::from_path(path).map_err(damaged)?;
     let (header, mut row) = (table.headers().map_err(damaged)?.clone(), csv::StringRecord::new());
     if !header.iter().any(|name| name == column) {

@@ -3,11 +3,11 @@
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use meshgrad_base::files::write_atomically;
 use serde::{Deserialize, Serialize};
 
 use super::read::read_json;
 use super::{evenly_spaced, spreadsheet_text};
-use crate::files::write_atomically;
 use crate::{Error, Metrics, Outcome, Result, StopReason, Summary};
 
 const INDEX: &str = "sweep.json";

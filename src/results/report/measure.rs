@@ -1,8 +1,9 @@
 //! The figures of a snapshot that reports plot and tabulate.
 
+use meshgrad_base::notation::Unit;
+
 use super::plot::Axis;
 use crate::Metrics;
-use crate::notation::Unit;
 
 /// One figure of a snapshot, and how to show it.
 #[derive(Clone, Copy)]

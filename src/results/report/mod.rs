@@ -9,7 +9,8 @@ pub(crate) mod sweep;
 
 use std::path::{Path, PathBuf};
 
-use crate::files::FileSet;
+use meshgrad_base::files::FileSet;
+
 use crate::results::output::{RunFiles, SUMMARY, SweepFiles};
 use crate::{Error, Result};
 pub(crate) use measure::Measure;

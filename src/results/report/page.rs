@@ -3,9 +3,10 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use meshgrad_base::files::FileSet;
+
 use super::plot::{Svg, escape};
 use crate::Result;
-use crate::files::FileSet;
 use crate::results::output::{PLOTS, REPORT, SUMMARY};
 
 /// Limits that keep a page small, whatever the run. The folder's other files hold everything.

@@ -1,7 +1,8 @@
 //! A figure over several seeds.
 
+use meshgrad_base::notation::Unit;
+
 use super::plot::Point;
-use crate::notation::Unit;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Spread {

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use meshgrad_base::notation::{Unit, counted};
+
 use super::measure::Measure;
 use super::page::{Figure, Page};
 use super::plot::{Axis, Chart, Series, Style, Svg};
 use super::spread::{Spread, interpolate};
 use crate::StopReason;
-use crate::notation::{Unit, counted};
 use crate::results::output::{Case, SweepFiles, evenly_spaced};
 
 /// More lines than this in one plot cannot be told apart.

@@ -1,10 +1,9 @@
 //! Draws the settings of one stress run from its seed.
 
+use meshgrad_base::random::{Purpose, Stream, stream};
 use rand::RngExt;
 
 use crate::engine::Engine;
-use crate::input::topology;
-use crate::random::{Purpose, Stream, stream};
 use crate::{Config, Result};
 
 /// A run on two threads makes this many updates. Each further thread on a busy core slows every
@@ -48,7 +47,8 @@ pub(super) fn draw(base: &Config, seed: u64, faults: bool) -> Result<Config> {
     case.fill("snapshots.every", "0")?;
 
     case.config.check().map_err(|error| base.locate(error))?;
-    let nodes = topology::build(&case.config.topology, seed)?.graph.nodes() as u64;
+    let nodes =
+        meshgrad_formats::topology::build(&case.config.topology, seed)?.graph.nodes() as u64;
     let updates = case.config.training.budget().unwrap_or(updates);
     // Only a complete graph is sure to stay in one piece whoever is missing.
     if !base.spells_out("topology")
@@ -113,7 +113,8 @@ impl Case<'_> {
 
     /// Adds a liar and a defense against it, unless the user's settings or the graph rule one out.
     fn liar(&mut self, nodes: u64) -> Result<()> {
-        let graph = topology::build(&self.config.topology, self.config.seed)?.graph;
+        let graph =
+            meshgrad_formats::topology::build(&self.config.topology, self.config.seed)?.graph;
         let alone = (0..nodes as u32).any(|node| graph.degree(node) < 2);
         if alone
             || ["training", "protocol", "stream"].iter().any(|table| self.base.spells_out(table))

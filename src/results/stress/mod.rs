@@ -6,8 +6,10 @@ mod trial;
 
 use std::ops::ControlFlow;
 
+use meshgrad_base::thread;
+
 use crate::engine::Engine;
-use crate::{Config, Result, thread};
+use crate::{Config, Result};
 use tally::Tally;
 pub use tally::{Finding, StressReport};
 

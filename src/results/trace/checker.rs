@@ -5,9 +5,10 @@
 //! every node that it touches. The one exception is a version that lapsed, which the average that
 //! it was granted to may still read.
 
+use meshgrad_protocol::NodeId;
+
 use super::Guarantee::{Exclusion, Integrity, Serializability};
 use super::{Ending, Op, Update, Violation};
-use crate::protocol::NodeId;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Presence {

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 
+use meshgrad_protocol::NodeId;
+
 use super::reader::{Part, Stop};
 use super::{Audit, Op, Update};
-use crate::protocol::NodeId;
 
 /// Feeds every update to `audit`, each once those that it depends on are in.
 ///

@@ -6,6 +6,7 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
+use meshgrad_protocol::NodeId;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
@@ -13,7 +14,6 @@ use super::Guarantee::Integrity;
 use super::writer::{FORMAT, Header, VERSION};
 use super::{Ending, Op, Update, Violation};
 use crate::node::Adjustment;
-use crate::protocol::NodeId;
 use crate::{Error, Result};
 
 /// The last line of a trace of four million nodes is shorter. A longer one is read in pieces,

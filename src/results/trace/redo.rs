@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
+use meshgrad_learning::Params;
+use meshgrad_protocol::NodeId;
+
 use super::checker::Checker;
 use super::{Guarantee, Op, Update, Violation};
-use crate::learning::Params;
 use crate::node::{Batch, Learner, Operation, Payload, Problem};
-use crate::protocol::NodeId;
 
 /// A value that a node gave to an average, and the mean that came of it.
 struct Grant {

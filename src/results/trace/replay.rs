@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use meshgrad_learning::Kernel;
 use serde::Serialize;
 
 use super::merge::merge;
@@ -11,8 +12,6 @@ use super::reader::{Part, Stop};
 use super::writer::Header;
 use super::{Audit, Guarantee, Violation};
 use crate::config::Terms;
-use crate::input::topology;
-use crate::learning::Kernel;
 use crate::node::{ARITHMETIC, Hooks};
 use crate::runtime::scenario::Scenario;
 use crate::runtime::start::Start;
@@ -173,7 +172,7 @@ fn rebuild(config: &Config, parts: &[Part]) -> Result<Arc<Scenario>> {
 
 fn founding(config: &Config) -> Result<Vec<bool>> {
     config.check()?;
-    let nodes = topology::build(&config.topology, config.seed)?.graph.nodes();
+    let nodes = meshgrad_formats::topology::build(&config.topology, config.seed)?.graph.nodes();
     config.check_nodes(nodes)?;
     Ok(config.membership.founding(nodes))
 }

@@ -6,13 +6,13 @@ use std::path::PathBuf;
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender};
+use meshgrad_base::files::FileLock;
+use meshgrad_learning::Params;
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::{Entry, JOURNAL_QUEUE, Op, Update};
-use crate::files::FileLock;
-use crate::learning::Params;
 use crate::node::{ARITHMETIC, Report};
-use crate::protocol::NodeId;
 use crate::runtime::launch::{Listener, Plan};
 use crate::runtime::scenario::Scenario;
 use crate::{Builder, Error, Result};
@@ -57,7 +57,7 @@ pub(crate) struct Ending {
 }
 
 pub(crate) fn digest(params: &[f32]) -> String {
-    format!("{:032x}", crate::learning::hash_of(params))
+    format!("{:032x}", meshgrad_learning::hash_of(params))
 }
 
 impl From<&Report> for Ending {
@@ -116,7 +116,7 @@ impl Listener for TraceWriter {
             write(BufWriter::new(file), &header, &entries)
                 .map_err(|cause| Error::writing(&path, cause))
         };
-        self.thread = Some(crate::thread::spawn("trace", write)?);
+        self.thread = Some(meshgrad_base::thread::spawn("trace", write)?);
         Ok(sender)
     }
 

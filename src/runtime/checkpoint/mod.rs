@@ -4,6 +4,8 @@ mod version1;
 
 use std::path::{Path, PathBuf};
 
+use meshgrad_base::stored;
+use meshgrad_base::stored::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::membership::StoredMembership;
@@ -13,7 +15,6 @@ use crate::engine::stored::StoredTimeline;
 use crate::node::stored::StoredNode;
 use crate::node::{Codec, WaitHistogram};
 use crate::runtime::convergence::StoredMonitor;
-use crate::stored::{self, Bytes};
 use crate::{Error, Result};
 
 pub(crate) const FILE_NAME: &str = "checkpoint.bin";
@@ -93,7 +94,7 @@ impl Checkpoint {
     /// Replaces the file atomically: on any failure the previous one stays.
     pub fn write(&self, path: &Path) -> Result<()> {
         let state = stored::encode(self);
-        crate::files::write_atomically(path, |out| {
+        meshgrad_base::files::write_atomically(path, |out| {
             out.write_all(MAGIC)?;
             out.write_all(&VERSION.to_le_bytes())?;
             out.write_all(&(state.len() as u64).to_le_bytes())?;

@@ -6,23 +6,23 @@
 
 use std::collections::BTreeMap;
 
+use meshgrad_base::random::Stream;
+use meshgrad_base::stored::{Bytes, Floats, each, maybe};
+use meshgrad_learning::{StoredPenalty, StoredWeights};
+use meshgrad_protocol::convert_message;
+use meshgrad_protocol::stored::{
+    StoredFrame, StoredLapse, StoredLink, StoredMember, StoredMessage, StoredProtocol,
+};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::engine::stored::{StoredItem, StoredTimeline};
-use crate::learning::{StoredPenalty, StoredWeights};
 use crate::node::stored::{
     StoredCrash, StoredEnvelope, StoredFeed, StoredNode, StoredPayload, StoredTimer, StoredValue,
 };
 use crate::node::{Codec, WaitHistogram};
-use crate::protocol::stored::{
-    StoredFrame, StoredLapse, StoredLink, StoredMember, StoredMessage, StoredProtocol,
-    convert_message,
-};
-use crate::random::Stream;
 use crate::runtime::Rank;
 use crate::runtime::membership::StoredMembership;
-use crate::stored::{Bytes, Floats, each, maybe};
 
 /// Padded, in the layout of the kernels; or in a compressed payload, coded bytes.
 type Params = Vec<f32>;

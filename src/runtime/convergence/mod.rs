@@ -9,12 +9,13 @@ mod tuner;
 
 use std::sync::Arc;
 
+use meshgrad_base::notation::{count, figure};
+use meshgrad_learning::Params;
+use meshgrad_learning::rows::Task;
+
 use super::metrics::{Cost, StopReason, Verdict};
 use super::scenario::Scenario;
-use crate::input::data::Task;
-use crate::learning::Params;
 use crate::node::Adjustment;
-use crate::notation::{count, figure};
 use reading::{Reading, relative_gap};
 pub(crate) use stored::StoredMonitor;
 pub(crate) use sums::{Query, Sums};

@@ -1,8 +1,9 @@
 //! One look at a network: its mean model's objective, and what can be said of the optimum.
 
+use meshgrad_learning::rows::Task;
+use meshgrad_learning::{Moments, Params, Tangent, dot};
+
 use super::{Ask, Query, Sums};
-use crate::input::data::Task;
-use crate::learning::{Moments, Params, Tangent, dot};
 use crate::runtime::scenario::Scenario;
 
 /// A regression's objective counts as zero below this share of the targets' own variance, which is

@@ -1,9 +1,10 @@
 //! What convergence checks have found, as a checkpoint holds it.
 
+use meshgrad_base::stored::{Floats, maybe, stored};
+
 use super::{Findings, Monitor, Tuner};
 use crate::node::stored::StoredAdjustment;
 use crate::node::{Adjustment, Problem};
-use crate::stored::{Floats, maybe, stored};
 
 stored! {
     struct StoredMonitor {

@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use meshgrad_learning::{Moments, Params, Slopes, Tangent, add_multiple, distance};
 use serde::{Deserialize, Serialize};
 
 use crate::engine::{Command, Coordinator};
-use crate::learning::{Moments, Params, Slopes, Tangent, add_multiple, distance};
 use crate::node::{Adjustment, Report, Tuning};
 use crate::runtime::scenario::Scenario;
 

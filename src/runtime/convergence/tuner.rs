@@ -1,8 +1,9 @@
 //! What a check tells the nodes: a new step size, and a repair of their trackers' sum.
 
+use meshgrad_learning::rows::Task;
+use meshgrad_learning::{Params, add_multiple, dot};
+
 use super::reading::Reading;
-use crate::input::data::Task;
-use crate::learning::{Params, add_multiple, dot};
 use crate::node::{Adjustment, Tuning};
 use crate::runtime::scenario::Scenario;
 

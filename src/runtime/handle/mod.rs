@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use actix::Addr;
 use futures_channel::oneshot;
+use meshgrad_base::thread::thread_lost;
 use ndarray::{ArrayView1, ArrayView2, Axis, aview1};
 
 use super::membership::Change;
@@ -17,10 +18,9 @@ use super::publisher::Publisher;
 use super::supervisor::{Reply, Request, Supervisor};
 use super::{Outcome, Pending, Transport};
 use crate::engine::Coordinator;
-use crate::learning::{Predictions, TrainedModel};
+use crate::model::{Predictions, TrainedModel};
 use crate::runtime::metrics::Snapshot;
 use crate::runtime::scenario::Scenario;
-use crate::thread::thread_lost;
 use crate::{Config, Error, ErrorKind, Result};
 
 /// A running network. Clones share it, and dropping the last one ends all its threads.

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use meshgrad_formats::data::require_a_target_a_row;
 use ndarray::{ArrayView1, ArrayView2, aview1};
 
 use super::{Network, stopped};
-use crate::input::data::require_a_target_a_row;
 use crate::node::{Queue, Refusal, Sample};
 use crate::runtime::Pending;
 use crate::runtime::membership::require_hosted;

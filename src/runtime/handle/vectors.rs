@@ -1,8 +1,9 @@
 //! The calls of a network that averages vectors and learns nothing.
 
+use meshgrad_learning::Params;
+
 use super::Network;
 use crate::Error;
-use crate::learning::Params;
 use crate::node::Adjustment;
 use crate::runtime::Pending;
 use crate::runtime::supervisor::Request;
@@ -19,7 +20,7 @@ impl Network {
                 "this network learns a model; `set_vector` goes with `Builder::averaging`",
             )));
         };
-        if vector.len() != width || !crate::learning::all_finite(vector) {
+        if vector.len() != width || !meshgrad_learning::all_finite(vector) {
             return Pending::ready(Err(Error::input(format_args!(
                 "the vector for node {node} must hold {width} finite numbers"
             ))));

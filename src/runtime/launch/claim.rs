@@ -2,8 +2,9 @@
 
 use std::path::PathBuf;
 
+use meshgrad_base::files::{Access, FileLock};
+
 use super::Plan;
-use crate::files::{Access, FileLock};
 use crate::runtime::checkpoint::{self, Checkpoint};
 use crate::{Error, Result};
 

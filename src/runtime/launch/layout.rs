@@ -3,9 +3,10 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use meshgrad_graph::Graph;
+
 use super::Plan;
 use crate::engine::InitialNodes;
-use crate::input::topology::Graph;
 use crate::node::{Directory, Learner, Node, Place};
 use crate::runtime::membership::Membership;
 use crate::runtime::metrics::{Cost, Metrics};

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use actix::{AsyncContext, Context, System};
 use crossbeam_channel::Sender;
+use meshgrad_base::thread::thread_lost;
 
 use super::checkpoint::Checkpoint;
 use super::handle::Launched;
@@ -22,7 +23,6 @@ use crate::engine::Command;
 use crate::node::{Adjustment, Entry, Hooks};
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::{Scenario, Supply};
-use crate::thread::thread_lost;
 use crate::{Config, Error, Result};
 use layout::Layout;
 
@@ -64,7 +64,7 @@ pub(crate) fn launch(plan: Plan) -> Result<Network> {
     let publisher = Arc::new(Publisher::default());
     let (ready, launched) = crossbeam_channel::bounded(1);
     let guard = ResultGuard(publisher.clone());
-    let thread = crate::thread::spawn("super", move || {
+    let thread = meshgrad_base::thread::spawn("super", move || {
         let transport = plan.transport.clone();
         let result = System::new().block_on(supervise(plan, &guard.0, &ready));
         transport.iter().for_each(|transport| transport.leave(result.as_ref().err()));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use actix::Addr;
+use meshgrad_base::setting::Check;
 
 use crate::Result;
 use crate::engine::{Coordinator, Engine, InitialNodes, ShardEvent, ShardSetup, SnapshotSchedule};
@@ -10,7 +11,6 @@ use crate::runtime::LocalShards;
 use crate::runtime::convergence::check_interval;
 use crate::runtime::pool::ThreadPool;
 use crate::runtime::supervisor::{Run, Supervisor};
-use crate::setting::Check;
 
 /// The memory that snapshots awaiting evaluation may hold on to.
 const UNEVALUATED_BYTES: usize = 64 << 20;

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
+use meshgrad_learning::{Params, Tally};
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
 use super::{ClassMetrics, NodeMetrics, Snapshot, warnings};
-use crate::learning::{Params, Tally};
 use crate::runtime::scenario::Scenario;
 
 /// A confusion matrix of more classes would be millions of numbers, nearly all of them zero.

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use meshgrad_learning::predicted_class;
+use meshgrad_learning::rows::{Table, Task};
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
-use crate::input::data::{Table, Task};
-use crate::learning::predicted_class;
-use crate::protocol::NodeId;
 use crate::runtime::scenario::Scenario;
 
 /// Scores that travel between workers keep 10 bits of their mantissa, which makes them the bins of

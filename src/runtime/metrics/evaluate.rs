@@ -3,15 +3,16 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use meshgrad_learning::rows::{Table, Task};
+use meshgrad_learning::{Params, Survey, Tally};
+use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
 use super::{Assessment, Metrics, NodeMetrics, NodeState, Snapshot, Verdict};
 use crate::engine::ShardReport;
-use crate::input::data::{Table, Task};
-use crate::learning::{self, Params, Survey, Tally, TrainedModel};
+use crate::model::TrainedModel;
 use crate::node::{Counts, Problem, Report, WaitHistogram, Weighting};
-use crate::protocol::NodeId;
 use crate::runtime::scenario::Scenario;
 use crate::{Error, ErrorKind, Result};
 
@@ -144,10 +145,10 @@ impl Evaluator {
         let mut up = self.up(reports);
         let nodes = up.len();
         up.extend(reports.iter().filter(|_| nodes == 0));
-        let params = learning::exact_mean(
+        let params = meshgrad_learning::exact_mean(
             &up.iter().map(|report| (1.0, &report.params)).collect::<Vec<_>>(),
         );
-        if learning::all_finite(&params) {
+        if meshgrad_learning::all_finite(&params) {
             let age = up.iter().map(|report| report.age).sum::<f64>() / up.len() as f64;
             return Ok(Center { params, nodes, age });
         }
@@ -181,8 +182,9 @@ impl Evaluator {
         }
         let position = |id| gathered.reports.partition_point(|report| report.id < id);
         for report in &up {
-            nodes[position(report.id)].distance =
-                Some(learning::distance(&report.params, &mean[..self.0.model.len()]).into());
+            nodes[position(report.id)].distance = Some(
+                meshgrad_learning::distance(&report.params, &mean[..self.0.model.len()]).into(),
+            );
         }
         if let Some(test) = data.test.as_ref().filter(|_| data.task != Task::Regression) {
             for (id, error) in self.node_errors(&up, test, precision) {

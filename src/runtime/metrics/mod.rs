@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::learning::TrainedModel;
+use crate::model::TrainedModel;
 use crate::node::TrainingConfig;
 pub(crate) use assessment::{Assessment, Verdict};
 pub(crate) use cost::Cost;

@@ -1,11 +1,13 @@
 //! What a user must be told about a final model, because its headline figure would hide it.
 
+use meshgrad_base::names::some_of;
+use meshgrad_base::notation::{count, figure};
+use meshgrad_learning::Tally;
+use meshgrad_learning::rows::Task;
+use meshgrad_protocol::NodeId;
+
 use super::counts::{Counts, Errors, FinalCounts};
 use super::{NodeMetrics, NodeState};
-use crate::input::data::{Task, some_of};
-use crate::learning::Tally;
-use crate::notation::{count, figure};
-use crate::protocol::NodeId;
 use crate::runtime::scenario::Scenario;
 
 /// Fewer rows than this say little about a model, and fewer than that about a site.

@@ -2,10 +2,10 @@
 //! leaves, and before a run ends that has no checkpoint to keep them in.
 
 use actix::Context;
+use meshgrad_protocol::NodeId;
 
 use super::{Reply, Request, Supervisor};
 use crate::node::Account;
-use crate::protocol::NodeId;
 use crate::runtime::Incident;
 use crate::runtime::membership::Change;
 use crate::runtime::metrics::StopReason;

@@ -1,11 +1,12 @@
 //! Adds and removes nodes and edges while the network is at rest.
 
+use meshgrad_base::random::{Purpose, stream};
+use meshgrad_protocol::NodeId;
+
 use super::Supervisor;
 use crate::Result;
 use crate::engine::{Command, MembershipChange};
 use crate::node::{Directory, Entry, Event, Journal, Learner, Node, Op, Place, Report, Sample};
-use crate::protocol::NodeId;
-use crate::random::{Purpose, stream};
 use crate::runtime::Incident;
 use crate::runtime::membership::{Change, Membership};
 

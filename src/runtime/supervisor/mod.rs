@@ -17,6 +17,8 @@ use std::sync::Arc;
 
 use actix::{Actor, ActorContext, AsyncContext, Context, Handler, Message};
 use crossbeam_channel::Sender;
+use meshgrad_base::thread::thread_lost;
+use meshgrad_protocol::NodeId;
 
 use super::membership::Membership;
 use super::pool::ThreadPool;
@@ -26,11 +28,9 @@ use super::{Outcome, Rank, RunId, Transport, TransportEvent};
 use crate::Result;
 use crate::engine::{Command, ShardEvent, ShardReport};
 use crate::node::{Directory, Entry, Event, WaitHistogram};
-use crate::protocol::NodeId;
 use crate::runtime::convergence::Monitor;
 use crate::runtime::metrics::{Cost, Evaluator, StopReason};
 use crate::runtime::scenario::Scenario;
-use crate::thread::thread_lost;
 use phases::Phases;
 pub(super) use requests::{Reply, Request};
 use serving::Serving;

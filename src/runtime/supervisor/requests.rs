@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use actix::{ActorContext, Context, Handler, Message};
 use futures_channel::oneshot;
+use meshgrad_protocol::NodeId;
 
 use super::Supervisor;
 use super::flushing::AfterFlush;
-use crate::learning::TrainedModel;
+use crate::model::TrainedModel;
 use crate::node::{Adjustment, Event, Sample};
-use crate::protocol::NodeId;
 use crate::runtime::membership::{Change, require_hosted};
 use crate::runtime::metrics::{Precision, Snapshot};
 use crate::{Error, ErrorKind, Result};

@@ -3,10 +3,10 @@
 use std::time::SystemTime;
 
 use actix::{AsyncContext, Context};
+use meshgrad_learning::all_finite;
 
 use super::{Reply, Request, Supervisor};
 use crate::engine::{Command, Engine};
-use crate::learning::all_finite;
 use crate::runtime::Incident;
 use crate::runtime::checkpoint::Checkpoint;
 use crate::runtime::metrics::Evaluator;

@@ -4,11 +4,12 @@
 use std::time::{Duration, Instant};
 
 use actix::{AsyncContext, Context, SpawnHandle};
+use meshgrad_learning::ModelKind;
 
 use super::Supervisor;
 use super::flushing::Flush;
 use crate::Result;
-use crate::learning::{ModelKind, TrainedModel};
+use crate::model::TrainedModel;
 use crate::runtime::Incident;
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::Scenario;

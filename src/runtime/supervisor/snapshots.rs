@@ -4,13 +4,13 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use actix::{AsyncContext, Context};
+use meshgrad_base::thread::lock;
+use meshgrad_protocol::NodeId;
 
 use super::Supervisor;
 use crate::Result;
 use crate::engine::{Command, ShardReport};
-use crate::protocol::NodeId;
 use crate::runtime::metrics::{Gathered, StopReason};
-use crate::thread::lock;
 
 /// How often a worker looks whether a snapshot of the whole network is due.
 const WORKER_POLL: Duration = Duration::from_millis(20);

@@ -5,7 +5,7 @@ use std::process::Command;
 use super::servers::{Server, free_port};
 use crate::rig::{Process, Shell, eventually};
 
-const PAGE: &str = include_str!("../../../docs/deployment.md");
+const PAGE: &str = include_str!("../../../docs/reference/deployment.md");
 
 /// Runs `script` in the folder of `shell`, with this build of the command first on the path.
 fn sh(shell: &Shell, script: &str) -> Process {

@@ -1,8 +1,8 @@
 //! What each experiment shows: its claims with their verdicts, and its figures.
 
+use meshgrad_base::notation::Unit;
+
 use super::claims::{Claim, Verdict};
-use crate::input::topology;
-use crate::notation::Unit;
 use crate::results::experiment::grid::Grid;
 use crate::results::output::{Case, Record, SweepFiles};
 use crate::results::report::spread::{Spread, interpolate};
@@ -150,8 +150,10 @@ pub(super) fn lemma(grid: &Grid) -> Findings {
     let bounds = |case: &Case| -> Vec<[f64; 2]> {
         let at = files.cases.iter().position(|other| std::ptr::eq(other, case)).unwrap_or(0);
         let bound = |seed| {
-            let figures = topology::figures(
-                &topology::build(&grid.config(at, seed).topology, seed).ok()?.graph,
+            let figures = meshgrad_graph::figures(
+                &meshgrad_formats::topology::build(&grid.config(at, seed).topology, seed)
+                    .ok()?
+                    .graph,
             );
             Some([figures.eta_bound?, figures.c?])
         };

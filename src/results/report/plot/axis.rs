@@ -1,7 +1,8 @@
 //! Axes: the range that covers the data, and round ticks along it.
 
+use meshgrad_base::notation::Unit;
+
 use super::svg::text_width;
-use crate::notation::Unit;
 
 /// More labels than this would touch each other.
 const MOST_TICKS: usize = 7;

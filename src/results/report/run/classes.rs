@@ -3,11 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
-use super::super::page::{Figure, Page};
-use super::super::plot::{Axis, Cell, heatmap};
+use meshgrad_base::notation::{Unit, count};
+
 use super::nodes;
-use crate::notation::{Unit, count};
 use crate::results::output::{RunFiles, evenly_spaced};
+use crate::results::report::page::{Figure, Page};
+use crate::results::report::plot::{Axis, Cell, heatmap};
 
 /// What fits with a legible label each.
 const SHOWN_NODES: usize = 50;

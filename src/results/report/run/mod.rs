@@ -4,10 +4,11 @@ mod classes;
 mod model;
 mod nodes;
 
+use meshgrad_base::notation::{Unit, bytes, count, counted, figure, seconds, short};
+
 use super::measure::Measure;
 use super::page::{Figure, Page, Tile};
 use super::plot::{Axis, Chart, Series, Style};
-use crate::notation::{Unit, bytes, count, counted, figure, seconds, short};
 use crate::results::output::RunFiles;
 use crate::{StopReason, Summary};
 

@@ -3,11 +3,12 @@
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
-use super::super::page::{Figure, Page};
-use super::super::plot::{Axis, Cell, bars, heatmap};
+use meshgrad_base::notation::{Unit, count, counted, short};
+
 use crate::ClassMetrics;
-use crate::notation::{Unit, count, counted, short};
 use crate::results::output::RunFiles;
+use crate::results::report::page::{Figure, Page};
+use crate::results::report::plot::{Axis, Cell, bars, heatmap};
 
 /// What fits with a legible label each.
 const SHOWN_CLASSES: usize = 26;

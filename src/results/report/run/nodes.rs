@@ -1,10 +1,11 @@
 //! The nodes of a run: drawn as a graph while that is legible, and else summarized.
 
-use super::super::page::{Figure, Page};
-use super::super::plot::{Axis, Chart, Dot, Series, Style, network};
-use crate::input::topology::{self, Graph};
-use crate::notation::{Unit, count};
+use meshgrad_base::notation::{Unit, count};
+use meshgrad_graph::Graph;
+
 use crate::results::output::RunFiles;
+use crate::results::report::page::{Figure, Page};
+use crate::results::report::plot::{Axis, Chart, Dot, Series, Style, network};
 use crate::{NodeMetrics, NodeState};
 
 /// Beyond either of these, a drawing is a blot.
@@ -139,7 +140,8 @@ fn drawings(run: &RunFiles, members: &[&NodeMetrics]) -> Vec<Option<Figure>> {
     if let Some(given) = members.iter().map(|node| run.position(node.node)).collect() {
         graph = graph.with_positions(given);
     }
-    let mut positions = if members.is_empty() { Vec::new() } else { topology::layout(&graph, 0) };
+    let mut positions =
+        if members.is_empty() { Vec::new() } else { meshgrad_graph::layout(&graph, 0) };
     // Given positions, as on a map, keep their proportions.
     for axis in (0..2).filter(|_| graph.positions().is_none()) {
         let reach = positions.iter().map(|point| (point[axis] - 0.5).abs()).fold(0.0, f32::max);
