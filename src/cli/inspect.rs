@@ -23,12 +23,16 @@ pub struct Arguments {
 
 pub fn inspect(arguments: &Arguments) -> Done {
     let found = arguments.settings.load()?.inspect()?;
-    found.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    for warning in &found.warnings {
+        log::warn!("{warning}");
+    }
     if arguments.json {
         return Ok(text::json(&found)?);
     }
     print_figures(&found)?;
-    found.notes.iter().try_for_each(|note| writeln!(io::stdout(), "- {note}"))?;
+    for note in &found.notes {
+        writeln!(io::stdout(), "- {}", text::printable(note))?;
+    }
     Ok(print_nodes(&found)?)
 }
 

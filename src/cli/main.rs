@@ -15,7 +15,6 @@ mod stress;
 mod sweep;
 mod text;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -105,6 +104,6 @@ fn main() -> ExitCode {
         Failure::Usage(_) => 2,
         _ => 1,
     };
-    let _ = writeln!(std::io::stderr(), "error: {failure}");
+    text::remark(format_args!("error: {failure}"));
     ExitCode::from(status)
 }

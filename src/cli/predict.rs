@@ -1,6 +1,6 @@
 //! The `predict` command.
 
-use std::io;
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
 use meshgrad::{Predictions, TrainedModel, spreadsheet_text};
@@ -49,13 +49,20 @@ pub fn predict(arguments: &Arguments) -> Done {
 
 fn write(predictions: &Predictions, classes: &[String]) -> csv::Result<()> {
     let mut out = csv::Writer::from_writer(io::stdout().lock());
+    // A file gets each label as it is, and a terminal must not obey one.
+    let on_terminal = io::stdout().is_terminal();
+    let shown = |cell: String| if on_terminal { text::without_codes(&cell) } else { cell };
     let by_class = predictions.probabilities().or(predictions.scores());
     let kind = if predictions.scores().is_some() { "score" } else { "probability" };
     let columns =
         classes.iter().filter(|_| by_class.is_some()).map(|class| format!("{kind}_{class}"));
     let files = predictions.files();
     out.write_record(
-        ["prediction".into()].into_iter().chain(columns).chain(files.map(|_| "file".into())),
+        ["prediction".into()]
+            .into_iter()
+            .chain(columns)
+            .chain(files.map(|_| "file".into()))
+            .map(shown),
     )?;
     let values = predictions.values().unwrap_or_default().iter().map(f32::to_string);
     let labels = predictions
@@ -67,7 +74,7 @@ fn write(predictions: &Predictions, classes: &[String]) -> csv::Result<()> {
         let shares =
             by_class.iter().flat_map(|all| all.row(row)).map(|share| format!("{share:.6}"));
         let file = files.map(|files| spreadsheet_text(&files[row]).into());
-        out.write_record([prediction].into_iter().chain(shares).chain(file))?;
+        out.write_record([prediction].into_iter().chain(shares).chain(file).map(shown))?;
     }
     Ok(out.flush()?)
 }

@@ -3,6 +3,7 @@
 mod choose;
 mod defaults;
 mod execution;
+mod inputs;
 mod membership;
 mod parse;
 mod released;

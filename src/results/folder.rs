@@ -8,7 +8,7 @@ use meshgrad_base::files::{FileSet, write_atomically};
 use meshgrad_base::thread::lock;
 
 use super::output::{self, CONFIG, FILES, SUMMARY};
-use crate::{Error, Outcome, Result, StopReason, Summary};
+use crate::{Config, Error, Outcome, Result, StopReason, Summary};
 
 /// A copy of the summary that the user has agreed to replace. It lets a forced run that was killed
 /// finish the job when it is resumed.
@@ -50,6 +50,12 @@ impl ResultFolder {
         Ok(folder)
     }
 
+    /// Refuses a folder in which a result would replace a file that `config` reads, such as its
+    /// own `edges.csv`. [`write`](Self::write) never does that either, but this tells before the run.
+    pub fn spare_inputs(path: impl AsRef<Path>, config: &Config) -> Result<()> {
+        config.spare_inputs(&FILES.map(|name| path.as_ref().join(name)), None)
+    }
+
     /// The folder.
     pub fn path(&self) -> &Path {
         &self.path
@@ -87,6 +93,7 @@ impl ResultFolder {
     /// The error that [`write`](Self::write) would give for the results that the folder holds. With
     /// it, a worker that leaves the writing to another learns that its run was superseded.
     pub fn check(&self, outcome: &Outcome) -> Result<()> {
+        Self::spare_inputs(&self.path, outcome.config())?;
         self.obstacle(outcome)
             .map_or(Ok(()), |cause| Err(Error::config(cause).at(self.path.display())))
     }

@@ -9,6 +9,7 @@ mod defense;
 mod handle;
 pub(crate) mod launch;
 mod membership;
+mod memory;
 pub(crate) mod metrics;
 mod outcome;
 mod pending;

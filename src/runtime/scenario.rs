@@ -157,6 +157,11 @@ impl Scenario {
             Some((model, start)) => ((model, None), Some(start)),
             None => (choices.make()?, None),
         };
+        if purpose == Purpose::Training {
+            let here =
+                hosted.as_ref().map_or(graph.nodes(), |own| own.iter().filter(|&&own| own).count());
+            super::memory::require_room(here, model.len())?;
+        }
         if let (Some(view), Purpose::Training) = (&mut preconditioned, purpose) {
             view.add_rows(&data);
         }

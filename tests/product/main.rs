@@ -13,6 +13,7 @@ mod embedding;
 mod experiments;
 mod faults;
 mod folders;
+mod inputs;
 mod judging;
 mod liars;
 mod mailbox;

@@ -172,3 +172,35 @@ pub fn require_node(key: &str, node: u32, nodes: usize) -> Result<()> {
     let remedy = format_args!("a node from 0 to {}", nodes.saturating_sub(1));
     require((node as usize) < nodes, key, node, remedy)
 }
+
+/// A table's column, or a workbook's sheet, by name or by position.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged, expecting = "expected a name, or a position counted from 1")]
+pub enum ColumnRef {
+    /// Counted from 1, or back from -1 for the last column.
+    Position(i64),
+    /// The name in the header, in any letter case.
+    Name(String),
+}
+
+impl ColumnRef {
+    pub fn name(&self) -> Option<&str> {
+        let Self::Name(name) = self else { return None };
+        Some(name)
+    }
+}
+
+impl From<&str> for ColumnRef {
+    fn from(name: &str) -> Self {
+        Self::Name(name.to_owned())
+    }
+}
+
+impl fmt::Display for ColumnRef {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Position(position) => write!(formatter, "{position}"),
+            Self::Name(name) => write!(formatter, "{name:?}"),
+        }
+    }
+}

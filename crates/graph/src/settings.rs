@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use encoding_rs::Encoding;
+use meshgrad_base::setting::ColumnRef;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
@@ -67,6 +68,12 @@ pub struct TopologyConfig {
     /// Whether the first row of an edge list names its columns; recognized when absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub header: Option<bool>,
+    /// The column of an edge list that holds one end of each edge; recognized when absent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<ColumnRef>,
+    /// The column that holds the other end.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub target: Option<ColumnRef>,
     /// A text file's encoding, such as `windows-1251`; recognized when absent.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub encoding: Option<String>,
@@ -257,7 +264,7 @@ impl TopologyConfig {
             ErdosRenyi | Geometric => &["nodes", "degree"],
             SmallWorld => &["nodes", "degree", "rewire_probability"],
             Edges => &["nodes", "edges"],
-            File => &["path", "format", "header", "encoding", "radius"],
+            File => &["path", "format", "header", "source", "target", "encoding", "radius"],
         };
         keys.contains(&key)
     }
@@ -277,6 +284,8 @@ impl TopologyConfig {
             ("path", self.path.is_some()),
             ("format", self.format.is_some()),
             ("header", self.header.is_some()),
+            ("source", self.source.is_some()),
+            ("target", self.target.is_some()),
             ("encoding", self.encoding.is_some()),
         ];
         keys.into_iter()
@@ -363,6 +372,24 @@ impl TopologyConfig {
                     format_args!("is {chance}, which is no probability; use a number from 0 to 1"),
                 );
             }
+        }
+        match (&self.source, &self.target) {
+            (Some(_), None) => {
+                return refuse("target", "is missing; set it with `topology.source`");
+            }
+            (None, Some(_)) => {
+                return refuse("source", "is missing; set it with `topology.target`");
+            }
+            (Some(source), Some(target)) if source == target => {
+                return refuse(
+                    "target",
+                    "is the same column as `topology.source`; name the other end",
+                );
+            }
+            (Some(_), _) if self.format.is_some_and(|format| format != GraphFormat::EdgeList) => {
+                return refuse("source", "is for edge lists only; remove it or `topology.format`");
+            }
+            _ => {}
         }
         let is_unknown =
             |label: &&String| Encoding::for_label_no_replacement(label.as_bytes()).is_none();

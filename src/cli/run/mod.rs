@@ -77,7 +77,11 @@ trait View {
 
 pub fn run(arguments: &RunArguments) -> Done {
     let signals = Signals::new()?;
-    let mut builder = Builder::from_config(arguments.settings.load()?).overwrite(arguments.force);
+    let config = arguments.settings.load()?;
+    if let Some(out) = &arguments.out {
+        ResultFolder::spare_inputs(out, &config)?;
+    }
+    let mut builder = Builder::from_config(config).overwrite(arguments.force);
     let claim = if arguments.force { ResultFolder::replace } else { ResultFolder::create };
     let folder = arguments.out.as_ref().map(claim).transpose()?;
     if let Some(folder) = &folder {

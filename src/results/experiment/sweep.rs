@@ -141,6 +141,7 @@ impl Sweep {
 
     /// A folder may hold the same sweep, also with other values or seeds, and nothing else.
     fn claim(&self, dir: &Path, planned: &SweepFiles) -> Result<FileLock> {
+        self.config.spare_inputs(&SweepFiles::paths(dir), None)?;
         ResultFolder::open(dir)?;
         let lock = FileLock::for_folder(dir, Access::Exclusive)?;
         let continues = !self.overwrite && SweepFiles::is_in(dir);

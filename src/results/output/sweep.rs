@@ -86,6 +86,11 @@ impl SweepFiles {
         Self { version: VERSION, config, keys, crossed, cases }
     }
 
+    /// The files that a sweep writes at the top of `dir`.
+    pub fn paths(dir: &Path) -> Vec<std::path::PathBuf> {
+        [INDEX, TABLE, super::REPORT].iter().map(|name| dir.join(name)).collect()
+    }
+
     pub fn is_in(dir: &Path) -> bool {
         dir.join(INDEX).exists()
     }

@@ -96,6 +96,7 @@ impl Listener for TraceWriter {
         // A pipe or a device has no folder to keep a lock in.
         let regular = path.symlink_metadata().map_or(true, |found| found.is_file());
         self.lock = regular.then(|| FileLock::for_run(path)).transpose()?;
+        plan.config.spare_inputs_from(path, &scenario.graph)?;
         let file = if plan.overwrite { File::create(path) } else { File::create_new(path) };
         let file = file.map_err(|cause| match cause.kind() {
             io::ErrorKind::AlreadyExists => Error::exists(path),

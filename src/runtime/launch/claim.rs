@@ -26,6 +26,7 @@ pub(super) fn claim(plan: &Plan) -> Result<(Option<PathBuf>, Vec<FileLock>)> {
         .filter(|other| other.is_dir() && other.canonicalize().ok() != dir.canonicalize().ok());
     let access = if plan.rank.is_some() { Access::Shared } else { Access::Exclusive };
     let path = checkpoint::path(dir, plan.rank.as_ref());
+    plan.config.spare_inputs(std::slice::from_ref(&path), None)?;
     let folders = other.chain([dir]).map(|dir| FileLock::for_folder(dir, access));
     let own_file = plan.rank.iter().map(|_| FileLock::for_run(&path));
     let locks = folders.chain(own_file).collect::<Result<_>>()?;

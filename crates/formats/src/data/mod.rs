@@ -33,6 +33,7 @@ pub use arrays::SparseMatrix;
 pub use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target_a_row};
 pub use dataset::{Dataset, Want};
 pub use files::{Unseen, read_unseen};
+pub(crate) use read::records::{Record, Records};
 pub use settings::{
     ColumnRef, DataConfig, DataKind, Dates, Format, NODE_PLACEHOLDER, Partition, Storage,
 };

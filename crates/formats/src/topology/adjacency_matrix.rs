@@ -4,7 +4,7 @@ use meshgrad_graph::draft::{Draft, tidy};
 use meshgrad_graph::{Built, GraphFormat};
 
 use super::rows::{MAX_TITLE_ROWS, Row, Rows};
-use super::{Fault, Format, Input, Parsed, quoted, real};
+use super::{Fault, Format, Input, Parsed, quoted, real, truth};
 
 pub(super) const FORMAT: Format =
     Format { key: GraphFormat::AdjacencyMatrix, name: "an adjacency matrix", recognize, parse };
@@ -31,7 +31,7 @@ impl<'a> Frame<'a> {
                 return Some(frame);
             }
             rows.next()
-                .filter(|title| real(title.field(0)).is_none() || title.fields.len() == 1)?;
+                .filter(|title| cell_value(title.field(0)).is_none() || title.fields.len() == 1)?;
         }
         None
     }
@@ -46,18 +46,23 @@ impl<'a> Frame<'a> {
         let even = below.clone().take(size).all(|row| row.fields.len() == width);
         let heading: Vec<_> =
             first.fields[width - size.min(width)..].iter().map(|f| f.to_string()).collect();
-        let is_counting =
-            |first: usize| heading.iter().zip(first..).all(|(label, n)| *label == n.to_string());
-        let is_heading =
-            heading.iter().all(|label| real(label).is_none()) || is_counting(0) || is_counting(1);
+        let is_worded = heading.iter().all(|label| cell_value(label).is_none());
+        let is_heading = is_worded || counts_up(&heading, "");
         // Above the row labels stands a word, a blank or, as R writes it, no cell at all.
-        let has_corner = size + 1 == width && real(first.field(0)).is_none();
-        let same_labels = heading
-            .iter()
-            .map(|label| label.to_lowercase())
-            .eq(others.iter().map(|label| label.to_lowercase()));
-        if same_labels && (has_corner || (size == width && !even)) {
+        let has_corner = size + 1 == width && cell_value(first.field(0)).is_none();
+        let has_margin = has_corner || (size == width && !even);
+        let same_labels = heading.len() == size && heading.iter().zip(&others).all(is_same_label);
+        // R calls nameless columns V1 or X1, and pandas numbers them.
+        let nameless_columns = ["V", "X", ""].iter().any(|prefix| counts_up(&heading, prefix));
+        let nameless_rows = counts_up(&others, "");
+        let has_index = has_margin && (first.field(0).is_empty() || !has_corner);
+        if has_margin && same_labels {
             Some(Self { body: below, size, labels: Some(others), margin: 1 })
+        } else if has_index && size > 2 && (nameless_columns || (is_worded && nameless_rows)) {
+            let labels = if nameless_columns { others } else { heading };
+            let frame = Self { body: below, size, labels: Some(labels), margin: 1 };
+            // A table of edges under an index may be square by chance.
+            frame.cells().is_ok_and(|cells| is_matrix(&cells)).then_some(frame)
         } else if size == width && even && is_heading {
             Some(Self { body: below, size, labels: Some(heading), margin: 0 })
         } else {
@@ -72,12 +77,35 @@ impl<'a> Frame<'a> {
 
     /// A blank cell is a zero.
     fn cell(&self, row: &Row, column: usize) -> Parsed<f64> {
-        if row.field(self.margin + column).is_empty() {
-            Ok(0.0)
-        } else {
-            row.number(self.margin + column)
+        match row.field(self.margin + column) {
+            "" => Ok(0.0),
+            text => truth(text).map_or_else(|| row.number(self.margin + column), Ok),
         }
     }
+
+    fn cells(&self) -> Parsed<Vec<Vec<f64>>> {
+        let cells_of = |row: Row| (0..self.size).map(|column| self.cell(&row, column)).collect();
+        self.body.clone().map(cells_of).collect()
+    }
+}
+
+fn cell_value(text: &str) -> Option<f64> {
+    real(text).or(truth(text))
+}
+
+/// Whether the labels are `prefix` with a number that counts from 0 or 1.
+fn counts_up(labels: &[String], prefix: &str) -> bool {
+    let from = |first: usize| {
+        labels.iter().zip(first..).all(|(label, n)| *label == format!("{prefix}{n}"))
+    };
+    from(0) || from(1)
+}
+
+/// R makes `New.York` of a column's name `New York`, and `X7` of `7`.
+fn is_same_label((across, down): (&String, &String)) -> bool {
+    let plain = |label: &str| label.to_lowercase().replace(|c: char| !c.is_alphanumeric(), ".");
+    let (across, down) = (plain(across), plain(down));
+    across == down || across.strip_prefix('x') == Some(&down)
 }
 
 fn recognize(input: &Input) -> Parsed<bool> {
@@ -86,12 +114,7 @@ fn recognize(input: &Input) -> Parsed<bool> {
     if frame.size > WIDEST_EDGE_LIST {
         return Ok(true);
     }
-    let cells = frame
-        .body
-        .clone()
-        .map(|row| (0..frame.size).map(|column| frame.cell(&row, column)).collect());
-    let cells = cells.collect::<Parsed<Vec<Vec<f64>>>>();
-    Ok(cells.is_ok_and(|cells| frame.margin == 1 || is_matrix(&cells)))
+    Ok(frame.cells().is_ok_and(|cells| frame.margin == 1 || is_matrix(&cells)))
 }
 
 /// Whether a small square is more like a matrix than like edges with weights.

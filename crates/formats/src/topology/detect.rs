@@ -44,7 +44,14 @@ pub(super) fn format(input: &Input) -> Parsed<&'static Format> {
              the graph as GraphML"
         )));
     }
+    if input.config.source.is_some() {
+        return Ok(&edge_list::FORMAT);
+    }
     Ok(first_of(&TABLES, input)?.unwrap_or(&edge_list::FORMAT))
+}
+
+pub(super) fn is_table(format: &Format) -> bool {
+    TABLES.iter().any(|table| table.key == format.key)
 }
 
 fn first_of(formats: &[&'static Format], input: &Input) -> Parsed<Option<&'static Format>> {

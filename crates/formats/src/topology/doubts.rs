@@ -5,11 +5,13 @@
 
 use std::collections::{HashMap, HashSet};
 
+use meshgrad_base::notation::counted;
+use meshgrad_graph::Graph;
 use meshgrad_graph::draft::{Draft, whole_number};
 
 use super::adjacency_matrix::WIDEST_EDGE_LIST;
-use super::rows::Row;
-use super::{Fault, Parsed, is_fraction, quoted, real};
+use super::rows::{Row, Rows};
+use super::{Fault, Parsed, is_fraction, quoted, real, truth};
 
 /// The way past every doubt.
 const FORCE: &str = "set `topology.format = \"edge_list\"`";
@@ -17,6 +19,9 @@ const FORCE: &str = "set `topology.format = \"edge_list\"`";
 const SAMPLED_WORDED_ROWS: usize = 10_000;
 /// Sources, targets, weights and times.
 const TRANSPOSED_ROWS: usize = 4;
+
+/// Names of a column in which 0 may mean "no edge".
+const WEIGHT_NAMES: [&str; 6] = ["weight", "w", "value", "freq", "count", "0"];
 
 /// The first row with each sign, and how many rows show it.
 #[derive(Default)]
@@ -34,6 +39,14 @@ pub(super) struct Doubts {
     /// The two fields before such words, and the number of such rows.
     worded_pairs: (HashSet<[String; 2]>, usize),
     widest: usize,
+    zeros: Option<Zeros>,
+}
+
+/// Edges whose first further field is 0 or false.
+struct Zeros {
+    line: usize,
+    column: usize,
+    rows: usize,
 }
 
 impl Doubts {
@@ -60,8 +73,13 @@ impl Doubts {
         }
 
         let ends = columns.map(|column| row.field(column));
-        let is_cell = |field: &str| matches!(real(field), Some(0.0 | 1.0));
-        self.matrix_rows += usize::from(width > 1 && real(&rest[0]).is_some() && is_cell(ends[1]));
+        let weight = rest.first().and_then(|field| real(field).or(truth(field)));
+        if weight == Some(0.0) && ends[0] != ends[1] {
+            let column = row.fields.len() - rest.len();
+            self.zeros.get_or_insert(Zeros { line: row.line, column, rows: 0 }).rows += 1;
+        }
+        let is_cell = |field: &str| matches!(real(field).or(truth(field)), Some(0.0 | 1.0));
+        self.matrix_rows += usize::from(width > 1 && weight.is_some() && is_cell(ends[1]));
         if ends.iter().all(|end| whole_number(end).is_some()) {
             return;
         }
@@ -74,6 +92,33 @@ impl Doubts {
         self.word.get_or_insert_with(|| {
             fault("is not a pair of node numbers like most rows; correct or remove it or, if it is an edge,")
         });
+    }
+
+    /// A matrix in long form lists every pair, and marks those that are no edges by a zero.
+    pub(super) fn zero_weights(
+        &self,
+        graph: &Graph,
+        header: Option<&Row>,
+    ) -> Parsed<Option<String>> {
+        let Some(Zeros { line, column, rows }) = self.zeros else { return Ok(None) };
+        let nodes = graph.nodes();
+        if nodes > 3 && 2 * graph.edge_count() == nodes * (nodes - 1) {
+            let cause = format_args!(
+                "every pair of nodes is listed, {} with the weight 0; remove the rows that are no \
+                 edges or, if all are, {FORCE}",
+                counted(rows, "row")
+            );
+            return Err(Fault::at(line, cause));
+        }
+        let names = header.map(Row::column_names).unwrap_or_default();
+        if !names.get(column).is_some_and(|name| WEIGHT_NAMES.contains(&name.as_str())) {
+            return Ok(None);
+        }
+        Ok(Some(format!(
+            "took {} with the weight 0 as edges, the first on line {line}; remove them or, if they \
+             are edges, {FORCE}",
+            counted(rows, "row")
+        )))
     }
 
     pub(super) fn is_uneven(&self) -> bool {
@@ -129,6 +174,38 @@ impl Doubts {
         let doubt = self.fraction.take().or(stray_word).or(self.uneven.take());
         doubt.or_else(|| self.split_name(draft)).map_or(Ok(()), Err)
     }
+}
+
+/// A node whose name starts like a comment, such as `#general`, hides the lines that it starts.
+pub(super) fn comments(rows: Rows, graph: &Graph) -> Parsed<Option<String>> {
+    let mut suspects = rows.comments_like_edges().peekable();
+    if suspects.peek().is_none() {
+        return Ok(None);
+    }
+    let names: HashSet<String> =
+        (0..graph.nodes() as u32).map(|node| graph.name(node).to_string()).collect();
+    let mut warning = None;
+    for row in suspects {
+        let first = row.field(0);
+        if names.contains(first) {
+            let cause = format_args!(
+                "{} is a node on other lines, but makes this line a comment; put the name in quotes",
+                quoted(first)
+            );
+            return Err(Fault::at(row.line, cause));
+        }
+        // With a known node behind the mark, it is an edge that was commented out.
+        if names.contains(row.field(1))
+            && !names.contains(first.trim_start_matches(['#', '%', '/']))
+        {
+            warning.get_or_insert(format!(
+                "took line {} as a comment; if {} is a node, put its name in quotes",
+                row.line,
+                quoted(first)
+            ));
+        }
+    }
+    Ok(warning)
 }
 
 /// Whether a field could be a node, unlike attributes and remarks.

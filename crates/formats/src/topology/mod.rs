@@ -9,9 +9,11 @@ mod dot;
 mod doubts;
 mod edge_index;
 mod edge_list;
+mod ends;
 mod gexf;
 mod gml;
 mod graphml;
+mod header;
 mod matrix_market;
 mod multiline;
 mod node_link;
@@ -144,7 +146,14 @@ fn parse_bytes(bytes: Vec<u8>, config: &TopologyConfig) -> Parsed<Built> {
 fn parse(text: &str, config: &TopologyConfig) -> Parsed<Built> {
     let input = Input { text: &composed(text), config, rows: OnceCell::new() };
     let format = detect::format(&input)?;
-    describe((format.parse)(&input)?, format, config)
+    if detect::is_table(format) {
+        input.rows().require_closed_quotes()?;
+    }
+    let mut built = (format.parse)(&input)?;
+    if detect::is_table(format) {
+        built.warnings.extend(doubts::comments(input.rows(), &built.graph)?);
+    }
+    describe(built, format, config)
 }
 
 /// Says how the graph was read, and refuses an empty one.
@@ -158,6 +167,11 @@ fn describe(mut built: Built, format: &Format, config: &TopologyConfig) -> Parse
     let (nodes, edges) =
         (counted(built.graph.nodes(), "node"), counted(built.graph.edge_count(), "edge"));
     built.notes.insert(0, format!("read the graph file as {name}: {nodes}, {edges}"));
+    if config.source.is_some() && format.key != GraphFormat::EdgeList {
+        built.notes.push(
+            "ignored `topology.source` and `topology.target`, as this is no edge list".into(),
+        );
+    }
     if config.radius.is_some() && format.key != GraphFormat::Positions {
         built.notes.push("ignored `topology.radius`, as the file gives the edges".into());
     }
@@ -172,4 +186,9 @@ fn real(text: &str) -> Option<f64> {
 
 fn is_fraction(text: &str) -> bool {
     real(text).is_some_and(|number| number.fract() != 0.0)
+}
+
+/// 1 or 0 for a truth value as Python, R or a spreadsheet writes it.
+fn truth(text: &str) -> Option<f64> {
+    text.to_ascii_lowercase().parse::<bool>().ok().map(f64::from)
 }

@@ -1,11 +1,13 @@
 //! Splits the line-based formats into rows of fields, whatever their separator.
 //!
-//! A CSV reader will not do: fields may be set apart by runs of spaces, and may be bracketed
-//! groups with separators inside, as in NetworkX's `(0, 0) (0, 1) {'weight': 4}`.
+//! Cells between tabs, semicolons, bars or commas are read as a table's are. What Python prints is
+//! no CSV: its fields may be bracketed groups with separators inside, as in NetworkX's
+//! `(0, 0) (0, 1) {'weight': 4}`.
 
 use std::borrow::Cow;
 
-use super::{Fault, quoted, real};
+use super::{Fault, Parsed, quoted, real};
+use crate::data::{Record, Records};
 
 /// Rows that decide the separator; far more than any title.
 const SAMPLED_ROWS: usize = 200;
@@ -24,7 +26,9 @@ const SPACE: char = ' ';
 /// The rows that are neither blank nor comments. Cloning it gives another pass over them.
 #[derive(Clone)]
 pub(super) struct Rows<'a> {
-    lines: std::iter::Enumerate<std::str::Lines<'a>>,
+    rest: &'a str,
+    /// The number of the first line of `rest`.
+    line: usize,
     separator: char,
     /// Empty columns to the left of the table.
     margin: usize,
@@ -38,6 +42,7 @@ pub(super) struct Row<'a> {
     pub(super) text: &'a str,
     /// Trimmed and unquoted. Never empty, and the last one is not blank.
     pub(super) fields: Vec<Cow<'a, str>>,
+    has_open_quote: bool,
 }
 
 impl<'a> Rows<'a> {
@@ -46,24 +51,66 @@ impl<'a> Rows<'a> {
         let printed = sample
             .filter(|line| line.starts_with(['(', '[']))
             .all(|line| matches!(&split(line, ',')[..], [only] if is_one_group(only)));
-        let with =
-            |separator| Self { lines: text.lines().enumerate(), separator, margin: 0, printed };
-        let fits = |rows: &Self| {
-            // A node that stands alone in its row speaks for no separator.
-            let is_alone = |row: &Row| row.fields.len() == 1 && split(row.text, SPACE).len() == 1;
-            let sample: Vec<_> =
-                rows.clone().take(SAMPLED_ROWS).filter(|row| !is_alone(row)).collect();
-            // Titles and count lines are at the top, so the lower half is the better witness.
-            let lower = &sample[sample.len() / 2..];
-            2 * lower.iter().filter(|row| row.is_well_split()).count() >= lower.len().max(1)
-        };
-        let mut rows = SEPARATORS.into_iter().map(with).find(fits).unwrap_or_else(|| with(SPACE));
+        let with = |separator| Self { rest: text, line: 1, separator, margin: 0, printed };
+        let mut fitting = SEPARATORS.into_iter().map(with).filter(Self::fits);
+        let mut rows = fitting.next().unwrap_or_else(|| with(SPACE));
+        // In `source,target,tags` above `a,b,x;y`, the header shows which of two marks separates.
+        if rows.peek().is_some_and(|first| first.fields.len() == 1)
+            && let Some(other) = fitting.find(Self::has_even_top)
+        {
+            rows = other;
+        }
         let table = rows.clone().take(SAMPLED_ROWS).filter(|row| row.fields.len() > 1);
         rows.margin = table
             .map(|row| row.fields.iter().take_while(|f| f.is_empty()).count())
             .min()
             .unwrap_or(0);
         rows
+    }
+
+    /// Whether the separator splits most rows.
+    fn fits(&self) -> bool {
+        // A node that stands alone in its row speaks for no separator.
+        let is_alone = |row: &Row| {
+            let mut separators = SEPARATORS.into_iter().chain([SPACE]);
+            row.fields.len() == 1 && separators.all(|mark| split(row.text, mark).len() <= 1)
+        };
+        let sample: Vec<_> = self.clone().take(SAMPLED_ROWS).filter(|row| !is_alone(row)).collect();
+        // Titles and count lines are at the top, so the lower half is the better witness.
+        let lower = &sample[sample.len() / 2..];
+        2 * lower.iter().filter(|row| row.is_well_split()).count() >= lower.len().max(1)
+    }
+
+    /// Whether the first two rows are equally wide, and start with fields that nothing else splits.
+    fn has_even_top(&self) -> bool {
+        let top: Vec<_> = self.clone().take(2).collect();
+        let [first, second] = &top[..] else { return false };
+        first.fields.len() == second.fields.len()
+            && second.fields.iter().take(2).all(|field| !field.contains(SEPARATORS))
+    }
+
+    pub(super) fn require_closed_quotes(mut self) -> Parsed<()> {
+        if self.rest.contains('"')
+            && let Some(row) = self.find(|row| row.has_open_quote)
+        {
+            return Err(Fault::unclosed(row.line, "quote"));
+        }
+        Ok(())
+    }
+
+    /// The comments with no blank after their mark and at least two fields.
+    pub(super) fn comments_like_edges(self) -> impl Iterator<Item = Row<'a>> {
+        self.rest.lines().zip(self.line..).filter_map(move |(text, line)| {
+            let text = text.trim();
+            let named = text.strip_prefix(['#', '%'])?.starts_with(char::is_alphanumeric);
+            let fields = split(text, self.separator);
+            (named && is_skipped(text) && fields.len() > 1).then_some(Row {
+                line,
+                text,
+                fields,
+                has_open_quote: false,
+            })
+        })
     }
 
     pub(super) fn is_spaced(&self) -> bool {
@@ -107,27 +154,64 @@ impl<'a> Iterator for Rows<'a> {
     type Item = Row<'a>;
 
     fn next(&mut self) -> Option<Row<'a>> {
-        self.lines.find_map(|(index, line)| {
-            let text = line.trim();
-
-            let starts_with = |marks: &[&str]| marks.iter().any(|mark| text.starts_with(mark));
-            if starts_with(&SKIPPED) && !starts_with(&ERROR_CELLS) {
-                return None;
+        while !self.rest.is_empty() {
+            let start = self.rest;
+            let (line, rest) = start.split_once('\n').unwrap_or((start, ""));
+            let mut row = Row {
+                line: self.line,
+                text: line.trim(),
+                fields: Vec::new(),
+                has_open_quote: false,
+            };
+            self.rest = rest;
+            self.line += 1;
+            if is_skipped(row.text) {
+                continue;
             }
-            let mut fields = split(line, self.separator);
+            if self.is_spaced() || is_printed(line) {
+                row.fields = split(line, self.separator);
+            } else {
+                let mut records = Records::new(start, self.separator as u8, row.line);
+                let mut record = Record::default();
+                row.has_open_quote = records.read(&mut record).is_err();
+                if row.has_open_quote {
+                    record.cells = split(line, self.separator);
+                } else {
+                    let (unread, next_line) = records.rest();
+                    self.rest = &start[start.len() - unread..];
+                    self.line = next_line.max(self.line);
+                }
+                row.fields = record.cells;
+                while row.fields.pop_if(|field| field.is_empty()).is_some() {}
+            }
             if self.printed
-                && let [only] = &fields[..]
+                && let [only] = &row.fields[..]
                 && only.starts_with(['(', '['])
-                && let Some(inner) = ungrouped(text.trim_end_matches(','))
+                && let Some(inner) = ungrouped(row.text.trim_end_matches(','))
             {
-                fields = inner;
+                row.fields = inner;
             }
-            let blank =
-                fields.iter().take(self.margin).take_while(|field| field.is_empty()).count();
-            fields.drain(..blank);
-            (!fields.is_empty()).then_some(Row { line: index + 1, text, fields })
-        })
+            let margin = row.fields.iter().take(self.margin);
+            let blank = margin.take_while(|field| field.is_empty()).count();
+            row.fields.drain(..blank);
+            if !row.fields.is_empty() {
+                return Some(row);
+            }
+        }
+        None
     }
+}
+
+fn is_skipped(line: &str) -> bool {
+    let starts_with = |marks: &[&str]| marks.iter().any(|mark| line.starts_with(mark));
+    starts_with(&SKIPPED) && !starts_with(&ERROR_CELLS)
+}
+
+/// Whether a line has brackets, a remark or a closing semicolon outside of any quotes.
+fn is_printed(line: &str) -> bool {
+    let unquoted = line.split('"').step_by(2).any(|part| part.contains(['(', '[', '{', '#']));
+    let is_whole = line.matches('"').count().is_multiple_of(2);
+    is_whole && (unquoted || line.trim_end().ends_with(';'))
 }
 
 impl Row<'_> {
@@ -145,9 +229,10 @@ impl Row<'_> {
 
     pub(super) fn number(&self, column: usize) -> Result<f64, Fault> {
         real(self.field(column)).ok_or_else(|| {
-            let found = Some(self.field(column))
-                .filter(|field| !field.is_empty())
-                .map_or("empty".into(), quoted);
+            let found = match self.field(column) {
+                "" => "empty".into(),
+                field => quoted(field),
+            };
             Fault::at(
                 self.line,
                 format_args!("column {} is {found}, but must be a finite number", column + 1),
@@ -162,7 +247,12 @@ impl Row<'_> {
         let cut_number = words.len() > 2
             && numbers > 0
             && self.field(1).starts_with(|c: char| c.is_ascii_digit());
-        self.fields.len() > 1 && !cut_number && (numbers < 2 || numbers < words.len())
+        // As in `a,"b;c"` split at its semicolon.
+        let first = self.field(0);
+        let opens_cell =
+            first.rsplit_once('"').is_some_and(|(before, _)| before.ends_with(SEPARATORS));
+        let cut_quote = opens_cell && !first.matches('"').count().is_multiple_of(2);
+        self.fields.len() > 1 && !cut_quote && !cut_number && (numbers < 2 || numbers < words.len())
     }
 }
 

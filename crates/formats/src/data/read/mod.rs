@@ -29,7 +29,7 @@ mod number;
 mod outline;
 #[cfg(feature = "parquet")]
 mod parquet;
-mod records;
+pub(super) mod records;
 mod resize;
 pub(super) mod sentinel;
 mod separator;

@@ -21,7 +21,7 @@ const WINDOW: usize = u64::BITS as usize;
 
 /// One row, with its cells unquoted and trimmed.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Record<'a> {
+pub(crate) struct Record<'a> {
     pub line: usize,
     pub cells: Vec<Cow<'a, str>>,
 }
@@ -50,7 +50,7 @@ impl Record<'_> {
 }
 
 /// The rows of a text. As an iterator, it leaves out the blank ones.
-pub(super) struct Records<'a> {
+pub(crate) struct Records<'a> {
     rest: &'a str,
     separator: u8,
     line: usize,

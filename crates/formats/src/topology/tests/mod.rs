@@ -1,5 +1,6 @@
 //! Each format's quirks, and the errors for what cannot be read.
 
+mod columns;
 mod formats;
 mod lists;
 mod properties;
