@@ -1,15 +1,15 @@
 //! Snapshots of a whole network. Only means and figures travel, never nodes' models or rows.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 
-use meshgrad_learning::{Params, exact_mean};
+use meshgrad_learning::Params;
 
 use super::endpoint::{Endpoint, State};
 use super::wire::{Request, Response, Stage, Traffic};
-use crate::runtime::convergence::{Query, Sums};
-use crate::runtime::metrics::{Evaluator, Gathered, Precision, Snapshot, Verdict, WorkerSummary};
-use crate::runtime::scenario::Scenario;
+
+use crate::runtime::metrics::{Evaluator, Gathered, Precision, Snapshot, WorkerSummary};
+use crate::runtime::verdict;
 use crate::{Error, ErrorKind, Result};
 
 pub(super) struct NetworkSnapshot {
@@ -27,7 +27,7 @@ pub(super) fn gather(
     evaluator: &Evaluator,
     own: &Gathered,
     precision: Precision,
-    verdict: &Verdict,
+
     private_rows: bool,
 ) -> Result<NetworkSnapshot> {
     let (last, given_up) = (precision == Precision::Final, OnceCell::new());
@@ -49,7 +49,7 @@ pub(super) fn gather(
     }
     let weighted: Vec<_> =
         centers.iter().map(|center| (center.nodes as f64, &center.params)).collect();
-    let (mean, present) = (exact_mean(&weighted), Vec::from_iter(counted.keys().copied()));
+    let (mean, present) = (evaluator.merge(&weighted), Vec::from_iter(counted.keys().copied()));
 
     let mut standings = BTreeMap::new();
     for (worker, response) in ask(&present, Request::Standing(mean.clone(), precision)) {
@@ -64,10 +64,18 @@ pub(super) fn gather(
     };
     let standings = (0..endpoint.workers()).filter_map(standing).collect();
 
-    let mut mean = evaluator.0.plain(verdict.best.as_ref().unwrap_or(&mean));
+    let exact = |point: &[f64]| {
+        let mut sum = own.exact_tangent(point, &evaluator.0);
+        for (_, response) in ask(&present, Request::Tangent(point.into())) {
+            if let Response::Tangent(theirs) = response {
+                sum.add(&theirs);
+            }
+        }
+        sum
+    };
     let holders = if private_rows { &present[..] } else { &[] };
     let ask = |request| ask(holders, request).into_iter().map(|(_, response)| response);
-    evaluator.finish(&mut mean, precision, &|survey, params| {
+    let mean = evaluator.model(own, &mean, precision, &|survey, params| {
         let sums = |response| if let Response::Survey(sums) = response { Some(sums) } else { None };
         ask(Request::Survey(survey, params.clone())).filter_map(sums).collect()
     });
@@ -77,29 +85,12 @@ pub(super) fn gather(
     let scores: Vec<_> = scores.chain([evaluator.scores(&mean, precision)]).collect();
 
     cancelled(&endpoint.state());
-    given_up.into_inner().map_or(Ok(()), Err)?;
-    let snapshot = verdict.apply(evaluator.combine(mean.clone(), standings, &scores, own.seconds));
-    Ok(NetworkSnapshot { snapshot, model: mean, summary: summary(endpoint, &counted) })
-}
-
-/// The other workers' answers. A check during training is given up like a snapshot.
-pub(super) fn query(endpoint: &Endpoint, scenario: &Scenario, query: &Query) -> Vec<Sums> {
-    let (last, present) = {
-        let peers = &endpoint.state().peers;
-        let last = peers.status.stage >= Stage::Drained;
-        (last, peers.at(if last { Stage::Training } else { Stage::Ready }))
-    };
-    let given_up = Cell::new(false);
-    let cancelled = |state: &State| {
-        given_up.set(given_up.get() || !last && obstacle(state).is_some());
-        given_up.get()
-    };
-    let responses = endpoint.ask_unless(&present, Request::Query(query.clone()), cancelled);
-    if cancelled(&endpoint.state()) {
-        return vec![Sums::void()];
+    given_up.get().cloned().map_or(Ok(()), Err)?;
+    let mut snapshot = evaluator.combine(mean.clone(), standings, &scores, own);
+    if last {
+        verdict::apply(&mut snapshot, &mean, own, &exact, &evaluator.0);
     }
-    let sums = |(_, response)| if let Response::Sums(sums) = response { Some(*sums) } else { None };
-    responses.into_iter().filter_map(sums).filter(|sums| sums.fits(query, scenario)).collect()
+    Ok(NetworkSnapshot { snapshot, model: mean, summary: summary(endpoint, &counted) })
 }
 
 fn obstacle(state: &State) -> Option<Error> {

@@ -6,10 +6,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
-use meshgrad_protocol::NodeId;
+use meshgrad_protocol::{Message, NodeId};
 
 use super::outbox::Delivery;
-use crate::node::{Envelope, Packet};
+use crate::node::{Envelope, Packet, Payload};
 
 /// The lock protocol has at most a grant and a commit outstanding on an edge, and gossip a few more.
 const KEPT_PER_EDGE: usize = 8;
@@ -26,7 +26,7 @@ impl Repeats {
     pub fn admit(&mut self, envelope: &Envelope, delivery: &Delivery) -> bool {
         let Packet::Framed(stamped) = &envelope.packet else { return true };
         let frame = &stamped.frame;
-        let Some((place, _)) = frame.body.as_ref().filter(|body| body.1.value().is_some()) else {
+        let Some((place, _)) = frame.body.as_ref().filter(|body| is_long(&body.1)) else {
             return true;
         };
         let id = (frame.sender, frame.receiver, *place);
@@ -38,4 +38,8 @@ impl Repeats {
         latest.push_front((id, delivery.clone()));
         true
     }
+}
+
+fn is_long(message: &Message<Payload>) -> bool {
+    message.value().is_some() || matches!(message, Message::Wave(_))
 }

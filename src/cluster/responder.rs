@@ -10,7 +10,7 @@ use super::counts;
 use super::endpoint::{Endpoint, Incoming};
 use super::outbox::Delivery;
 use super::wire::{Control, Request, Response};
-use crate::runtime::convergence::Query;
+
 use crate::runtime::metrics::{Evaluator, Gathered, Precision};
 
 /// What is kept for one worker between its requests.
@@ -18,8 +18,7 @@ use crate::runtime::metrics::{Evaluator, Gathered, Precision};
 struct Requester {
     /// The nodes as they were read for its snapshot.
     gathered: Option<Gathered>,
-    /// And as they were read for its convergence check.
-    checked: Option<Gathered>,
+
     /// The last response, for a request that is repeated because the response was slow or lost.
     last: Option<(u64, Bytes, Delivery)>,
 }
@@ -52,7 +51,7 @@ fn respond(
     endpoint: &Endpoint,
     asker: u32,
     request: Request,
-    Requester { gathered, checked, .. }: &mut Requester,
+    Requester { gathered, .. }: &mut Requester,
 ) -> Option<Response> {
     if let Request::Parts { round, wanted, absent } = request {
         let (own, state) =
@@ -82,10 +81,10 @@ fn respond(
         Request::Survey(survey, params) if scenario.model.admits(&params) => {
             Some(Response::Survey(scenario.model.survey(survey, &params, &scenario.data.train)))
         }
-        Request::Query(query) if query.fits(scenario) => {
-            let kept = checked.take().filter(|_| !matches!(query, Query::Nodes));
-            let reports = &checked.insert(kept.or_else(|| router.gather())?).reports;
-            Some(Response::Sums(query.answer(scenario, reports, &router.local.coordinator).into()))
+        Request::Tangent(point)
+            if scenario.model.is_linear() && point.len() == scenario.model.len() =>
+        {
+            Some(Response::Tangent(router.gather()?.exact_tangent(&point, scenario)))
         }
         Request::Conclude(conclusion) if scenario.model.admits(&conclusion.model) => {
             endpoint.update(|state| state.conclusion = Some(*conclusion));

@@ -13,12 +13,12 @@ use super::peers::Peers;
 use super::repeats::Repeats;
 use super::wire::{Codec, ParamsCache, Stage};
 use crate::engine::{Command, Remote, WINDOW_WAKES_PER_NODE};
-use crate::node::{Adjustment, Envelope, Event, Packet};
+use crate::node::{Envelope, Event, Input, Packet};
 use crate::runtime::LocalShards;
 use crate::runtime::metrics::Gathered;
 use crate::runtime::scenario::Scenario;
 
-/// The slots by which a worker may lead the slowest.
+/// The slots by which a worker may lead the slowest that it shares an edge with.
 pub(super) fn window(scenario: &Scenario) -> u64 {
     (WINDOW_WAKES_PER_NODE / scenario.config.wake.mean()) as u64
 }
@@ -111,21 +111,28 @@ impl Router {
         let (Self { local, remote, .. }, window) = (self, window(&self.local.scenario));
         let mut missed = remote.missed.load(Relaxed);
         let slot = local.coordinator.slot().saturating_add(missed);
-        // Nobody gets this far ahead unless they have gone on without this worker.
-        let front = peers.present().map(|(_, status)| status.slot).max().unwrap_or(0);
+        let is_neighbor = |worker: u32| !self.crossings[worker as usize].is_empty();
+        // No neighbor gets this far ahead unless they have gone on without this worker.
+        let front = peers
+            .present()
+            .filter(|&(worker, _)| is_neighbor(worker))
+            .map(|(_, status)| status.slot)
+            .max()
+            .unwrap_or(0);
         let skipped = if front > slot.saturating_add(2 * window) { front - slot } else { 0 };
         if skipped > 0 {
             missed += skipped;
             remote.missed.store(missed, Relaxed);
             let age = local.scenario.age_at(front);
-            let adjustment = Arc::new(Adjustment { age, ..Adjustment::default() });
-            local.coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
+            local.coordinator.broadcast(|| Command::Input(Input::CatchUp { age, start: None }));
         }
         peers.status.slot = slot + skipped;
         peers.status.completed = local.past_updates + remote.completed();
         remote.elsewhere.store(elsewhere, Relaxed);
 
-        let moving = peers.present().filter(|(_, status)| status.stage < Stage::Stopping);
+        let moving = peers
+            .present()
+            .filter(|&(worker, status)| is_neighbor(worker) && status.stage < Stage::Stopping);
         let reach = moving
             .map(|(_, status)| status.slot.saturating_add(window).saturating_sub(missed))
             .min();

@@ -1,21 +1,20 @@
 //! What a shard is told, and what it tells the supervisor.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use crossbeam_channel::Sender;
 use meshgrad_base::stored::Bytes;
 use meshgrad_protocol::NodeId;
 
-use crate::node::{Adjustment, Directory, Envelope, Event, Node, Report, WaitHistogram};
+use crate::node::{Directory, Envelope, Event, Input, Node, Report, WaitHistogram};
 
 pub(crate) enum Command {
     /// Envelopes from another shard's nodes, in the order sent.
     Envelopes(Vec<Envelope>),
     /// An event for one node.
     Tell(NodeId, Event),
-    /// An adjustment for all its nodes.
-    Adjust(Arc<Adjustment>),
+    /// An input for all its nodes.
+    Input(Input),
     Open,
     /// Has the shard look at the coordinator, in case it sleeps.
     Poll,

@@ -26,6 +26,7 @@ pub(crate) struct Coordinator {
     sleepers: CachePadded<AtomicUsize>,
     awaited: Vec<AtomicU64>,
     lockstep: Mutex<Lockstep>,
+    standings: Mutex<Vec<Standing>>,
     /// In a drain, shards that may still lead an average, and shards with locks still out.
     pub(super) leading: AtomicUsize,
     pub(super) unsettled: AtomicUsize,
@@ -33,6 +34,15 @@ pub(crate) struct Coordinator {
     pub unevaluated: AtomicUsize,
     /// Present when other workers host part of the network.
     pub remote: Option<Arc<Remote>>,
+}
+
+/// What the nodes of a shard that are up say of the run.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Standing {
+    Training,
+    Finished,
+    /// None is up.
+    Empty,
 }
 
 /// A shard's commands. Each ends its sleep, whether it sleeps as a thread or as a task.
@@ -80,6 +90,7 @@ impl Coordinator {
             sleepers: CachePadded::default(),
             awaited: (0..shards).map(|_| u64::MAX.into()).collect(),
             lockstep: Lockstep::new(shards).into(),
+            standings: vec![Standing::Training; shards].into(),
             leading: 0.into(),
             unsettled: 0.into(),
             unevaluated: 0.into(),
@@ -129,6 +140,16 @@ impl Coordinator {
         }
         self.budget.open(begun, limit);
         self.broadcast(|| Command::Open);
+    }
+
+    pub(super) fn set_standing(&self, shard: usize, standing: Standing) {
+        lock(&self.standings)[shard] = standing;
+    }
+
+    /// Whether the nodes have ended the run.
+    pub fn has_finished(&self) -> bool {
+        let standings = lock(&self.standings);
+        standings.contains(&Standing::Finished) && !standings.contains(&Standing::Training)
     }
 
     /// Starts a drain: no new update begins, and each shard reports once all are at rest.

@@ -91,6 +91,10 @@ impl Permits {
         self.in_hand += u64::from(self.active);
     }
 
+    pub fn is_active(&self) -> bool {
+        self.active
+    }
+
     /// Starts or stops taking permits, with an empty hand.
     pub fn set_active(&mut self, active: bool) {
         (self.active, self.in_hand) = (active, 0);

@@ -1,5 +1,7 @@
 //! The rare events: frames on lossy links, timeouts, crashes and the supervisor's commands.
 
+use std::sync::Arc;
+
 use meshgrad_protocol::NodeId;
 
 use super::{Driver, Envelope, Event, Guard, Moment, Notice, Packet, Stamped, Strategy, mark};
@@ -40,6 +42,11 @@ impl Driver<'_> {
         }
         if heard.returned {
             strategy.greet(self, from);
+            // A verdict that was given without it no longer stands.
+            let decision = self.context.state.checker.as_ref().and_then(|it| it.decision.as_ref());
+            if decision.is_some_and(|decision| decision.missing.contains_key(&from)) {
+                self.context.set_finished(false);
+            }
         }
     }
 
@@ -99,6 +106,7 @@ impl Driver<'_> {
                 (state.parked, state.crash_plans) = (false, Vec::new());
                 self.set_down(false);
                 self.forget_volatile(strategy);
+                self.context.set_finished(self.context.state.has_ending());
                 // Only lossy links keep this up to date, and the resumed run may have none.
                 mark(
                     &mut self.context.state.unsettled,
@@ -113,6 +121,7 @@ impl Driver<'_> {
                 let before = std::mem::replace(&mut state.neighbors, neighbors.clone());
                 let new = neighbors.into_iter().filter(|peer| before.binary_search(peer).is_err());
                 new.for_each(|peer| strategy.greet(self, peer));
+                self.context.set_finished(false);
             }
             Event::Departed(peer) => self.protocol.forget(peer, &mut self.context),
             Event::Incarnate(incarnation) => self.protocol.begin_at(incarnation),
@@ -122,8 +131,8 @@ impl Driver<'_> {
                 self.protocol.probe(peer, &mut self.context);
             }
             Event::Reachable(peer) => self.protocol.probe(peer, &mut self.context),
-            Event::Adjust(adjustment) => {
-                state.adjustments.get_or_insert_default().push(adjustment);
+            Event::Input(input) => {
+                state.adjustments.get_or_insert_default().push(Arc::new(input.into()));
                 self.adjust();
             }
             Event::Retire => {
@@ -173,12 +182,18 @@ impl Driver<'_> {
 
     fn set_down(&mut self, down: bool) {
         mark(&mut self.context.state.down, down, &mut self.context.effects.totals.down);
+        self.context.effects.outbox.notices.push(Notice::Standing);
     }
 
     /// Loses what a crash loses. Parameters, counts, the version and link timings are on stable storage.
     fn forget_volatile(&mut self, strategy: &mut dyn Strategy) {
         self.protocol.crash(&mut self.context);
-        let state = &mut *self.context.state;
+        self.context.set_in_round(false);
+        self.context.set_finished(false);
+        let (state, time) = (&mut *self.context.state, &self.context.effects.time);
+        if let Some(checker) = &mut state.checker {
+            checker.restart(state.learner.id, time.slot, time.tick, self.context.problem);
+        }
         (state.owed_steps, state.owed_averages) = (0, 0);
         state.timeouts.crash();
         state.leases.iter_mut().for_each(|leases| leases.crash());

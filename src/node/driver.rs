@@ -46,6 +46,19 @@ impl Driver<'_> {
         effects.outbox.countdowns.push((state.learner.id, slots));
     }
 
+    /// Leads a check, if no verdict has come for long enough.
+    #[inline(always)]
+    pub(super) fn check_if_due(&mut self) {
+        let Context { state, effects, .. } = &self.context;
+        if let Some(checker) = &state.checker
+            && checker.is_due(effects.time.slot)
+            && !(state.down || state.in_round)
+            && effects.budget.is_active()
+        {
+            self.protocol.start_round(&mut self.context);
+        }
+    }
+
     /// Turns a wake into an owed average or step, which waits for as long as it must.
     #[inline(always)]
     pub fn owe(&mut self, average: bool) {

@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use meshgrad_learning::Params;
-use meshgrad_protocol::NodeId;
+use meshgrad_protocol::{Body, NodeId};
 use serde::{Deserialize, Serialize};
 
 use super::budget::Permits;
-use super::optimizer::Memory;
-use super::{Batch, Budget, CrashPlan, Envelope, Journal, Payload, Problem, Tuning, WaitHistogram};
+
+use super::{
+    Batch, Budget, CrashPlan, Decision, Envelope, Journal, Payload, Problem, WaitHistogram,
+};
 
 /// Where a node lives: which shard, and its index among that shard's nodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,13 +38,15 @@ pub(crate) struct Effects {
     /// Scratch space: the batch of a step, and what came for a strategy in one packet.
     pub(super) batch: Batch,
     pub(super) shares: Vec<(NodeId, u64, Payload)>,
+    /// The last verdict that a node here has read.
+    pub(super) last_decision: Option<(Body, Arc<Decision>)>,
 }
 
 impl Effects {
     pub fn new(routes: Routes, budget: Arc<Budget>, problem: &Problem) -> Self {
         let (time, outbox, totals, journal, shares) = Default::default();
         let (budget, batch) = (Permits::new(budget), Batch::new(problem));
-        Self { time, routes, budget, outbox, totals, journal, batch, shares }
+        Self { time, routes, budget, outbox, totals, journal, batch, shares, last_decision: None }
     }
 }
 
@@ -116,6 +120,8 @@ pub(crate) enum Notice {
         plan: CrashPlan,
     },
     Diverged(NodeId),
+    /// It went down or came back, or changed its mind on whether the run is over.
+    Standing,
     /// The host's code panicked or gave an unusable value.
     Failed {
         node: NodeId,
@@ -133,6 +139,9 @@ pub(crate) struct Totals {
     pub down: u32,
     /// Nodes with an average under way.
     pub leading: u32,
+    /// Nodes in a round of waves, and nodes that are up and whose last verdict was to end the run.
+    pub in_round: u32,
+    pub finished: u32,
     /// Nodes with too many wakes deferred.
     pub behind: u32,
     /// Nodes that wait for a message that may have been lost. Where none can be, this stays zero.
@@ -154,7 +163,7 @@ pub(crate) struct Counts {
 }
 
 /// A node's answer to a snapshot.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Report {
     pub id: NodeId,
     pub degree: u32,
@@ -166,8 +175,8 @@ pub(crate) struct Report {
     pub counts: Counts,
     /// Its value: see [`Problem::plain`].
     pub params: Params,
-    pub memory: Option<Box<Memory>>,
-    pub tuning: Option<Arc<Tuning>>,
+    /// The last verdict that it got.
+    pub decision: Option<Arc<Decision>>,
     /// Under a defense, how far it distrusts each neighbor, from 0 to 1.
     pub distrust: Vec<(NodeId, f32)>,
 }

@@ -33,14 +33,34 @@ pub(crate) enum Event {
     Unreachable(NodeId),
     /// The worker of a neighbor is heard again.
     Reachable(NodeId),
-    Adjust(Arc<Adjustment>),
+    Input(Input),
     /// This node is about to leave.
     Retire,
     Report,
     Save,
 }
 
-/// A change that comes from outside the protocol. A node makes it as soon as its lock is free.
+/// All that a node takes from outside the graph. A step size, a tracker's repair and a reference are
+/// not among them: those come only in a neighbor's verdict.
+#[derive(Clone)]
+pub(crate) enum Input {
+    /// The host's new vector for a node that only averages.
+    Vector(Params),
+    /// For a node whose worker comes late to a run: the age to go on from, and if it has not begun,
+    /// its start.
+    CatchUp { age: Option<f64>, start: Option<Params> },
+}
+
+impl From<Input> for Adjustment {
+    fn from(input: Input) -> Self {
+        match input {
+            Input::Vector(vector) => Self { vector: Some(vector), ..Self::default() },
+            Input::CatchUp { age, start } => Self { age, start, ..Self::default() },
+        }
+    }
+}
+
+/// A change that is neither a step nor an average. A node makes it as soon as its lock is free.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Adjustment {
     /// Skips ahead in the schedule, lest its longer steps outweigh those of nodes that went on.
@@ -80,7 +100,7 @@ impl Adjustment {
 /// What convergence checks have set for all nodes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Tuning {
-    /// Grows by one with each new tuning.
+    /// That of the decision that it came in.
     pub epoch: u64,
     /// A limit on the step size, and then a factor on it.
     pub largest_step: f32,
@@ -198,6 +218,7 @@ const TAG: u64 = 1;
 fn message_len(message: &Message<Payload>, payload: u64) -> u64 {
     match message {
         Message::Ping => TAG,
+        Message::Wave(wave) => TAG + wave.wire_len(),
         Message::Grant { .. } => TAG + 8 + 8 + 4 + payload,
         Message::Commit { .. } | Message::Share { .. } => TAG + 8 + 4 + payload,
         _ => TAG + 8,

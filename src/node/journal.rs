@@ -90,7 +90,6 @@ impl Journal {
 
 /// What a run sends to whoever records it. A thread sends its updates before any message that
 /// depends on them leaves it, so entries arrive in an order in which they could have happened.
-#[derive(Debug)]
 pub(crate) enum Entry {
     Updates(Journal),
     /// The nodes present at the end, ascending.

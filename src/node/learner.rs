@@ -94,14 +94,11 @@ impl Learner {
         brought: Vec<Sample>,
         problem: &Problem,
     ) -> Self {
-        let mut start = problem.model.mean(others[0].0, others[1..].iter().map(|other| other.0));
-        // Unlike a mean, a median stays among the honest values.
-        for (at, value) in
-            start.make_mut().iter_mut().enumerate().filter(|_| problem.settings.defense.is_on())
-        {
-            let mut values: Vec<_> = others.iter().map(|other| other.0[at]).collect();
-            *value = *values.select_nth_unstable_by(others.len() / 2, f32::total_cmp).1;
-        }
+        let values: Vec<_> = others.iter().map(|other| other.0).collect();
+        let start = match problem.settings.defense.is_on() {
+            true => meshgrad_learning::median(&values),
+            false => problem.model.mean(values[0], values[1..].iter().copied()),
+        };
         let age = others.iter().map(|other| other.1).sum::<f64>() / others.len() as f64;
         Self::new(id, start, age, brought, problem)
     }

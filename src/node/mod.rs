@@ -3,6 +3,7 @@
 
 mod aggregator;
 mod budget;
+mod check;
 mod codec;
 mod context;
 mod control;
@@ -33,6 +34,11 @@ use std::sync::Arc;
 
 pub use aggregator::{Aggregator, Offer};
 pub(crate) use budget::Budget;
+use check::Checker;
+pub(crate) use check::{
+    Certificate, CheckSettings, Decision, Finding, Reason, disagreement, exact_tangent,
+    relative_gap,
+};
 pub(crate) use codec::Codec;
 use context::Context;
 use countdown::Countdown;
@@ -41,7 +47,7 @@ use defense::Leases;
 use driver::Driver;
 pub(crate) use effects::{Counts, Directory, Effects, Notice, Place, Report, Routes, Totals};
 pub(crate) use event::{
-    Adjustment, CrashPlan, Envelope, Event, Moment, Packet, Payload, Stamped, Tuning,
+    Adjustment, CrashPlan, Envelope, Event, Input, Moment, Packet, Payload, Stamped, Tuning,
 };
 use hooks::Guard;
 pub(crate) use hooks::Hooks;
@@ -92,6 +98,8 @@ struct State {
     behind: bool,
     unsettled: bool,
     down: bool,
+    in_round: bool,
+    finished: bool,
     /// Whether it was refused a permit and is on its shard's list for the next phase.
     parked: bool,
     /// Wakes that have not become updates yet.
@@ -109,6 +117,8 @@ struct State {
     /// Under a defense.
     leases: Option<Box<Leases>>,
     crash_plans: Vec<CrashPlan>,
+    /// In a run whose nodes check their progress.
+    checker: Option<Box<Checker>>,
 }
 
 impl Node {
@@ -118,6 +128,8 @@ impl Node {
             behind: false,
             unsettled: false,
             down: false,
+            in_round: false,
+            finished: false,
             parked: false,
             owed_steps: 0,
             owed_averages: 0,
@@ -130,6 +142,7 @@ impl Node {
             timeouts: Timeouts::default(),
             leases: settings.lease_of(id).map(|ticks| Leases::new(ticks).into()),
             crash_plans: Vec::new(),
+            checker: Checker::new(id, problem),
         };
         let protocol = Protocol::new(id, settings.protocol.locking);
         Self { protocol, strategy: problem.strategy(), state }
@@ -145,6 +158,8 @@ impl Node {
         totals.down += u32::from(self.state.down);
         totals.leading += u32::from(self.protocol.is_leading());
         totals.behind += u32::from(self.state.behind);
+        totals.in_round += u32::from(self.state.in_round);
+        totals.finished += u32::from(self.state.finished);
         totals.unsettled += u32::from(self.state.unsettled);
     }
 
@@ -162,6 +177,7 @@ impl Node {
         countdown.expire(effects.time.slot);
         let averages = !neighbors.is_empty() && countdown.flip(problem.average_probability);
         let (mut driver, strategy) = self.split(problem, effects);
+        driver.check_if_due();
         strategy.wake(&mut driver, averages);
         driver.follow_up(strategy, None);
     }
@@ -215,8 +231,7 @@ impl Node {
             age: learner.age(),
             counts: *counts,
             params: learner.value(problem),
-            memory: learner.optimizer.memory(),
-            tuning: learner.tuning.clone(),
+            decision: self.state.checker.as_ref().and_then(|checker| checker.decision.clone()),
             distrust: learner
                 .extra
                 .clipping

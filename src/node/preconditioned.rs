@@ -6,11 +6,11 @@ use meshgrad_formats::data::Dataset;
 use meshgrad_learning::rows::{Stats, Table, Task};
 use meshgrad_learning::{Model, Preconditioner};
 
-/// An MLP holds out one training row in this many to tell when to stop, if there are enough rows for
-/// that to tell more than chance.
+/// An MLP holds out one training row in this many to tell when to stop. Of few rows it holds out
+/// twice as many, and of very few none, since they would tell no more than chance.
 const VALIDATION_STRIDE: u32 = 10;
-const FEWEST_ROWS_TO_HOLD_OUT: usize = 500;
-
+const FEW_ROWS: usize = 500;
+const FEWEST_ROWS: usize = 50;
 /// A step that takes a row twice as far as its own optimum leaves its error no larger.
 const REACH: f64 = 2.0;
 
@@ -66,12 +66,15 @@ impl Preconditioned {
         }
     }
 
-    /// Adds the copy of the rows that nodes step on.
-    pub fn add_rows(&mut self, data: &Dataset) {
-        let enough = data.train_rows() >= Some(FEWEST_ROWS_TO_HOLD_OUT);
-        let (holds_out, mut order) = (enough && !self.model.is_linear(), Vec::new());
+    /// Adds the copy of the rows that nodes step on. Before `rules` 3, few rows were all trained on.
+    pub fn add_rows(&mut self, data: &Dataset, rules: u32) {
+        let rows = data.train_rows().unwrap_or(0);
+        let holds_out =
+            !self.model.is_linear() && rows >= if rules < 3 { FEW_ROWS } else { FEWEST_ROWS };
+        let stride = if rows < FEW_ROWS { VALIDATION_STRIDE / 2 } else { VALIDATION_STRIDE };
+        let mut order = Vec::new();
         let mut select = |held_out: bool| {
-            let chosen = |row: &u32| (holds_out && row % VALIDATION_STRIDE == 1) == held_out;
+            let chosen = |row: &u32| (holds_out && row % stride == 1) == held_out;
             let ranges = data.shards.iter().map(|shard| {
                 let first = order.len() as u32;
                 order.extend(shard.clone().filter(chosen));

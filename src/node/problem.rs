@@ -1,18 +1,21 @@
 //! What all nodes share and none can change: the model's shape, the data and the settings.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use meshgrad_base::setting::Checked;
 use meshgrad_formats::data::Dataset;
 use meshgrad_graph::Graph;
 use meshgrad_learning::rows::{Stats, Table};
 use meshgrad_learning::schema::Schema;
-use meshgrad_learning::{Model, Params};
+use meshgrad_learning::{Model, Moments, Params, Preconditioner};
 use meshgrad_protocol::NodeId;
 
 use super::strategy::{Properties, Strategy};
-use super::{Codec, Hooks, Preconditioned, Privacy, Queues, Schedule, Settings, Weighting};
+use super::{
+    CheckSettings, Codec, Hooks, Precondition, Preconditioned, Privacy, Queues, Schedule, Settings,
+    Weighting,
+};
 
 pub(crate) struct Problem {
     /// With the step size and the gain filled in, where they could be chosen up front.
@@ -31,6 +34,8 @@ pub(crate) struct Problem {
     pub preconditioned: Option<Preconditioned>,
     /// In a private run it has the training rows, and `data` has none.
     pub privacy: Option<Privacy>,
+    /// Present when the nodes check their progress.
+    pub checks: Option<CheckSettings>,
     pub average_probability: f64,
     /// Nodes in the configured topology.
     pub nodes: usize,
@@ -41,7 +46,8 @@ pub(crate) struct Problem {
     holders: usize,
     decay_steps: f64,
     mean_rows: f64,
-    mean_wake: f64,
+    pub(super) mean_wake: f64,
+    scaled_rows: OnceLock<Preconditioner>,
 }
 
 impl Problem {
@@ -105,6 +111,8 @@ impl Problem {
             start,
             preconditioned,
             privacy: None,
+            checks: None,
+            scaled_rows: OnceLock::new(),
         }
     }
 
@@ -172,6 +180,28 @@ impl Problem {
         }
         let shards = self.preconditioned.as_ref().map_or(&self.data.shards, |view| &view.training);
         shards.get(node as usize).cloned().unwrap_or_default()
+    }
+
+    /// The rows of a node that a model is judged by: those held out, if any are.
+    pub fn judged_rows(&self, node: NodeId) -> Range<u32> {
+        match self.preconditioned.as_ref().and_then(|view| view.validation.as_ref()) {
+            Some(held_out) => held_out.get(node as usize).cloned().unwrap_or_default(),
+            None => self.rows_of(node),
+        }
+    }
+
+    /// The coordinates in which a certificate searches: the nodes' own, unless those are the plain ones.
+    pub fn search_coordinates(&self) -> &Preconditioner {
+        match &self.preconditioned {
+            Some(view) if self.settings.training.precondition != Some(Precondition::None) => {
+                &view.preconditioner
+            }
+            _ => self.scaled_rows.get_or_init(|| {
+                let rows = self.data.train.len();
+                let moments = Moments::of(&self.data.train, &[(0..rows as u32, 1.0)], &[]);
+                Preconditioner::fit(&moments, &self.model, rows, self.hooks.loss.is_some(), false)
+            }),
+        }
     }
 
     /// How much one of a node's stored rows counts in the objective, all rows counting `nodes`.

@@ -15,8 +15,8 @@ use super::source::Feed;
 use super::stream::StoredQueue;
 use super::timeouts::Timer;
 use super::{
-    Adjustment, Codec, Counts, CrashPlan, Envelope, Learner, Moment, Node, OwnState, Packet,
-    Payload, Problem, Sample, Stamped, Tuning, Value,
+    Adjustment, Checker, Codec, Counts, CrashPlan, Envelope, Learner, Moment, Node, OwnState,
+    Packet, Payload, Problem, Sample, Stamped, Tuning, Value,
 };
 
 stored! {
@@ -49,6 +49,8 @@ stored! {
         unsettled: bool,
         down: bool,
         parked: bool,
+        /// Its part in the checks.
+        checker: Option<Bytes>,
     }
 
     struct StoredFeed {
@@ -167,6 +169,7 @@ impl Node {
             unsettled: state.unsettled,
             down: state.down,
             parked: state.parked,
+            checker: state.checker.as_ref().map(|checker| checker.save().into()),
         }
     }
 
@@ -211,6 +214,11 @@ impl Node {
         (state.behind, state.unsettled) = (stored.behind, stored.unsettled);
         (state.down, state.parked) = (stored.down, stored.parked);
         state.waiting_since = stored.waiting_since;
+        if let Some(checker) = stored.checker.filter(|_| problem.checks.is_some()) {
+            state.checker = Some(Checker::load(&checker, problem)?);
+        }
+        state.in_round = protocol.is_in_round();
+        state.finished = state.has_ending() && !state.down;
         Some(node)
     }
 }

@@ -5,6 +5,7 @@ use meshgrad_base::setting::require;
 use meshgrad_formats::data::Dataset;
 use meshgrad_graph::{Graph, mixing_rate};
 use meshgrad_learning::rows::Task;
+use meshgrad_learning::schema::{Column, Layout};
 use meshgrad_learning::{Loss, Model, ModelKind, Moments, Preconditioner, WeightedRows};
 use serde::{Deserialize, Serialize};
 
@@ -64,13 +65,18 @@ impl Choices<'_> {
     pub fn make(mut self) -> Result<(Model, Option<Preconditioned>)> {
         let (data, rows) = (self.data, self.data.train_rows().unwrap_or(0));
         let precondition = self.choose_method(rows)?;
-        let whitens = precondition == Some(Precondition::Full);
+        let block = if precondition == Some(Precondition::Full) {
+            whitened_features(data)
+        } else {
+            Vec::new()
+        };
+        let whitens = block.len() == data.features;
         let model =
             Model::new(&self.config.model, data.features, data.task, data.is_sparse() && !whitens)?;
         if precondition.is_none() && self.config.model.class_weight.is_none() {
             return Ok((model, None));
         }
-        let pooled = self.pooled_statistics(&model, precondition)?;
+        let pooled = self.pooled_statistics(&model, precondition, &block)?;
         let weights = self.config.model.class_weight.as_ref();
         let weights = weights.map(|weight| weight.of(data.schema.classes(), &pooled.class_rows));
         let model = model.with_class_weights(weights.transpose()?.unwrap_or_default());
@@ -79,7 +85,13 @@ impl Choices<'_> {
         }
 
         let preconditioner = match &pooled.moments {
-            Some(moments) => Preconditioner::fit(moments, &model, rows, self.hooks.loss.is_some()),
+            Some(moments) => Preconditioner::fit(
+                moments,
+                &model,
+                rows,
+                self.hooks.loss.is_some(),
+                self.config.data.rules() < 3,
+            ),
             None => Preconditioner::identity(&model, &data.stats, self.hooks.loss.is_some()),
         };
         // The mean second difference is doubled, since some rows bend more than the mean one.
@@ -98,6 +110,7 @@ impl Choices<'_> {
         let open = |key: &str| self.config.leaves_open(key);
         let [unpenalized, unspread] =
             [open("model.l1") && open("model.l2"), open("model.start_spread")];
+        let (coarse, whitened) = (self.config.data.rules() < 3, whitened_features(data).len());
         let Config { model, training, .. } = &mut *self.config;
         let (stored, linear) = (rows > 0 && hooks.sampler.is_none(), model.kind != ModelKind::Mlp);
         let auto = training.algorithm == Algorithm::Auto;
@@ -154,25 +167,32 @@ impl Choices<'_> {
             model.start_spread = 0.0;
         }
         // A rotation would mix the weights that an L1 penalty is to zero one by one.
-        let fits = data.features <= MOST_WHITENED_FEATURES
-            && (!data.is_sparse() || rows * data.features <= MOST_DENSIFIED_VALUES);
         let precondition = match wanted.unwrap_or(Precondition::Full) {
-            Precondition::Full if model.l1 > 0.0 || !fits => Precondition::Diagonal,
+            Precondition::Full
+                if model.l1 > 0.0 || whitened < if coarse { data.features } else { 1 } =>
+            {
+                Precondition::Diagonal
+            }
             other => other,
         };
         Ok(Some(*training.precondition.insert(precondition)))
     }
 
-    fn pooled_statistics(&self, model: &Model, kind: Option<Precondition>) -> Result<Statistics> {
+    fn pooled_statistics(
+        &self,
+        model: &Model,
+        kind: Option<Precondition>,
+        block: &[usize],
+    ) -> Result<Statistics> {
         let data = self.data;
         let mut own =
             Statistics { work: data.density() * data.train.len() as f64, ..Statistics::default() };
-        if let Some(kind) = kind.filter(|&kind| kind != Precondition::None) {
+        if kind.is_some_and(|kind| kind != Precondition::None) {
             let by_nodes = self.config.training.weighting == Weighting::Nodes;
             let weight = |rows: usize| if by_nodes { (rows.max(1) as f64).recip() } else { 1.0 };
             let parts: Vec<WeightedRows> =
                 data.shards.iter().map(|shard| (shard.clone(), weight(shard.len()))).collect();
-            own.moments = Some(Moments::of(&data.train, &parts, kind == Precondition::Full));
+            own.moments = Some(Moments::of(&data.train, &parts, block));
         }
         if self.config.model.class_weight.is_some() {
             own.class_rows = vec![0.0; data.schema.classes().len()];
@@ -312,6 +332,25 @@ impl Choices<'_> {
         let to_mix = if nodes > 1 { 2.0 * (1.0 - averaging) / averaging / mixing } else { 0.0 };
         view.lag = (own_rows / batch as f64).max(1.0) * (wake.mean() / slowest).sqrt() + to_mix;
     }
+}
+
+/// All features if that is affordable, and otherwise a table's numeric columns if those are.
+fn whitened_features(data: &Dataset) -> Vec<usize> {
+    let values = data.train_rows().unwrap_or(0) * data.features;
+    if data.features <= MOST_WHITENED_FEATURES
+        && (!data.is_sparse() || values <= MOST_DENSIFIED_VALUES)
+    {
+        return (0..data.features).collect();
+    }
+    let Layout::Table { columns, .. } = &data.schema.layout else { return Vec::new() };
+    let (mut numeric, mut first) = (Vec::new(), 0);
+    for column in columns {
+        if !matches!(column, Column::Text { .. }) {
+            numeric.extend(first..first + column.width());
+        }
+        first += column.width();
+    }
+    if (2..=MOST_WHITENED_FEATURES).contains(&numeric.len()) { numeric } else { Vec::new() }
 }
 
 /// Rounded, so that workers whose libraries differ in a last bit still choose alike.

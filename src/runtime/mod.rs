@@ -2,8 +2,9 @@
 
 pub(crate) mod auto;
 pub(crate) mod checkpoint;
+mod checks;
 mod classes;
-pub(crate) mod convergence;
+
 mod custom;
 mod defense;
 mod handle;
@@ -24,6 +25,7 @@ pub(crate) mod start;
 mod supervisor;
 mod threads;
 mod transport;
+pub(crate) mod verdict;
 
 pub(crate) use checkpoint::FILE_NAME as CHECKPOINT_FILE;
 pub use defense::Resilience;

@@ -11,15 +11,18 @@ use meshgrad_base::thread::{lock, thread_lost};
 use super::Transport;
 use super::publisher::Publisher;
 use crate::engine::{Command, Coordinator};
-use crate::runtime::convergence::{Monitor, Query, Sums, check_interval};
+
 use crate::runtime::metrics::{
-    Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics, Verdict,
+    Evaluator, Gathered, Metrics, Precision, Snapshot, StopReason, StreamMetrics,
 };
 use crate::{ErrorKind, Result};
 
 /// When the history outgrows this, every second row goes, and so does every second new one. That
 /// keeps memory flat on a run of any length.
 const LONGEST_HISTORY: usize = 10_000;
+
+/// In a run that checks its progress, default snapshots come this share of the run so far apart.
+const SHARE_APART: u64 = 12;
 
 type Job = Box<dyn FnOnce(&mut Evaluation) + Send>;
 
@@ -34,7 +37,7 @@ pub(super) struct Recorder {
 pub(super) struct Evaluation {
     pub evaluator: Evaluator,
     pub history: Vec<Metrics>,
-    pub monitor: Monitor,
+
     /// The update count of the last snapshot in the history.
     last_recorded: Option<u64>,
     /// Snapshots recorded, and how many of them make one row of the history.
@@ -50,21 +53,17 @@ impl Recorder {
     pub fn start(
         evaluator: Evaluator,
         history: Vec<Metrics>,
-        monitor: Monitor,
+
         publisher: Arc<Publisher>,
         coordinator: Arc<Coordinator>,
         transport: Option<Arc<dyn Transport>>,
     ) -> Result<Self> {
         let (jobs, queue) = crossbeam_channel::unbounded::<Job>();
-        if let Some(last) = &monitor.last_adjustment {
-            coordinator.broadcast(|| Command::Adjust(last.clone()));
-        }
         let halted = Arc::new(Mutex::new(None));
         let mut evaluation = Evaluation {
             halted: halted.clone(),
             evaluator,
             history,
-            monitor,
             last_recorded: None,
             recorded: 0,
             stride: 1,
@@ -108,7 +107,7 @@ impl Evaluation {
     pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
         let snapshot = match &self.transport {
             Some(transport) => transport.snapshot(gathered, precision),
-            None => self.evaluator.snapshot(gathered, precision, &Verdict::default()),
+            None => self.evaluator.snapshot(gathered, precision),
         };
         Ok(self.with_stream(snapshot?))
     }
@@ -120,8 +119,8 @@ impl Evaluation {
         }
     }
 
-    /// Evaluates a snapshot made of `parts` that shards sent unasked. Stops the run if it has
-    /// converged, meets a target or is not finite. In that case the last evaluation gives the error.
+    /// Evaluates a snapshot made of `parts` that shards sent unasked. Stops the run if it meets a
+    /// target or is not finite. In that case the last evaluation gives the error.
     pub fn record(&mut self, gathered: &Gathered, parts: usize) {
         if let Some(reason) = self.evaluate(gathered) {
             lock(&self.halted).get_or_insert(reason);
@@ -144,65 +143,34 @@ impl Evaluation {
         let scenario = self.evaluator.0.clone();
         let (training, every) =
             (&scenario.config.training, scenario.config.snapshots.every.count());
-        // Shards send enough for convergence checks, which may be more than were asked for.
-        let own_updates = gathered.updates();
-        let wanted = |updates: u64| match (every, self.last_recorded) {
-            _ if check_interval(&scenario).is_none() || training.has_target() => true,
-            (_, None) => true,
-            (Some(every), Some(last)) => {
-                every > 0 && (updates + every / 8) / every > (last + every / 8) / every
-            }
-            (None, _) => self.monitor.is_due(&scenario, updates),
-        };
-        if self.transport.is_none()
-            && !wanted(own_updates)
-            && !self.monitor.is_due(&scenario, own_updates)
-        {
+        let thinned = scenario.checks.is_some() && every.is_none() && !training.has_target();
+        let too_soon =
+            self.last_recorded.is_some_and(|last| gathered.updates() < last + last / SHARE_APART);
+        if thinned && too_soon && self.transport.is_none() {
             return None;
         }
         let exact = training.has_target() || every.is_some();
         let precision = if exact { Precision::Full } else { Precision::Sampled };
-        let mut snapshot = match self.snapshot(gathered, precision) {
+        let snapshot = match self.snapshot(gathered, precision) {
             Ok(snapshot) => snapshot,
             // Any other error is of a snapshot that a worker gave up.
             Err(error) => {
                 return (error.kind() == ErrorKind::Diverged).then_some(StopReason::Target);
             }
         };
-        let updates = snapshot.metrics.updates;
-        let (wanted, mut reason) = (
-            wanted(updates),
-            snapshot.metrics.meets_target(training).then_some(StopReason::Target),
-        );
-        if self.monitor.is_due(&scenario, updates) {
-            let mut monitor = std::mem::take(&mut self.monitor);
-            let (gap, ending) =
-                monitor.check(&scenario, updates, &|query| self.ask(gathered, &query));
-            (self.monitor, snapshot.metrics.optimality_gap, reason) =
-                (monitor, gap, reason.or(ending));
-        }
-        if wanted {
-            log::debug!("{:?}", snapshot.metrics);
-            self.publisher.post_snapshot(&snapshot);
-            self.transport.iter().for_each(|transport| transport.share(&snapshot.metrics));
-            self.remember(snapshot.metrics);
-        }
+        let reason = snapshot.metrics.meets_target(training).then_some(StopReason::Target);
+        log::debug!("{:?}", snapshot.metrics);
+        self.publisher.post_snapshot(&snapshot);
+        self.transport.iter().for_each(|transport| transport.share(&snapshot.metrics));
+        self.remember(snapshot.metrics);
         reason
-    }
-
-    fn ask(&self, gathered: &Gathered, query: &Query) -> Sums {
-        let own = query.answer(&self.evaluator.0, &gathered.reports, &self.coordinator);
-        self.transport.iter().flat_map(|transport| transport.query(query)).fold(own, Sums::add)
     }
 
     /// The last snapshot, and the history that ends with it.
     pub fn conclude(&mut self, gathered: &Gathered) -> Result<(Snapshot, Vec<Metrics>)> {
-        let judge = || {
-            self.monitor.clone().conclude(&self.evaluator.0, &|query| self.ask(gathered, &query))
-        };
         let last = match &self.transport {
-            Some(transport) => transport.conclude(gathered, &judge),
-            None => self.evaluator.snapshot(gathered, Precision::Final, &judge()),
+            Some(transport) => transport.conclude(gathered),
+            None => self.evaluator.snapshot(gathered, Precision::Final),
         }?;
         let last = self.with_stream(last);
         self.publisher.post_snapshot(&last);

@@ -8,7 +8,7 @@ use super::supervisor::Resumed;
 use crate::config::{Config, Terms};
 use crate::engine::{Engine, InitialNodes, Timeline};
 use crate::node::{Directory, Node};
-use crate::runtime::convergence::Monitor;
+
 use crate::runtime::metrics::Metrics;
 use crate::runtime::scenario::Scenario;
 
@@ -76,12 +76,8 @@ pub(super) fn restore(
         None => InitialNodes::Restored { nodes, slot: saved.slot },
     });
     let initial_nodes = initial_nodes.collect();
-    let Checkpoint { completed, scheduled_through, seconds, waits, history, monitor, .. } = saved;
-    let monitor = Monitor::load(monitor, scenario).ok_or(FOREIGN)?;
+    let Checkpoint { completed, scheduled_through, seconds, waits, history, .. } = saved;
+
     let history = serde_json::from_str(&history).map_err(checkpoint::damaged)?;
-    Ok((
-        initial_nodes,
-        Resumed { completed, begun, scheduled_through, seconds, waits, monitor },
-        history,
-    ))
+    Ok((initial_nodes, Resumed { completed, begun, scheduled_through, seconds, waits }, history))
 }

@@ -15,7 +15,7 @@ use crate::node::{Hooks, PerNode, Problem, mislabel_rows};
 use crate::runtime::auto::Choices;
 use crate::runtime::classes::Classes;
 use crate::runtime::start::Start;
-use crate::runtime::{Transport, custom, defense, privacy};
+use crate::runtime::{Transport, checks, custom, defense, privacy};
 use crate::{Error, Result};
 
 /// Publishing the mean model reads every node, at about this cost and a nanosecond a parameter. By
@@ -163,12 +163,15 @@ impl Scenario {
             super::memory::require_room(here, model.len())?;
         }
         if let (Some(view), Purpose::Training) = (&mut preconditioned, purpose) {
-            view.add_rows(&data);
+            view.add_rows(&data, config.data.rules());
         }
         let start = start(&model, &mut data)?.or(own_start);
         let settings = config.node_settings().checked()?;
         let problem = Problem::new(settings, model, &graph, data, hooks, start, preconditioned);
-        let problem = Arc::new(problem.with_privacy(privacy));
+        let mut problem = problem.with_privacy(privacy);
+        problem.checks =
+            checks::choose(&config, &problem, &graph, transport.map(|_| config.cluster.wait.0));
+        let problem = Arc::new(problem);
         config.training = problem.settings.training.clone();
         Ok(Arc::new(Self { config, graph, classes: Classes::new(&problem)?, problem, notes }))
     }

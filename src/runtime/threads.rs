@@ -97,7 +97,7 @@ mod tests {
         let config = format!("topology = {{ {topology} }}\ndata = {{ {data} }}").parse().unwrap();
         let scenario = Scenario::connected(&config, None, Default::default()).unwrap();
         let graph = &scenario.graph;
-        let cost = Cost::of(&scenario);
+        let cost = Cost::of(&scenario, &scenario.graph);
         let on = |threads| {
             speed(graph, &scenario, cost, &(meshgrad_graph::place(graph, threads), threads))
         };

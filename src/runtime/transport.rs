@@ -8,12 +8,12 @@ use meshgrad_learning::Params;
 use serde::{Deserialize, Serialize};
 
 use super::auto::Statistics;
-use super::convergence::{Query, Sums};
+
 use super::{Incident, RunId};
 use crate::engine::{Coordinator, Remote};
 use crate::node::Directory;
 use crate::runtime::metrics::{
-    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, Verdict, WorkerSummary,
+    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, WorkerSummary,
 };
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result};
@@ -83,8 +83,6 @@ pub(crate) trait Transport: Send + Sync {
     fn snapshot(&self, own: &Gathered, precision: Precision) -> Result<Snapshot>;
     /// Gives the others a row of the history, in case one of them comes to write the results.
     fn share(&self, row: &Metrics);
-    /// The other workers' answers to a question of a convergence check.
-    fn query(&self, query: &Query) -> Vec<Sums>;
     /// The counts of the other workers' nodes as last heard, ascending.
     fn remote_nodes(&self) -> Vec<NodeMetrics>;
 
@@ -96,7 +94,7 @@ pub(crate) trait Transport: Send + Sync {
     /// This worker is at rest for good: waits for those that end with it.
     fn drain(&self, reason: StopReason);
     /// The last snapshot, with the verdict of the one worker that takes it for all.
-    fn conclude(&self, own: &Gathered, judge: &dyn Fn() -> Verdict) -> Result<Snapshot>;
+    fn conclude(&self, own: &Gathered) -> Result<Snapshot>;
     /// This worker's figures, unless it ended because the others were out of reach.
     fn summary(&self) -> Result<WorkerSummary>;
     /// Says goodbye, with the error that ended this worker if one did.

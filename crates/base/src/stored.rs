@@ -65,3 +65,18 @@ pub fn each<A, B, C: FromIterator<B>>(
 pub fn maybe<A, B>(item: Option<A>, convert: impl FnOnce(A) -> Option<B>) -> Option<Option<B>> {
     item.map_or(Some(None), |item| convert(item).map(Some))
 }
+
+/// For `#[serde(with)]`: 64-bit floats as one byte string, which is as fast as copying them.
+pub mod doubles {
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(values: &[f64], to: S) -> Result<S::Ok, S::Error> {
+        let bytes: Vec<_> = values.iter().map(|value| value.to_le_bytes()).collect();
+        to.serialize_bytes(bytes.as_flattened())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<f64>, D::Error> {
+        let bytes = <&[u8]>::deserialize(from)?;
+        Ok(bytes.as_chunks().0.iter().copied().map(f64::from_le_bytes).collect())
+    }
+}

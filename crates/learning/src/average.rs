@@ -157,6 +157,18 @@ pub fn exact_mean(values: &[(f64, &Params)]) -> Params {
     })
 }
 
+/// Of each parameter. Unlike a mean, it stays among the honest values while those are most.
+pub fn median(values: &[&Params]) -> Params {
+    let mut column = Vec::with_capacity(values.len());
+    Params::build(values[0].len(), |median| {
+        for (at, middle) in median.iter_mut().enumerate() {
+            column.clear();
+            column.extend(values.iter().map(|value| value[at]));
+            *middle = *column.select_nth_unstable_by(values.len() / 2, f32::total_cmp).1;
+        }
+    })
+}
+
 /// The Euclidean distance between two vectors.
 pub fn distance(a: &[f32], b: &[f32]) -> f32 {
     dispatch!(Kernel::best(), |_simd| distance_on(a.as_chunks().0, b.as_chunks().0))

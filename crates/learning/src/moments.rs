@@ -30,18 +30,20 @@ pub struct Moments {
     pub mean: Vec<f64>,
     /// Weighted sums of squared distances from `mean`.
     squares: Vec<f64>,
-    /// The same for each pair of features, on and above the diagonal; empty unless asked for.
+    /// The features whose covariance is kept, ascending.
+    pub block: Vec<usize>,
+    /// The same sums for each pair of those, on and above the diagonal.
     products: Vec<f64>,
 }
 
 impl Moments {
-    pub fn of(table: &Table, parts: &[WeightedRows], with_products: bool) -> Self {
+    pub fn of(table: &Table, parts: &[WeightedRows], block: &[usize]) -> Self {
         let weighted = |(rows, weight): &WeightedRows| rows.clone().zip(std::iter::repeat(*weight));
         let rows = Vec::from_iter(parts.iter().flat_map(weighted));
         // Sparse rows would spend their time merging. The cuts must not depend on the cores.
-        let dense = with_products || matches!(table.rows, Rows::Dense(_));
+        let dense = block.len() == table.features() || matches!(table.rows, Rows::Dense(_));
         let share = rows.len().div_ceil(if dense { MOST_SHARES } else { 1 }).max(LEAST_SHARE);
-        let of = |rows| Self::of_rows(table, rows, with_products);
+        let of = |rows| Self::of_rows(table, rows, block);
         let shares = thread::map(rows.chunks(share), rows.len() * table.features(), of);
         let merged = shares.into_iter().reduce(|mut all, share| {
             all.merge(&share).expect("they are of one table");
@@ -50,7 +52,7 @@ impl Moments {
         merged.unwrap_or_else(|| of(&[]))
     }
 
-    fn of_rows(table: &Table, rows: &[(u32, f64)], with_products: bool) -> Self {
+    fn of_rows(table: &Table, rows: &[(u32, f64)], block: &[usize]) -> Self {
         let features = table.features();
         let weight: f64 = rows.iter().map(|(_, weight)| weight).sum();
         let mut mean = sum_terms(table, rows, &vec![0.0; features + 1], |distance| distance);
@@ -63,28 +65,29 @@ impl Moments {
             squares.iter_mut().zip(zeros).for_each(|(sum, zeros)| *sum += zeros.max(0.0));
         }
 
-        let mut products = Vec::new();
-        if with_products {
-            products = vec![0.0; features * features];
-            let sums = ArrayViewMut2::from_shape((features, features), &mut products);
-            add_products(sums.expect("it is square"), table, rows, &mean);
+        let mut products = vec![0.0; block.len().pow(2)];
+        if !block.is_empty() {
+            let sums = ArrayViewMut2::from_shape((block.len(), block.len()), &mut products);
+            add_products(sums.expect("it is square"), table, rows, &mean, block);
         }
-        Self { weight, mean, squares, products }
+        Self { weight, mean, squares, block: block.into(), products }
     }
 
     /// Adds other rows' moments. `None` if they are of another shape.
     pub fn merge(&mut self, other: &Self) -> Option<()> {
         let shape = |of: &Self| [&of.mean, &of.squares, &of.products].map(Vec::len);
-        (shape(self) == shape(other)).then_some(())?;
+        if shape(self) != shape(other) || self.block != other.block {
+            return None;
+        }
         let total = (self.weight + other.weight).max(f64::MIN_POSITIVE);
         let apart: Vec<_> = other.mean.iter().zip(&self.mean).map(|(a, b)| a - b).collect();
-        let (pairs, features) = (self.weight * other.weight / total, apart.len() - 1);
+        let (pairs, block) = (self.weight * other.weight / total, &self.block);
         for (at, apart) in apart.iter().enumerate() {
             self.mean[at] += apart * (other.weight / total);
             self.squares[at] += other.squares[at] + pairs * apart * apart;
         }
         for (at, (sum, other)) in self.products.iter_mut().zip(&other.products).enumerate() {
-            *sum += other + pairs * apart[at / features] * apart[at % features];
+            *sum += other + pairs * apart[block[at / block.len()]] * apart[block[at % block.len()]];
         }
         self.weight += other.weight;
         Some(())
@@ -95,10 +98,10 @@ impl Moments {
         self.squares[at] / self.weight
     }
 
-    /// Of the features, if their products were summed.
+    /// Of the features in the block, if there are any.
     pub fn covariance(&self) -> Option<Array2<f64>> {
-        let features = self.mean.len() - 1;
-        let sums = ArrayView2::from_shape((features, features), &self.products).ok()?;
+        let size = Some(self.block.len()).filter(|&size| size > 0)?;
+        let sums = ArrayView2::from_shape((size, size), &self.products).ok()?;
         Some(Array2::from_shape_fn(sums.dim(), |(a, b)| sums[[a.min(b), a.max(b)]] / self.weight))
     }
 }
@@ -120,15 +123,22 @@ fn sum_terms(
     sums
 }
 
-fn add_products(mut sums: ArrayViewMut2<f64>, table: &Table, rows: &[(u32, f64)], mean: &[f64]) {
-    let features = table.features();
+fn add_products(
+    mut sums: ArrayViewMut2<f64>,
+    table: &Table,
+    rows: &[(u32, f64)],
+    mean: &[f64],
+    chosen: &[usize],
+) {
+    let features = chosen.len();
+    let mean: Vec<_> = chosen.iter().map(|&feature| mean[feature]).collect();
     for rows in rows.chunks(BLOCK_ROWS) {
         let mut block = Array2::zeros((rows.len(), features));
         for (mut into, &(row, weight)) in block.outer_iter_mut().zip(rows) {
             let (into, root) = (into.as_slice_mut().expect("rows are contiguous"), weight.sqrt());
-            table.visit(row as usize, |feature, value| into[feature] = f64::from(value));
+            table.read(row as usize, chosen, into);
             let centered = |value: f64, mean: f64| f64::from(((value - mean) * root) as f32);
-            into.iter_mut().zip(mean).for_each(|(value, &mean)| *value = centered(*value, mean));
+            into.iter_mut().zip(&mean).for_each(|(value, &mean)| *value = centered(*value, mean));
         }
         for first in (0..features).step_by(BAND) {
             let band = first..features.min(first + BAND);
@@ -139,6 +149,18 @@ fn add_products(mut sums: ArrayViewMut2<f64>, table: &Table, rows: &[(u32, f64)]
 }
 
 impl Table {
+    /// Writes the `chosen` features of a row, which are ascending, over zeros.
+    pub(super) fn read(&self, row: usize, chosen: &[usize], into: &mut [f64]) {
+        if chosen.len() == self.features() {
+            return self.visit(row, |feature, value| into[feature] = value.into());
+        }
+        self.visit(row, |feature, value| {
+            if let Ok(at) = chosen.binary_search(&feature) {
+                into[at] = value.into();
+            }
+        });
+    }
+
     /// Shows `visit` each stored feature of a row.
     #[inline]
     pub fn visit(&self, row: usize, mut visit: impl FnMut(usize, f32)) {
@@ -165,7 +187,7 @@ mod tests {
         let mut table = Table::zeros(rows, 2);
         let Rows::Dense(dense) = &mut table.rows else { panic!("zeros are dense") };
         (0..rows).for_each(|row| dense.row_mut(row).copy_from_slice(&[row as f32, -(row as f32)]));
-        let moments = Moments::of(&table, &[(0..100, 0.5), (100..rows as u32, 0.5)], true);
+        let moments = Moments::of(&table, &[(0..100, 0.5), (100..rows as u32, 0.5)], &[0, 1]);
         let (rows, covariance) = (rows as f64, moments.covariance().unwrap());
         let variance = (rows * rows - 1.0) / 12.0;
         assert_eq!((moments.weight, moments.mean[0]), (rows / 2.0, (rows - 1.0) / 2.0));

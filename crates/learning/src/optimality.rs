@@ -24,6 +24,7 @@ pub struct Tangent {
     /// Misclassified rows, unweighted.
     pub wrong: f64,
     /// Laid out as the parameters are. Empty for an MLP.
+    #[serde(with = "meshgrad_base::stored::doubles")]
     pub gradient: Vec<f64>,
 }
 
@@ -124,13 +125,25 @@ impl Model {
     }
 
     /// The objective's subgradient of least size, given the mean loss's `gradient`.
-    pub fn steepest(&self, params: &[f32], gradient: &[f64]) -> Vec<f64> {
-        let slope =
-            |((&weight, &slope), (l1, l2)): ((&f32, &f64), (f64, f64))| match f64::from(weight) {
-                0.0 => slope - slope.clamp(-l1, l1),
-                weight => slope + l2 * weight + l1.copysign(weight),
-            };
+    pub fn steepest(&self, params: &[f64], gradient: &[f64]) -> Vec<f64> {
+        let slope = |((&weight, &slope), (l1, l2)): ((&f64, &f64), (f64, f64))| match weight {
+            0.0 => slope - slope.clamp(-l1, l1),
+            _ => slope + l2 * weight + l1.copysign(weight),
+        };
         params.iter().zip(gradient).zip(self.penalty_weights()).map(slope).collect()
+    }
+
+    /// Zeroes each weight that a proximal step would. Averages blur the zeros of an L1 model, which
+    /// a node's own steps make. The features must be of size 1.
+    pub fn without_idle_weights(&self, params: &Params, gradient: &[f64]) -> Params {
+        let mut pruned = params.clone();
+        let slopes = gradient.iter().zip(self.penalty_weights());
+        for (weight, (slope, (l1, _))) in pruned.make_mut().iter_mut().zip(slopes) {
+            if l1 > 0.0 && (slope - self.curvature() * f64::from(*weight)).abs() <= l1 {
+                *weight = 0.0;
+            }
+        }
+        pruned
     }
 
     /// A value that the optimum is not below, by duality: the least that the penalty plus a plane
@@ -139,17 +152,16 @@ impl Model {
     /// `output_size` of these.
     pub fn lower_bound(
         &self,
-        params: &[f32],
+        params: &[f64],
         height: f64,
         gradient: &[f64],
         output_size: f64,
     ) -> f64 {
-        let widened: Vec<_> = params.iter().copied().map(f64::from).collect();
         let biases = || self.layers[0].biases();
         let norm = |values: &[f64]| biases().map(|at| values[at].powi(2)).sum::<f64>().sqrt();
-        let by_biases = biases().map(|at| gradient[at] * widened[at]).sum::<f64>();
-        let at_zero = height - dot(gradient, &widened) + by_biases
-            - norm(gradient) * (output_size + norm(&widened));
+        let by_biases = biases().map(|at| gradient[at] * params[at]).sum::<f64>();
+        let at_zero = height - dot(gradient, params) + by_biases
+            - norm(gradient) * (output_size + norm(params));
         let weights = || {
             let all = gradient.iter().map(|slope| slope.abs()).zip(self.penalty_weights());
             all.filter(|(_, (l1, l2))| l1 + l2 > 0.0)

@@ -9,8 +9,11 @@ use super::{Model, Moments, Params};
 use crate::rows::{DenseRows, Rows, SparseRows, Stats, Table};
 
 /// A direction with less than this share of the largest variance holds nothing but rounding.
-const NEGLIGIBLE_VARIANCE: f64 = 1e-10;
-
+const NEGLIGIBLE_VARIANCE: f64 = 1e-13;
+/// Below this share, a direction would drown in the rounding of a product in `f32`.
+const FAINT_VARIANCE: f64 = 1e-6;
+/// What is dropped under `data.rules` of 2 or less, where every product is in `f32`.
+const COARSE_VARIANCE: f64 = 1e-10;
 /// A feature whose spread is this small beside its mean differs only by the rounding of `f32`.
 const ROUNDING: f64 = 2e-7;
 
@@ -29,8 +32,13 @@ pub struct Preconditioner {
     center: Vec<f32>,
     /// Without a penalty, which would tell units apart, each feature's own spread. Otherwise ones.
     units: Array1<f64>,
-    /// Eigenvectors as rows. Absent when features are only scaled.
+    /// Eigenvectors as rows, for the features in `block`. The others are only scaled.
     rotation: Option<Array2<f64>>,
+    block: Vec<usize>,
+    /// Whether rows can be turned in `f32`.
+    narrow: bool,
+    /// Each feature's root mean square about `center`.
+    spreads: Vec<f64>,
     /// Zero for a direction that is dropped.
     scales: Vec<f32>,
     /// Taken off a regression's targets, lest the bias dwarf the weights.
@@ -47,43 +55,67 @@ fn target_center(model: &Model, mean: f64, own_loss: bool) -> f32 {
 }
 
 impl Preconditioner {
-    /// Whitens if `moments` have a covariance, and otherwise scales each feature.
-    pub fn fit(moments: &Moments, model: &Model, rows: usize, own_loss: bool) -> Self {
+    /// Whitens the features whose covariance `moments` have, and scales the others. It is `coarse`
+    /// for stored work whose parameters are in the coordinates of earlier rules.
+    pub fn fit(
+        moments: &Moments,
+        model: &Model,
+        rows: usize,
+        own_loss: bool,
+        coarse: bool,
+    ) -> Self {
         let (features, sparse) = (model.features(), model.layers[0].sparse);
         // The penalty adds its own curvature, and keeps rare directions from being blown up.
         let flatness = if model.config.is_regression() { 1.0 } else { FLAT_ROWS };
         let mut ridge = model.config.l2 / model.typical_curvature() * flatness;
+        let mut loudest = f64::INFINITY;
         if !model.is_linear() {
-            // An MLP would fit the noise in the faintest directions, unless rows are plenty.
             let mean = (0..features).map(|at| moments.variance(at)).sum::<f64>() / features as f64;
+            // What many columns share is mostly signal, and an MLP learns it first if it stays loud.
+            if !coarse && !moments.block.is_empty() {
+                loudest = mean;
+            }
+            // It would fit the noise in the faintest directions, unless rows are plenty.
             ridge += mean * MOST_DAMPING * (features.pow(2) as f64 / rows as f64 / 10.0).min(1.0);
         }
         let constant = |at: usize| moments.variance(at) <= (ROUNDING * moments.mean[at]).powi(2);
         // A sparse feature is centered only if it is mostly non-zero anyway.
-        let centered = |at: usize| !sparse || moments.mean[at].powi(2) > moments.variance(at);
+        let block = &moments.block;
+        let centered = |at: usize| {
+            !sparse
+                || block.binary_search(&at).is_ok()
+                || moments.mean[at].powi(2) > moments.variance(at)
+        };
         let center = |at: usize| if centered(at) { moments.mean[at] } else { 0.0 };
         let spread = |at: usize| match constant(at) {
             true => 0.0,
             false => moments.variance(at) + (moments.mean[at] - center(at)).powi(2),
         };
-        let (mut variances, mut units, mut rotation) =
-            ((0..features).map(spread).collect::<Vec<_>>(), Array1::ones(features), None);
+        let mut variances: Vec<_> = (0..features).map(spread).collect();
+        let spreads = variances.iter().map(|variance| variance.sqrt()).collect();
+        let (mut units, mut rotation, mut narrow) = (Array1::ones(features), None, true);
         if let Some(mut covariance) = moments.covariance() {
-            let unit = |at: usize| match variances[at] {
-                0.0 => f64::INFINITY,
-                variance if ridge == 0.0 => variance.sqrt(),
-                _ => 1.0,
-            };
-            units = (0..features).map(unit).collect();
-            covariance.indexed_iter_mut().for_each(|((a, b), value)| *value /= units[a] * units[b]);
+            for &at in block {
+                units[at] = match variances[at] {
+                    0.0 => f64::INFINITY,
+                    variance if ridge == 0.0 => variance.sqrt(),
+                    _ => 1.0,
+                };
+            }
+            for ((a, b), value) in covariance.indexed_iter_mut() {
+                *value /= units[block[a]] * units[block[b]];
+            }
             let (values, vectors) = symmetric_eigen(covariance.view());
             let largest = values.iter().copied().fold(0.0, f64::max);
-            let least = if ridge == 0.0 { NEGLIGIBLE_VARIANCE * largest } else { 0.0 };
-            variances =
-                values.iter().map(|&value| if value > least { value } else { 0.0 }).collect();
+            let negligible = if coarse { COARSE_VARIANCE } else { NEGLIGIBLE_VARIANCE };
+            let least = if ridge == 0.0 { negligible * largest } else { 0.0 };
+            for (&at, &value) in block.iter().zip(&values) {
+                variances[at] = if value > least { value } else { 0.0 };
+                narrow &= coarse || value <= least || value + ridge > FAINT_VARIANCE * largest;
+            }
             rotation = Some(vectors);
         }
-        let scale = |&variance: &f64| match variance + ridge {
+        let scale = |&variance: &f64| match variance.min(loudest) + ridge {
             0.0 => 0.0,
             size => size.sqrt().recip().min(f32::MAX.sqrt().into()) as f32,
         };
@@ -93,6 +125,9 @@ impl Preconditioner {
             center: (0..features).map(|at| center(at) as f32).collect(),
             target_center: target_center(model, moments.mean[features], own_loss),
             mean_square_norm: 1.0 + sizes.sum::<f64>(),
+            block: block.clone(),
+            narrow,
+            spreads,
             units,
             rotation,
             scales,
@@ -107,6 +142,9 @@ impl Preconditioner {
             center: vec![0.0; features],
             units: Array1::ones(features),
             rotation: None,
+            block: Vec::new(),
+            narrow: true,
+            spreads: vec![1.0; features],
             scales: vec![1.0; features],
             target_center: target_center(model, stats.target_mean, own_loss),
             sparse: model.layers[0].sparse,
@@ -116,7 +154,7 @@ impl Preconditioner {
 
     /// Whether it makes the second moment of the rows that it was fitted to the identity.
     pub fn whitens(&self) -> bool {
-        self.rotation.is_some()
+        self.block.len() == self.scales.len()
     }
 
     pub fn target_center(&self) -> f32 {
@@ -137,44 +175,153 @@ impl Preconditioner {
     }
 
     fn dense_rows(&self, table: &Table, rows: &[u32]) -> Rows {
-        let features = self.scales.len();
-        let matrix = self.matrix().map(|matrix| matrix.mapv(|value| value as f32));
+        let (features, exact) = (self.scales.len(), self.matrix());
+        let whole = exact.as_ref().filter(|_| self.narrow && self.whitens());
+        let whole = whole.map(|matrix| matrix.mapv(|value| value as f32));
         Rows::Dense(DenseRows::build((rows.len(), features), BLOCK_ROWS, |first, mut new| {
+            let rows = &rows[first..first + new.nrows()];
             let mut block = Array2::zeros(new.dim());
-            for (mut into, &row) in block.outer_iter_mut().zip(&rows[first..]) {
+            for (mut into, &row) in block.outer_iter_mut().zip(rows) {
                 let into = into.as_slice_mut().expect("rows are contiguous");
                 table.visit(row as usize, |feature, value| into[feature] = value);
                 into.iter_mut().zip(&self.center).for_each(|(value, center)| *value -= center);
             }
-            match &matrix {
-                Some(matrix) => general_mat_mul(1.0, &block, &matrix.t(), 0.0, &mut new),
-                None => new.assign(&(block * ndarray::aview1(&self.scales))),
+            if let Some(whole) = &whole {
+                return general_mat_mul(1.0, &block, &whole.t(), 0.0, &mut new);
+            }
+            new.assign(&(block * ndarray::aview1(&self.scales)));
+            if let Some(exact) = &exact {
+                for ((row, at), &value) in self.turned(exact, table, rows).indexed_iter() {
+                    new[[row, self.block[at]]] = value as f32;
+                }
             }
         }))
+    }
+
+    /// The block of some rows in the new coordinates, computed in `f64`.
+    fn turned(&self, matrix: &Array2<f64>, table: &Table, rows: &[u32]) -> Array2<f64> {
+        let mut block = Array2::zeros((rows.len(), self.block.len()));
+        for (mut into, &row) in block.outer_iter_mut().zip(rows) {
+            let into = into.as_slice_mut().expect("rows are contiguous");
+            table.read(row as usize, &self.block, into);
+            for (value, &feature) in into.iter_mut().zip(&self.block) {
+                *value -= f64::from(self.center[feature]);
+            }
+        }
+        block.dot(&matrix.t())
     }
 
     fn sparse_rows(&self, table: &Table, rows: &[u32]) -> Rows {
         let centered: Vec<_> =
             (0..self.center.len()).filter(|&at| self.center[at] != 0.0).collect();
         let (mut sparse, mut cells) = (SparseRows::empty(self.scales.len()), Vec::new());
-        for &row in rows {
-            table.visit(row as usize, |feature, value| cells.push((feature, value)));
-            // The sort is stable, so a stored value comes before the zero that stands in for it.
-            cells.extend(centered.iter().map(|&feature| (feature, 0.0)));
-            cells.sort_by_key(|cell| cell.0);
-            cells.dedup_by_key(|cell| cell.0);
-            let new = |(at, value): (usize, f32)| {
-                (at as u32, (value - self.center[at]) * self.scales[at])
-            };
-            sparse.push(cells.drain(..).map(new).filter(|cell| cell.1 != 0.0));
+        let scaled =
+            |at: usize, value: f32| (at as u32, (value - self.center[at]) * self.scales[at]);
+        let matrix = self.matrix().unwrap_or_default();
+        for rows in rows.chunks(BLOCK_ROWS) {
+            for (&row, turned) in rows.iter().zip(self.turned(&matrix, table, rows).outer_iter()) {
+                // The sort is stable, so of the cells of one feature, the first that is added stays.
+                cells.extend(
+                    self.block.iter().zip(turned).map(|(&at, &value)| (at as u32, value as f32)),
+                );
+                table.visit(row as usize, |feature, value| cells.push(scaled(feature, value)));
+                cells.extend(centered.iter().map(|&feature| scaled(feature, 0.0)));
+                cells.sort_by_key(|cell| cell.0);
+                cells.dedup_by_key(|cell| cell.0);
+                sparse.push(cells.drain(..).filter(|cell| cell.1 != 0.0));
+            }
         }
         Rows::Sparse(sparse)
     }
 
-    /// The whole map from centered features to new ones, if it rotates.
+    /// The whole map from the block's centered features to new ones.
     fn matrix(&self) -> Option<Array2<f64>> {
-        let scales = Array1::from_iter(self.scales.iter().copied().map(f64::from));
-        Some(self.rotation.as_ref()? * &scales.insert_axis(Axis(1)) / &self.units)
+        let scales = Array1::from_iter(self.block.iter().map(|&at| f64::from(self.scales[at])));
+        let units = self.units.select(Axis(0), &self.block);
+        Some(self.rotation.as_ref()? * &scales.insert_axis(Axis(1)) / &units)
+    }
+
+    /// Turns the block's columns of `weights` into the eigenvectors' coordinates, or `back`.
+    fn rotate(&self, mut weights: Array2<f64>, back: bool) -> Array2<f64> {
+        let Some(rotation) = &self.rotation else { return weights };
+        let rotation = if back { rotation.view() } else { rotation.t() };
+        if self.whitens() {
+            return weights.dot(&rotation);
+        }
+        let turned = weights.select(Axis(1), &self.block).dot(&rotation);
+        for ((output, at), &weight) in turned.indexed_iter() {
+            weights[[output, self.block[at]]] = weight;
+        }
+        weights
+    }
+
+    /// A linear model's gradient by its weights, as it would be on centered rows.
+    fn centered_slopes(&self, model: &Model, gradient: &[f64]) -> Array2<f64> {
+        let layer = &model.layers[0];
+        let biases: Vec<_> = layer.biases().map(|at| gradient[at]).collect();
+        Array2::from_shape_fn((layer.outputs, layer.inputs), |(output, input)| {
+            gradient[layer.index(output, input)] - f64::from(self.center[input]) * biases[output]
+        })
+    }
+
+    /// A linear model's parameters and gradient as they would be on centered rows and targets.
+    pub(super) fn centered(
+        &self,
+        model: &Model,
+        params: &[f64],
+        gradient: &[f64],
+    ) -> (Vec<f64>, Vec<f64>) {
+        let layer = &model.layers[0];
+        let (mut new_params, mut new_gradient) = (params.to_vec(), gradient.to_vec());
+        for (output, bias) in layer.biases().enumerate() {
+            new_params[bias] -= f64::from(self.target_center);
+            for (input, &center) in
+                self.center.iter().enumerate().filter(|(_, center)| **center != 0.0)
+            {
+                let at = layer.index(output, input);
+                new_params[bias] += f64::from(center) * params[at];
+                new_gradient[at] -= f64::from(center) * gradient[bias];
+            }
+        }
+        (new_params, new_gradient)
+    }
+
+    /// Its gradient on centered features of size 1: a row for each output, with the bias last.
+    pub(super) fn standardized(&self, model: &Model, gradient: &[f64]) -> Array2<f64> {
+        let mut slopes = self.centered_slopes(model, gradient);
+        for ((_, at), slope) in slopes.indexed_iter_mut() {
+            *slope /= if self.spreads[at] > 0.0 { self.spreads[at] } else { 1.0 };
+        }
+        let biases = Array1::from_iter(model.layers[0].biases().map(|at| gradient[at]));
+        slopes.push_column(biases.view()).expect("each output has a bias");
+        slopes
+    }
+
+    /// The step on plain rows that `gradient` would give on preconditioned ones.
+    pub(super) fn solve(&self, model: &Model, gradient: &[f64]) -> Vec<f64> {
+        let mut turned = self.rotate(self.centered_slopes(model, gradient) / &self.units, false);
+        for ((_, at), slope) in turned.indexed_iter_mut() {
+            *slope *= f64::from(self.scales[at]).powi(2);
+        }
+        let (layer, weights) = (&model.layers[0], self.rotate(turned, true) / &self.units);
+        let mut step = gradient.to_vec();
+        for (bias, (output, weights)) in layer.biases().zip(weights.outer_iter().enumerate()) {
+            for (input, &weight) in weights.iter().enumerate() {
+                step[layer.index(output, input)] = weight;
+                step[bias] -= f64::from(self.center[input]) * weight;
+            }
+        }
+        step
+    }
+
+    /// For each feature, the mean square of its part in a linear model's outputs.
+    pub fn output_sizes(&self, model: &Model, params: &[f32]) -> Vec<f64> {
+        let (layer, mut sizes) = (&model.layers[0], vec![0.0; self.spreads.len()]);
+        for (at, input) in layer.weights().zip((0..layer.inputs).cycle()) {
+            let square = self.spreads[input].powi(2) + f64::from(self.center[input]).powi(2);
+            sizes[input] += square * f64::from(params[at]).powi(2);
+        }
+        sizes
     }
 
     /// Parameters for plain rows that give the outputs that `params` give on preconditioned ones.
@@ -187,8 +334,7 @@ impl Preconditioner {
             };
             scaled(&mut weights);
             let plain =
-                self.rotation.iter().fold(weights, |weights, rotation| weights.dot(rotation));
-            let plain = (plain / &self.units).mapv(|weight| f64::from(weight as f32));
+                (self.rotate(weights, true) / &self.units).mapv(|weight| f64::from(weight as f32));
             (plain.clone(), plain)
         })
     }
@@ -198,8 +344,7 @@ impl Preconditioner {
         self.convert(model, params, 1.0, |plain| {
             let weights =
                 &plain * &self.units.mapv(|unit| if unit.is_finite() { unit } else { 0.0 });
-            let mut weights =
-                self.rotation.iter().fold(weights, |w, rotation| w.dot(&rotation.t()));
+            let mut weights = self.rotate(weights, false);
             for ((_, at), weight) in weights.indexed_iter_mut() {
                 *weight =
                     if self.scales[at] > 0.0 { *weight / f64::from(self.scales[at]) } else { 0.0 };

@@ -1,8 +1,9 @@
-//! Lock, reply and commit as a pure state machine: no clock, no I/O and no floats.
+//! Locks and waves as pure state machines: no clock, no I/O and no floats.
 //!
 //! Two layers make it up. [`Lock`] settles conflicts and assumes that messages arrive once and in
 //! order. [`Link`] provides that over a lossy network, and is skipped for peers whose messages
-//! cannot be lost. [`Protocol`] joins the two; both engines and the model checker drive it as is.
+//! cannot be lost. [`Waves`] sum over the network on the same links. [`Protocol`] joins them; both
+//! engines and the model checker drive it as is.
 
 mod link;
 mod lock;
@@ -10,11 +11,16 @@ mod message;
 pub mod stored;
 #[cfg(test)]
 mod tests;
+mod wave;
+
+use std::sync::Arc;
 
 use link::Link;
 use lock::{Lock, Post};
 pub use lock::{Member, Store};
 pub use message::{Frame, Message, NodeId};
+use wave::Mail;
+pub use wave::{Body, Members, Next, Participant, WaveId, WaveMessage, Waves};
 
 /// How messages leave a node, and what the node hears about its peers.
 pub trait Wire<V> {
@@ -62,6 +68,7 @@ pub struct Heard {
 pub struct Protocol<V> {
     lock: Lock<V>,
     links: Links<V>,
+    waves: Waves,
 }
 
 /// The links to lossy peers, sorted by peer and opened on first use.
@@ -101,10 +108,26 @@ impl<V: Clone, W: Wire<V>> Post<V, W> for Links<V> {
     }
 }
 
+impl<V: Clone, W: Wire<V>> Mail<W> for Links<V> {
+    fn suspects(&self, peer: NodeId) -> bool {
+        self.get(peer).is_some_and(Link::is_suspected)
+    }
+
+    fn post(&mut self, wire: &mut W, to: NodeId, message: Arc<WaveMessage>) {
+        self.send(wire, to, || Message::Wave(message));
+    }
+}
+
+/// All that the protocol needs of a node.
+pub trait Host<V>: Store<V> + Wire<V> + Participant {}
+
+impl<V, T: Store<V> + Wire<V> + Participant> Host<V> for T {}
+
 impl<V: Clone + Default> Protocol<V> {
     /// With `locking` off, every request is granted at once: the unsafe baseline.
     pub fn new(id: NodeId, locking: bool) -> Self {
-        Self { lock: Lock::new(id, locking), links: Links { incarnation: 0, open: Vec::new() } }
+        let links = Links { incarnation: 0, open: Vec::new() };
+        Self { lock: Lock::new(id, locking), links, waves: Waves::default() }
     }
 
     /// How many updates this node has been part of.
@@ -122,7 +145,24 @@ impl<V: Clone + Default> Protocol<V> {
         self.lock.is_locked()
     }
 
-    /// Whether nothing is under way, leaving aside messages to suspected peers.
+    /// Whether this node has joined a wave, and waits for the verdict of its round.
+    pub fn is_in_round(&self) -> bool {
+        self.waves.is_in_round()
+    }
+
+    /// Starts a round of waves, in place of any that is under way.
+    pub fn start_round<S: Host<V>>(&mut self, context: &mut S) {
+        self.waves.start(self.lock.id, context, &mut self.links);
+    }
+
+    /// Starts over if the round waits for `peer`, from whom nothing more of it will come.
+    fn lose<S: Host<V>>(&mut self, peer: NodeId, context: &mut S) {
+        if self.waves.awaits(peer) {
+            self.start_round(context);
+        }
+    }
+
+    /// Whether no average is under way, and no message but to suspected peers.
     #[inline(always)]
     pub fn is_settled(&self) -> bool {
         self.lock.is_idle() && self.links.open.iter().all(|l| l.is_suspected() || l.is_flushed())
@@ -139,7 +179,7 @@ impl<V: Clone + Default> Protocol<V> {
 
     /// Whether this node needs to hear from `peer` again, and so keeps a timer on it.
     pub fn awaits(&self, peer: NodeId) -> bool {
-        !self.is_flushed(peer) || self.lock.awaits(peer)
+        !self.is_flushed(peer) || self.lock.awaits(peer) || self.waves.awaits(peer)
     }
 
     /// Counts a gradient step, which the caller may take only while not locked.
@@ -167,7 +207,7 @@ impl<V: Clone + Default> Protocol<V> {
     /// Reads a message that arrived outside any link where it lies, and takes its value out. Call
     /// [`Self::advance`] afterwards, unless it returns false.
     #[inline(always)]
-    pub fn receive<S: Store<V> + Wire<V>>(
+    pub fn receive<S: Host<V>>(
         &mut self,
         from: NodeId,
         message: &mut Message<V>,
@@ -178,12 +218,32 @@ impl<V: Clone + Default> Protocol<V> {
                 context.shared(from, *round, std::mem::take(value));
                 true
             }
+            Message::Wave(message) => {
+                self.waves.receive(self.lock.id, from, message, context, &mut self.links);
+                true
+            }
+            Message::Commit { .. } if self.waves.is_before_cut(from) => {
+                self.receive_before_cut(from, message, context)
+            }
             message => self.lock.receive(from, message, context, &mut self.links),
         }
     }
 
+    #[cold]
+    fn receive_before_cut<S: Host<V>>(
+        &mut self,
+        from: NodeId,
+        commit: &mut Message<V>,
+        context: &mut S,
+    ) -> bool {
+        context.count_commit(false);
+        let works = self.lock.receive(from, commit, context, &mut self.links);
+        context.count_commit(true);
+        works
+    }
+
     /// Takes a frame from a lossy peer. Call [`Self::advance`], then [`Self::acknowledge`].
-    pub fn receive_frame<S: Store<V> + Wire<V>>(
+    pub fn receive_frame<S: Host<V>>(
         &mut self,
         from: NodeId,
         frame: Frame<V>,
@@ -195,6 +255,7 @@ impl<V: Clone + Default> Protocol<V> {
         let suspected = link.is_suspected();
         if arrival.restarted {
             self.lock.forget(from, context);
+            self.lose(from, context);
         }
         while let Some(mut message) = self.links.open(from).next_in_order() {
             match context.screen(from, &message) {
@@ -222,7 +283,7 @@ impl<V: Clone + Default> Protocol<V> {
     /// Does all that has become possible: asks, commits, grants or recalls. This is apart from
     /// `receive` so that a node can take its deferred steps between two grants.
     #[inline(always)]
-    pub fn advance<S: Store<V> + Wire<V>>(&mut self, context: &mut S) {
+    pub fn advance<S: Host<V>>(&mut self, context: &mut S) {
         self.lock.advance(context, &mut self.links);
     }
 
@@ -237,9 +298,10 @@ impl<V: Clone + Default> Protocol<V> {
     }
 
     /// The lease on `peer` ran out: goes on without it until it has acknowledged everything.
-    pub fn suspect<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, context: &mut S) {
+    pub fn suspect<S: Host<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.links.open(peer).suspect();
         self.abandon(peer, context);
+        self.lose(peer, context);
     }
 
     pub fn waits(&self) -> impl Iterator<Item = Wait> {
@@ -258,15 +320,16 @@ impl<V: Clone + Default> Protocol<V> {
     }
 
     /// Takes this node's lock back from `peer`, and goes on without its grant.
-    pub fn abandon<S: Store<V> + Wire<V>>(&mut self, peer: NodeId, context: &mut S) {
+    pub fn abandon<S: Host<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.lock
             .abandon(peer, context, |context, message| self.links.send(context, peer, || message));
     }
 
-    /// `peer` has left the network for good.
-    pub fn forget(&mut self, peer: NodeId, context: &mut impl Store<V>) {
+    /// `peer` has left the network for good, and is no longer among the neighbors.
+    pub fn forget<S: Host<V>>(&mut self, peer: NodeId, context: &mut S) {
         self.links.open.retain(|link| link.peer() != peer);
         self.lock.forget(peer, context);
+        self.lose(peer, context);
     }
 
     /// Raises the incarnation of a node that has sent nothing yet.
@@ -275,9 +338,11 @@ impl<V: Clone + Default> Protocol<V> {
         self.links.incarnation = self.links.incarnation.max(incarnation);
     }
 
-    /// Loses all but the version and the priority clock, and begins a new incarnation.
+    /// Loses all but the version, the priority clock and the latest wave's number, and begins a new
+    /// incarnation.
     pub fn crash(&mut self, context: &mut impl Store<V>) {
         self.lock.crash(context);
+        self.waves.crash();
         self.links = Links { incarnation: self.links.incarnation + 1, open: Vec::new() };
     }
 }

@@ -241,7 +241,8 @@ impl<V: Clone + Default> Lock<V> {
             Message::Grant { .. }
             | Message::Commit { .. }
             | Message::Ping
-            | Message::Share { .. } => {}
+            | Message::Share { .. }
+            | Message::Wave(_) => {}
         }
         None
     }

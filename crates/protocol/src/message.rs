@@ -1,5 +1,9 @@
 //! What nodes say to each other.
 
+use std::sync::Arc;
+
+use crate::WaveMessage;
+
 /// A node's index in the graph.
 pub type NodeId = u32;
 
@@ -7,23 +11,44 @@ pub type NodeId = u32;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Message<V> {
     /// Leader to member: asks for the member's lock.
-    Lock { attempt: u64 },
+    Lock {
+        attempt: u64,
+    },
     /// Member to leader: the lock, with the parameters that it guards.
-    Grant { attempt: u64, version: u64, value: V },
+    Grant {
+        attempt: u64,
+        version: u64,
+        value: V,
+    },
     /// Leader to member: adopt the mean and unlock.
-    Commit { attempt: u64, mean: V },
+    Commit {
+        attempt: u64,
+        mean: V,
+    },
     /// Member to leader: an older request wants the lock.
-    Recall { attempt: u64 },
+    Recall {
+        attempt: u64,
+    },
     /// Leader to member: gives a recalled lock back, and stays in the queue.
-    Yield { attempt: u64 },
+    Yield {
+        attempt: u64,
+    },
     /// Member to leader: the leader's lease ran out, so the member withdraws.
-    Revoke { attempt: u64 },
+    Revoke {
+        attempt: u64,
+    },
     /// Leader to member: the average goes on without the member.
-    Release { attempt: u64 },
+    Release {
+        attempt: u64,
+    },
     /// Asks for nothing but an acknowledgement, which renews a lease.
     Ping,
     /// Parameters for an algorithm that takes no locks.
-    Share { round: u64, value: V },
+    Share {
+        round: u64,
+        value: V,
+    },
+    Wave(Arc<WaveMessage>),
 }
 
 impl<V> Message<V> {

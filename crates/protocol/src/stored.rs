@@ -1,11 +1,13 @@
 //! The protocol's state and messages as a checkpoint holds them. `S` stands for a stored value.
 
+use std::sync::Arc;
+
 use meshgrad_base::stored::{each, maybe, stored};
 use serde::{Deserialize, Serialize};
 
 use super::link::Link;
 use super::lock::{Claim, Held, Lapsed, Lock};
-use super::{Frame, Links, Member, Message, NodeId, Protocol};
+use super::{Frame, Links, Member, Message, NodeId, Protocol, WaveMessage, Waves};
 
 /// An attempt and its leader.
 type StoredClaim = (u64, NodeId);
@@ -21,6 +23,7 @@ stored! {
         members: Vec<StoredMember<S>>,
         incarnation: u32,
         links: Vec<StoredLink<S>>,
+        waves: Waves,
     }
 
     struct StoredLapse<S> {
@@ -68,12 +71,13 @@ pub enum StoredMessage<S> {
     Release { attempt: u64 },
     Ping,
     Share { round: u64, value: S },
+    Wave(Arc<WaveMessage>),
 }
 
-/// Turns a message of one type into its namesake of another.
+/// Turns a message of one type into its namesake of another. Further arms may follow.
 #[macro_export]
 macro_rules! convert_message {
-    ($message:expr, $from:ident => $to:ident, |$value:ident| $convert:expr) => {
+    ($message:expr, $from:ident => $to:ident, |$value:ident| $convert:expr $(, $other:pat => $result:expr)?) => {
         match $message {
             $from::Lock { attempt } => $to::Lock { attempt },
             $from::Grant { attempt, version, value: $value } => {
@@ -86,17 +90,20 @@ macro_rules! convert_message {
             $from::Release { attempt } => $to::Release { attempt },
             $from::Ping => $to::Ping,
             $from::Share { round, value: $value } => $to::Share { round, value: $convert },
+            $($other => $result,)?
         }
     };
 }
 
 impl<V: Clone> Message<V> {
     pub fn save<S>(&self, save: &impl Fn(&V) -> S) -> StoredMessage<S> {
-        convert_message!(self.clone(), Self => StoredMessage, |value| save(&value))
+        convert_message!(self.clone(), Self => StoredMessage, |value| save(&value),
+            Self::Wave(wave) => StoredMessage::Wave(wave))
     }
 
     pub fn load<S>(stored: StoredMessage<S>, load: &impl Fn(S) -> Option<V>) -> Option<Self> {
-        Some(convert_message!(stored, StoredMessage => Self, |value| load(value)?))
+        Some(convert_message!(stored, StoredMessage => Self, |value| load(value)?,
+            StoredMessage::Wave(wave) => Self::Wave(wave)))
     }
 }
 
@@ -122,7 +129,7 @@ impl<V: Clone> Frame<V> {
 
 impl<V: Clone + Default> Protocol<V> {
     pub fn save<S: Default + PartialEq>(&self, save: &impl Fn(&V) -> S) -> StoredProtocol<S> {
-        let Self { lock, links } = self;
+        let Self { lock, links, waves } = self;
         let claim = |claim: &Claim| (claim.attempt, claim.leader);
         let lapsed = lock.lapsed.iter().map(|lapsed| StoredLapse {
             claim: claim(&lapsed.claim),
@@ -154,6 +161,7 @@ impl<V: Clone + Default> Protocol<V> {
             members: members.collect(),
             incarnation: links.incarnation,
             links: open.collect(),
+            waves: waves.clone(),
         }
     }
 
@@ -200,6 +208,7 @@ impl<V: Clone + Default> Protocol<V> {
             })
         })?;
         self.links = Links { incarnation: stored.incarnation, open };
+        self.waves = stored.waves;
         Some(())
     }
 }

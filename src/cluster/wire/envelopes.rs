@@ -1,6 +1,8 @@
 //! Envelopes between nodes as little-endian bytes, each as long as `Packet::wire_len` says unless its
 //! parameters go as a hash.
 
+use std::sync::Arc;
+
 use bytes::{Buf, BufMut};
 use meshgrad_protocol::{Frame, Message};
 
@@ -100,6 +102,12 @@ impl Codec {
             Message::Release { attempt } => (6, &[*attempt], None),
             Message::Ping => (7, &[], None),
             Message::Share { round, value } => (8, &[*round], Some(value)),
+            Message::Wave(wave) => {
+                out.put_u8(9);
+                return postcard::to_io(&**wave, out)
+                    .map(drop)
+                    .expect("a wave's message serializes");
+            }
         };
         let hash = value.and_then(|value| self.cache.abbreviate(&value.params));
         out.put_u8(tag | hash.map_or(0, |_| ABBREVIATED));
@@ -129,6 +137,11 @@ impl Codec {
             6 => Message::Release { attempt: number(bytes)? },
             7 => Message::Ping,
             8 => Message::Share { round: number(bytes)?, value: self.value(bytes, tag)? },
+            9 => {
+                let (wave, rest) = postcard::take_from_bytes(bytes).ok()?;
+                *bytes = rest;
+                Message::Wave(Arc::new(wave))
+            }
             _ => return None,
         };
         (tag & ABBREVIATED == 0 || message.value().is_some()).then_some(message)

@@ -9,7 +9,7 @@ use crate::runtime::RunId;
 const MAGIC: &[u8; 4] = b"MESH";
 
 /// Every version starts with the magic and this number, so that a mismatch can be named.
-pub(in crate::cluster) const VERSION: u16 = 2;
+pub(in crate::cluster) const VERSION: u16 = 3;
 
 pub(in crate::cluster) const HEADER_LEN: usize = 4 + 2 + 1 + 4 + 5 * 8;
 

@@ -7,12 +7,12 @@ mod fragment;
 mod tests;
 
 use bytes::Bytes;
-use meshgrad_learning::{Params, Survey};
+use meshgrad_learning::{Params, Survey, Tangent};
 use serde::{Deserialize, Serialize};
 
 use crate::config::Terms;
 use crate::runtime::RunId;
-use crate::runtime::convergence::{Query, Sums};
+
 use crate::runtime::metrics::{
     Assessment, Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
 };
@@ -126,7 +126,8 @@ pub(super) enum Request {
     Standing(Params, Precision),
     Scores(Params, Precision),
     Survey(Survey, Params),
-    Query(Query),
+    /// For the verdict on a run that its nodes did not end.
+    Tangent(Vec<f64>),
     Conclude(Box<Conclusion>),
 }
 
@@ -140,7 +141,7 @@ pub(super) enum Response {
     Standing(Standing),
     Scores(Scores),
     Survey(Vec<f64>),
-    Sums(Box<Sums>),
+    Tangent(Tangent),
     /// There is nothing to say, or nothing yet.
     None,
 }

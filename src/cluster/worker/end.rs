@@ -6,9 +6,7 @@ use super::Worker;
 use crate::cluster::counts;
 use crate::cluster::endpoint::{GaveUp, State};
 use crate::cluster::wire::{Conclusion, Request, Stage, Status};
-use crate::runtime::metrics::{
-    Gathered, Precision, Snapshot, Standing, StopReason, Verdict, WorkerSummary,
-};
+use crate::runtime::metrics::{Gathered, Precision, Snapshot, Standing, StopReason, WorkerSummary};
 use crate::{Error, ErrorKind, Result};
 
 impl Worker {
@@ -37,14 +35,10 @@ impl Worker {
     }
 
     /// The last snapshot. Of the workers that end together, the first takes it and shares it.
-    pub(super) fn last_snapshot(
-        &self,
-        own: &Gathered,
-        judge: &dyn Fn() -> Verdict,
-    ) -> Result<Snapshot> {
+    pub(super) fn last_snapshot(&self, own: &Gathered) -> Result<Snapshot> {
         let endpoint = &self.endpoint;
         if !self.together.load(Relaxed) {
-            let mut gathered = self.gather(own, Precision::Final, &judge())?;
+            let mut gathered = self.gather(own, Precision::Final)?;
             let state = endpoint.state();
             let successor = state.peers.at(Stage::Training).first().copied();
             // If the others were stopped meanwhile, they count on this worker after all.
@@ -65,10 +59,10 @@ impl Worker {
                 .get_or_init(|| Ok(WorkerSummary { worker: endpoint.own.worker, ..summary }));
             let standing =
                 endpoint.state().standing.take().unwrap_or_else(|| Standing::counted(own));
-            let local = self.evaluator().combine(model, vec![standing], &[], 0.0);
+            let local = self.evaluator().combine(model, vec![standing], &[], own);
             return Ok(Snapshot { metrics, assessment: assessment.into(), ..local });
         }
-        let gathered = self.gather(own, Precision::Final, &judge())?;
+        let gathered = self.gather(own, Precision::Final)?;
         let summary = gathered.summary;
         self.settle(summary.clone());
         let mut counted = endpoint.state().peers.at(Stage::Training);

@@ -23,9 +23,9 @@ use super::{connection, responder};
 use crate::engine::{Engine, Remote};
 use crate::node::Event;
 use crate::runtime::auto::Statistics;
-use crate::runtime::convergence::{Query, Sums};
+
 use crate::runtime::metrics::{
-    Evaluator, Gathered, Precision, Snapshot, StopReason, Verdict, WorkerSummary,
+    Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary,
 };
 use crate::runtime::scenario::Scenario;
 use crate::runtime::{LocalShards, Placement, Rank, RunId, Transport};
@@ -130,14 +130,9 @@ impl Worker {
         Evaluator(self.local().scenario.clone())
     }
 
-    fn gather(
-        &self,
-        own: &Gathered,
-        precision: Precision,
-        verdict: &Verdict,
-    ) -> Result<NetworkSnapshot> {
+    fn gather(&self, own: &Gathered, precision: Precision) -> Result<NetworkSnapshot> {
         let private_rows = self.private_rows.load(Relaxed);
-        gather::gather(&self.endpoint, &self.evaluator(), own, precision, verdict, private_rows)
+        gather::gather(&self.endpoint, &self.evaluator(), own, precision, private_rows)
     }
 
     fn disconnect(&self) {
@@ -216,7 +211,7 @@ impl Transport for Worker {
 
     fn snapshot(&self, own: &Gathered, precision: Precision) -> Result<Snapshot> {
         let began = Instant::now();
-        let gathered = self.gather(own, precision, &Verdict::default());
+        let gathered = self.gather(own, precision);
         if self.gathering.load(Relaxed) {
             // Snapshots by the clock must leave most of a slow link to training.
             lock(&self.last_snapshot).iter_mut().for_each(|last| last.1 += 4 * began.elapsed());
@@ -227,10 +222,6 @@ impl Transport for Worker {
 
     fn share(&self, row: &Metrics) {
         self.endpoint.send_urgently(None, &Control::Snapshot(Box::new(row.clone())));
-    }
-
-    fn query(&self, query: &Query) -> Vec<Sums> {
-        gather::query(&self.endpoint, &self.local().scenario, query)
     }
 
     fn remote_nodes(&self) -> Vec<NodeMetrics> {
@@ -254,8 +245,8 @@ impl Transport for Worker {
         self.await_drains(reason);
     }
 
-    fn conclude(&self, own: &Gathered, judge: &dyn Fn() -> Verdict) -> Result<Snapshot> {
-        self.last_snapshot(own, judge)
+    fn conclude(&self, own: &Gathered) -> Result<Snapshot> {
+        self.last_snapshot(own)
     }
 
     fn summary(&self) -> Result<WorkerSummary> {

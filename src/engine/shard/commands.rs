@@ -12,7 +12,7 @@ impl<N: Nodes> Shard<N> {
         match command {
             Command::Envelopes(mut sent) => self.effects().outbox.envelopes.append(&mut sent),
             Command::Tell(node, event) => self.nodes.tell(node, event),
-            Command::Adjust(change) => self.nodes.tell_all(|| Event::Adjust(change.clone())),
+            Command::Input(input) => self.nodes.tell_all(|| Event::Input(input.clone())),
             Command::Open => self.open().await,
             Command::Report(only, reply) => drop(reply.send(self.report(only).await)),
             Command::Save(reply) => self.drain.save = Some(reply),
@@ -73,6 +73,7 @@ impl<N: Nodes> Shard<N> {
         leaving.into_iter().for_each(|node| self.nodes.tell_all(|| Event::Departed(node)));
         self.settle();
         self.await_nodes().await;
+        self.post_standing();
         self.environment.flush_journal(1);
     }
 }

@@ -1,6 +1,6 @@
 //! Brings all shards to rest once the budget is closed.
 //!
-//! It takes two barriers. First every shard finishes the averages that it leads; after that no new
+//! It takes two barriers. First every shard finishes its averages and its waves; after that no new
 //! lock is asked for anywhere. Then every shard waits for the commits that its nodes are owed.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -56,7 +56,7 @@ impl<N: Nodes> Shard<N> {
     /// Moves on by at most one state, and returns whether it did.
     #[inline]
     pub(super) fn advance_drain(&mut self) -> bool {
-        let Totals { leading, unsettled, .. } = self.effects().totals;
+        let Totals { leading, unsettled, in_round, .. } = self.effects().totals;
         let all_passed = |barrier: &AtomicUsize| barrier.load(Ordering::Acquire) == 0;
         self.drain.state = match self.drain.state {
             State::Training if self.coordinator.budget.is_closed() => {
@@ -64,14 +64,14 @@ impl<N: Nodes> Shard<N> {
                 self.coordinator.broadcast(|| Command::Poll);
                 State::Leading
             }
-            State::Leading if leading == 0 => {
+            State::Leading if leading + in_round == 0 => {
                 self.send_to_shards();
                 self.pass(&self.coordinator.leading, State::Serving)
             }
             State::Serving
                 if all_passed(&self.coordinator.leading)
                     && self.has_read_all()
-                    && unsettled == 0 =>
+                    && unsettled + in_round == 0 =>
             {
                 self.pass(&self.coordinator.unsettled, State::Settled)
             }

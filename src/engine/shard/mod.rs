@@ -83,6 +83,7 @@ impl<N: Nodes> Shard<N> {
         let mut backoff = Backoff::new(setup.coordinator.shards(), setup.threads());
         let mut shard = Self::new(setup, host);
         shard.await_nodes().await;
+        shard.post_standing();
         shard.announce_rest();
         loop {
             shard.read_wall_clock();

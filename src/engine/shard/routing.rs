@@ -3,9 +3,10 @@
 
 use super::uplink::Uplink;
 use super::{Nodes, Shard};
+use crate::engine::coordinator::Standing;
 use crate::engine::event_queue::Timed;
 use crate::engine::{Command, Coordinator, ShardEvent};
-use crate::node::{Effects, Envelope, Notice};
+use crate::node::{Effects, Envelope, Notice, Totals};
 
 /// Updates that a shard gathers before it sends them to the trace.
 const JOURNAL_BATCH: usize = 1024;
@@ -85,7 +86,8 @@ impl<N: Nodes> Shard<N> {
     #[inline]
     fn take_requests(&mut self) {
         let Self { timeline, injector, .. } = self;
-        let Effects { outbox, time, .. } = &mut *self.environment.effects.borrow_mut();
+        let mut effects = self.environment.effects.borrow_mut();
+        let Effects { outbox, time, .. } = &mut *effects;
         for (node, drawn) in outbox.countdowns.drain(..) {
             let slots = injector.as_ref().map_or(drawn, |injector| injector.stretch(node, drawn));
             timeline.wheel.insert(node, timeline.slot, slots);
@@ -97,8 +99,10 @@ impl<N: Nodes> Shard<N> {
         for (node, tick) in outbox.alarms.drain(..) {
             timeline.events.insert(tick, Timed::Alarm(node));
         }
+        let mut changed = false;
         for notice in outbox.notices.drain(..) {
             match notice {
+                Notice::Standing => changed = true,
                 Notice::Crashed { node, plan } => {
                     log::debug!("node {node} crashed in slot {}", timeline.slot);
                     injector.iter().for_each(|it| it.crashed(node, plan, time.tick, timeline));
@@ -111,6 +115,24 @@ impl<N: Nodes> Shard<N> {
                     (self.supervisor)(ShardEvent::Failed { node, cause })
                 }
             }
+        }
+        drop(effects);
+        if changed {
+            self.post_standing();
+        }
+    }
+
+    /// Ends the phase if every node that is up has got the verdict to end the run.
+    pub(super) fn post_standing(&self) {
+        let Totals { nodes, down, finished, .. } = self.effects().totals;
+        let standing = match nodes - down {
+            0 => Standing::Empty,
+            up if up == finished => Standing::Finished,
+            _ => Standing::Training,
+        };
+        self.coordinator.set_standing(self.nodes.shard, standing);
+        if self.drain.is_training() && self.coordinator.has_finished() {
+            self.coordinator.close();
         }
     }
 

@@ -14,7 +14,7 @@ use super::{Rank, RunId};
 use crate::engine::stored::StoredTimeline;
 use crate::node::stored::StoredNode;
 use crate::node::{Codec, WaitHistogram};
-use crate::runtime::convergence::StoredMonitor;
+
 use crate::{Error, Result};
 
 pub(crate) const FILE_NAME: &str = "checkpoint.bin";
@@ -22,7 +22,8 @@ pub(crate) const FILE_NAME: &str = "checkpoint.bin";
 const MAGIC: &[u8; 20] = b"meshgrad checkpoint\n";
 
 /// See [`stored`] for what can change within a version.
-const VERSION: u32 = 2;
+/// Version 2 differs in having no waves. What its supervisor had found is found again.
+const VERSION: u32 = 3;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
@@ -54,7 +55,7 @@ pub(crate) struct Checkpoint {
     pub waits: WaitHistogram,
     /// The snapshots' figures as JSON, so that they can gain fields.
     pub history: String,
-    pub monitor: StoredMonitor,
+
     /// Whether it was read from a file of that version, whose nodes and timeline it still holds.
     #[serde(skip)]
     pub is_version_1: bool,

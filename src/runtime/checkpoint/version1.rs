@@ -373,6 +373,7 @@ fn protocol(
     let Lock { version, held, queue, attempt, .. } = lock;
     let (held, recalled) = (held.map(|held| held.0), held.is_some_and(|held| held.1));
     Some(StoredProtocol {
+        waves: Default::default(),
         version,
         held,
         recalled,

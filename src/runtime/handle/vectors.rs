@@ -4,7 +4,7 @@ use meshgrad_learning::Params;
 
 use super::Network;
 use crate::Error;
-use crate::node::Adjustment;
+use crate::node::Input;
 use crate::runtime::Pending;
 use crate::runtime::supervisor::Request;
 
@@ -25,9 +25,8 @@ impl Network {
                 "the vector for node {node} must hold {width} finite numbers"
             ))));
         }
-        let adjustment =
-            Adjustment { vector: Some(Params::copy_of(vector)), ..Adjustment::default() };
-        self.ask(|reply| Request::Adjust(node, adjustment.into(), reply))
+        let input = Input::Vector(Params::copy_of(vector));
+        self.ask(|reply| Request::Input(node, input, reply))
     }
 
     /// What `node` now takes the mean of all vectors to be.

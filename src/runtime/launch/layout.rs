@@ -46,7 +46,7 @@ impl Layout {
                 .map_err(|error| plan.config.locate(error))?,
         };
 
-        let cost = Cost::of(scenario);
+        let cost = Cost::of(scenario, graph);
         let saved = plan.resume.as_ref().map(|saved| &saved.remote_nodes[..]);
         let placement =
             plan.transport.as_ref().map(|others| others.enter(scenario, saved)).transpose()?;

@@ -20,7 +20,7 @@ use super::start::Start;
 use super::supervisor::{Run, Supervisor};
 use super::{Network, Outcome, Rank, RunId, Transport};
 use crate::engine::Command;
-use crate::node::{Adjustment, Entry, Hooks};
+use crate::node::{Entry, Hooks, Input};
 use crate::runtime::metrics::Evaluator;
 use crate::runtime::scenario::{Scenario, Supply};
 use crate::{Config, Error, Result};
@@ -151,14 +151,12 @@ async fn supervise(
     let pool = shards::spawn(&run, nodes, &context.address())?;
     let coordinator = pool.coordinator.clone();
     if let Some((start, age)) = placement.and_then(|placement| placement.head_start) {
-        let adjustment =
-            Arc::new(Adjustment { age: Some(age), start: Some(start), ..Adjustment::default() });
-        coordinator.broadcast(|| Command::Adjust(adjustment.clone()));
+        let input = Input::CatchUp { age: Some(age), start: Some(start) };
+        coordinator.broadcast(|| Command::Input(input.clone()));
     }
     let recorder = Recorder::start(
         Evaluator(scenario.clone()),
         history,
-        run.resumed.monitor.clone(),
         publisher.clone(),
         coordinator.clone(),
         transport,

@@ -8,7 +8,7 @@ use meshgrad_base::setting::Check;
 use crate::Result;
 use crate::engine::{Coordinator, Engine, InitialNodes, ShardEvent, ShardSetup, SnapshotSchedule};
 use crate::runtime::LocalShards;
-use crate::runtime::convergence::check_interval;
+
 use crate::runtime::pool::ThreadPool;
 use crate::runtime::supervisor::{Run, Supervisor};
 
@@ -66,19 +66,17 @@ pub(super) fn for_transport(
 /// The updates between two snapshots, if there are any.
 fn snapshot_spacing(Run { scenario, cost, .. }: &Run) -> Option<u64> {
     let default = || cost.snapshot_spacing(scenario.config.training.budget());
-    match (scenario.config.snapshots.every.count(), check_interval(scenario)) {
-        // Convergence is checked at snapshots, so there must be enough of them.
-        (Some(every @ 1..), Some(interval)) => Some(every / every.div_ceil(interval)),
-        (_, Some(interval)) => Some(interval),
-        (every, None) => Some(every.unwrap_or_else(default)).filter(|&every| every > 0),
+    match (scenario.config.snapshots.every.count(), scenario.checks) {
+        (Some(every), _) => Some(every).filter(|&every| every > 0),
+        // A run that is to end by itself may be short.
+        (None, Some(checks)) => Some(checks.interval),
+        (None, None) => Some(default()),
     }
 }
 
 fn unevaluated_snapshots(Run { scenario, .. }: &Run) -> usize {
     let node_bytes = scenario.codec.len() * size_of::<f32>() + size_of::<crate::node::Report>();
-    let may_end_the_run =
-        scenario.config.training.has_target() || check_interval(scenario).is_some();
-    match (scenario.config.runtime.engine, may_end_the_run) {
+    match (scenario.config.runtime.engine, scenario.config.training.has_target()) {
         (Engine::Simulator, true) => 0,
         (Engine::Actors, true) => 2,
         (_, false) => (UNEVALUATED_BYTES / (scenario.nodes * node_bytes)).max(2),

@@ -1,12 +1,10 @@
 //! The figures by which a final model is judged, class by class and node by node.
 
-use std::sync::Arc;
-
-use meshgrad_learning::{Params, Tally};
+use meshgrad_learning::Tally;
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
-use super::{ClassMetrics, NodeMetrics, Snapshot, warnings};
+use super::{ClassMetrics, NodeMetrics, warnings};
 use crate::runtime::scenario::Scenario;
 
 /// A confusion matrix of more classes would be millions of numbers, nearly all of them zero.
@@ -20,27 +18,10 @@ pub(crate) struct Assessment {
     pub classes: Vec<ClassMetrics>,
     pub confusion: Option<Vec<Vec<u64>>>,
     pub warnings: Vec<String>,
-}
-
-/// What can be said of the model that a run ends with.
-#[derive(Default)]
-pub(crate) struct Verdict {
-    pub converged: Option<bool>,
-    pub gap: Option<f64>,
-    pub warning: Option<String>,
-    /// An earlier mean of the nodes, if it is better than the last.
-    pub best: Option<Params>,
-}
-
-impl Verdict {
-    /// Adds its findings to the snapshot of the model that it is about.
-    pub fn apply(&self, mut snapshot: Snapshot) -> Snapshot {
-        snapshot.metrics.optimality_gap = self.gap;
-        let assessment = Arc::make_mut(&mut snapshot.assessment);
-        assessment.converged = self.converged;
-        assessment.warnings.splice(..0, self.warning.clone());
-        snapshot
-    }
+    pub waves: u64,
+    pub wave_leaders: usize,
+    /// If the nodes ended the run, how many of them their verdict is over.
+    pub summed: Option<usize>,
 }
 
 impl Assessment {
@@ -74,11 +55,11 @@ impl Assessment {
             matrix
         });
         Self {
-            converged: None,
             test_auc: counts.test.auc(),
             classes: classes.collect(),
             confusion,
             warnings: warnings::all(scenario, counts, [train, test], nodes),
+            ..Self::default()
         }
     }
 }

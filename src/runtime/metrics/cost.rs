@@ -1,8 +1,10 @@
 //! Rough costs, in nanoseconds of one core, from which snapshots are spaced and threads counted.
 //! They follow from the settings alone, so that a simulator run does not depend on the machine.
 
+use meshgrad_graph::Graph;
+
 use super::evaluate::{SAMPLED_NODE_ROWS, SAMPLED_NODES, SAMPLED_ROWS};
-use crate::runtime::scenario::Scenario;
+use crate::node::Problem;
 
 /// Snapshots may take this share of a run...
 const SNAPSHOT_SHARE: f64 = 0.02;
@@ -24,32 +26,31 @@ pub(crate) struct Cost {
 }
 
 impl Cost {
-    pub fn of(scenario: &Scenario) -> Self {
-        let (len, data) = (scenario.model.len() as f64, &scenario.data);
-        let (density, graph) = (data.density(), &scenario.graph);
+    pub fn of(problem: &Problem, graph: &Graph) -> Self {
+        let (len, data) = (problem.model.len() as f64, &problem.data);
+        let density = data.density();
         let mean_degree = 2.0 * graph.edge_count() as f64 / graph.nodes() as f64;
         let row = 15.0 + density * len / 30.0;
         let draw = if data.fresh.is_some() { 6.0 * data.features as f64 } else { 0.0 };
-        let misses =
-            if scenario.nodes as f64 * (len + 150.0) > CACHED_FLOATS { 600.0 } else { 0.0 };
+        let misses = if problem.nodes as f64 * (len + 150.0) > CACHED_FLOATS { 600.0 } else { 0.0 };
         let step = 50.0
             + density * len / 12.0
-            + (2.0 * row + draw) * scenario.config.training.batch_size as f64;
-        let step = match scenario.preconditioned.as_ref().filter(|_| scenario.properties.tracks) {
-            Some(view) => view.step_nanos(scenario.config.training.batch_size as f64),
+            + (2.0 * row + draw) * problem.settings.training.batch_size as f64;
+        let step = match problem.preconditioned.as_ref().filter(|_| problem.properties.tracks) {
+            Some(view) => view.step_nanos(problem.settings.training.batch_size as f64),
             None => step,
         };
-        let averaging = scenario.average_probability;
-        let means = averaging * (mean_degree + 2.0) * scenario.codec.len() as f64 / 24.0;
+        let averaging = problem.average_probability;
+        let means = averaging * (mean_degree + 2.0) * problem.codec.len() as f64 / 24.0;
         let test = data.test.as_ref().map_or(0, |test| test.len());
         let evaluated = data.train.len().min(SAMPLED_ROWS)
             + test.min(SAMPLED_ROWS)
-            + SAMPLED_NODE_ROWS.min(test * scenario.nodes.min(SAMPLED_NODES));
+            + SAMPLED_NODE_ROWS.min(test * problem.nodes.min(SAMPLED_NODES));
         Self {
             arithmetic: (1.0 - averaging) * step + means + misses,
             means,
             messaging: 45.0 * (1.0 + 3.0 * mean_degree * averaging),
-            snapshot: 30e3 + evaluated as f64 * row + scenario.nodes as f64 * (400.0 + len / 2.0),
+            snapshot: 30e3 + evaluated as f64 * row + problem.nodes as f64 * (400.0 + len / 2.0),
         }
     }
 

@@ -9,11 +9,12 @@ use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
-use super::{Assessment, Metrics, NodeMetrics, NodeState, Snapshot, Verdict};
+use super::{Assessment, Metrics, NodeMetrics, NodeState, Snapshot};
 use crate::engine::ShardReport;
 use crate::model::TrainedModel;
 use crate::node::{Counts, Problem, Report, WaitHistogram, Weighting};
 use crate::runtime::scenario::Scenario;
+use crate::runtime::verdict;
 use crate::{Error, ErrorKind, Result};
 
 /// What a snapshot looks at while training goes on: rows for the mean model, and nodes and rows
@@ -119,35 +120,49 @@ pub(crate) struct Scores {
 pub(crate) struct Evaluator(pub Arc<Scenario>);
 
 impl Evaluator {
-    pub fn snapshot(
-        &self,
-        gathered: &Gathered,
-        precision: Precision,
-        verdict: &Verdict,
-    ) -> Result<Snapshot> {
+    pub fn snapshot(&self, gathered: &Gathered, precision: Precision) -> Result<Snapshot> {
         let mean = self.center(&gathered.reports)?.params;
         let standing = self.standing(gathered, &mean, precision);
-        let mut mean = self.0.plain(verdict.best.as_ref().unwrap_or(&mean));
-        self.finish(&mut mean, precision, &|_, _| Vec::new());
-        let scores = self.scores(&mean, precision);
-        Ok(verdict.apply(self.combine(mean, vec![standing], &[scores], gathered.seconds)))
+        let model = self.model(gathered, &mean, precision, &|_, _| Vec::new());
+        let scores = self.scores(&model, precision);
+        let mut snapshot = self.combine(model.clone(), vec![standing], &[scores], gathered);
+        if precision == Precision::Final {
+            verdict::apply(
+                &mut snapshot,
+                &model,
+                gathered,
+                &|point| gathered.exact_tangent(point, &self.0),
+                &self.0,
+            );
+        }
+        Ok(snapshot)
     }
 
-    /// The nodes that make up the mean model.
+    /// The nodes that an experiment measures: the honest ones that are up.
     fn up<'a>(&self, reports: &'a [Report]) -> Vec<&'a Report> {
         let honest = reports.iter().filter(|report| self.0.settings.attack_of(report.id).is_none());
         let all_down = honest.clone().all(|report| report.down);
         honest.filter(|report| all_down || !report.down).collect()
     }
 
-    /// The mean of the honest nodes that are up. That of liars alone counts for no node.
+    /// One model for several, each of so many nodes: their mean, or under a defense their median.
+    pub fn merge(&self, models: &[(f64, &Params)]) -> Params {
+        match self.0.settings.defense.is_on() {
+            true => meshgrad_learning::median(&Vec::from_iter(models.iter().map(|model| model.1))),
+            false => meshgrad_learning::exact_mean(models),
+        }
+    }
+
+    /// The model of the nodes that are up. A defense must do without knowing who lies. Where there is
+    /// none, liars are left out, and the model of liars alone counts for no node.
     pub fn center(&self, reports: &[Report]) -> Result<Center> {
-        let mut up = self.up(reports);
+        let mut up = match self.0.settings.defense.is_on() {
+            true => reports.iter().filter(|report| !report.down).collect(),
+            false => self.up(reports),
+        };
         let nodes = up.len();
         up.extend(reports.iter().filter(|_| nodes == 0));
-        let params = meshgrad_learning::exact_mean(
-            &up.iter().map(|report| (1.0, &report.params)).collect::<Vec<_>>(),
-        );
+        let params = self.merge(&Vec::from_iter(up.iter().map(|report| (1.0, &report.params))));
         if meshgrad_learning::all_finite(&params) {
             let age = up.iter().map(|report| report.age).sum::<f64>() / up.len() as f64;
             return Ok(Center { params, nodes, age });
@@ -194,13 +209,19 @@ impl Evaluator {
         standing
     }
 
-    /// Gives the last mean its exact zeros. `elsewhere` surveys the rows that other workers hold.
-    pub fn finish(
+    /// The model that a `mean` stands for. At the end it is the nodes' own result if they have one,
+    /// and otherwise gets its exact zeros, for which `elsewhere` surveys other workers' rows.
+    pub fn model(
         &self,
-        mean: &mut Params,
+        gathered: &Gathered,
+        mean: &Params,
         precision: Precision,
         elsewhere: &dyn Fn(Survey, &Params) -> Vec<Vec<f64>>,
-    ) {
+    ) -> Params {
+        if let Some(result) = gathered.result().filter(|_| precision == Precision::Final) {
+            return result;
+        }
+        let mut mean = self.0.plain(mean);
         let Problem { model, data, hooks, .. } = &*self.0.problem;
         let survey = |what, params: &Params| {
             let mut sums = model.survey(what, params, &data.train);
@@ -210,8 +231,9 @@ impl Evaluator {
             sums
         };
         if precision == Precision::Final && hooks.loss.is_none() {
-            model.prune(mean, data.train_rows().unwrap_or(data.train.len()), &survey);
+            model.prune(&mut mean, data.train_rows().unwrap_or(data.train.len()), &survey);
         }
+        mean
     }
 
     pub fn scores(&self, mean: &[f32], precision: Precision) -> Scores {
@@ -236,7 +258,7 @@ impl Evaluator {
         mean: Params,
         standings: Vec<Standing>,
         scores: &[Scores],
-        seconds: f64,
+        own: &Gathered,
     ) -> Snapshot {
         let (config, Problem { model, data, .. }) = (&self.0.config, &*self.0.problem);
         let merged = standings.into_iter().reduce(|mut all, standing| {
@@ -283,7 +305,7 @@ impl Evaluator {
             bytes: total(|node| node.bytes),
             crashes: total(|node| node.crashes),
             lapses,
-            seconds,
+            seconds: own.seconds,
             virtual_seconds: slot as f64 * config.wake.slot_length().as_secs_f64(),
             consensus_distance: nodes.iter().filter_map(|node| node.distance).sum(),
             objective: loss.map(|loss| loss + model.penalty(&mean)),
@@ -295,7 +317,7 @@ impl Evaluator {
             lock_wait_p50: waits.quantile(0.5),
             lock_wait_p99: waits.quantile(0.99),
             lock_wait_max: waits.quantile(1.0),
-            optimality_gap: None,
+            optimality_gap: own.decision().and_then(|decision| decision.gap),
         };
         let counts = FinalCounts::sum(scores.iter().filter_map(|scores| scores.counts.as_deref()));
         let assessment =

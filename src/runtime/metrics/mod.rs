@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::TrainedModel;
 use crate::node::TrainingConfig;
-pub(crate) use assessment::{Assessment, Verdict};
+pub(crate) use assessment::Assessment;
 pub(crate) use cost::Cost;
 pub(crate) use evaluate::{Center, Scores, Standing};
 pub(crate) use evaluate::{Evaluator, Gathered, Precision};
@@ -65,8 +65,8 @@ pub struct Metrics {
     pub lapses: u64,
     /// Injected crashes.
     pub crashes: u64,
-    /// A bound on how far the objective is above its optimum, relative to it. Only the snapshots
-    /// at which convergence was checked have one.
+    /// A bound on how far the objective is above its optimum, relative to it. Until the run
+    /// ends, it is that of the nodes' last check.
     pub optimality_gap: Option<f64>,
 }
 
@@ -234,6 +234,11 @@ pub struct Summary {
     pub confusion: Option<Vec<Vec<u64>>>,
     /// In a private run, the largest epsilon that any node has spent.
     pub epsilon: Option<f64>,
+    /// The waves by which the nodes checked their progress. Those of a check that was cut short
+    /// are left out.
+    pub waves: u64,
+    /// How many nodes have led a check to its end.
+    pub wave_leaders: usize,
 }
 
 /// How a run across several workers looked from one of them.

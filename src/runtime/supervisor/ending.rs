@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use actix::{ActorContext, Context};
+use meshgrad_graph::Graph;
 
 use super::{Run, Supervisor};
 use crate::node::{Entry, WaitHistogram};
 use crate::runtime::Incident;
-use crate::runtime::metrics::{Assessment, Evaluator, Metrics, Snapshot, StopReason, Summary};
+use crate::runtime::metrics::{
+    Assessment, Evaluator, Metrics, NodeMetrics, NodeState, Snapshot, StopReason, Summary,
+};
 use crate::runtime::outcome::{Outcome, Results};
 use crate::{Error, Result};
 
@@ -78,7 +81,7 @@ impl Supervisor {
 
     fn outcome(
         &self,
-        stopped_by: StopReason,
+        mut stopped_by: StopReason,
         last: Snapshot,
         history: Vec<Metrics>,
         waits: WaitHistogram,
@@ -86,8 +89,25 @@ impl Supervisor {
         let Run { scenario, membership, publisher, transport, .. } = &self.run;
         let graph = membership.graph();
         let incidents = publisher.incidents();
-        let Assessment { converged, test_auc, classes, confusion, mut warnings } =
-            (*last.assessment).clone();
+        let Assessment {
+            mut converged,
+            test_auc,
+            classes,
+            confusion,
+            mut warnings,
+            waves,
+            wave_leaders,
+            summed,
+        } = (*last.assessment).clone();
+        if let Some(split) =
+            split(&graph, &last.nodes, summed).filter(|_| scenario.properties.communicates)
+        {
+            converged = converged.map(|_| false);
+            if stopped_by == StopReason::Converged {
+                stopped_by = StopReason::Stalled;
+            }
+            warnings.insert(0, split);
+        }
         if stopped_by == StopReason::Target && !last.metrics.meets_target(&scenario.config.training)
         {
             warnings.push(MISSED_TARGET.into());
@@ -117,6 +137,8 @@ impl Supervisor {
             test_auc,
             classes,
             confusion,
+            waves,
+            wave_leaders,
             epsilon: last.nodes.iter().filter_map(|node| node.epsilon).reduce(f64::max),
         };
         log::info!(
@@ -134,4 +156,18 @@ impl Supervisor {
             configured: scenario.graph.clone(),
         })))
     }
+}
+
+/// A warning, if the nodes that are up do not all reach each other, or more are up than were `summed`.
+fn split(graph: &Graph, nodes: &[NodeMetrics], summed: Option<usize>) -> Option<String> {
+    let up: Vec<_> =
+        nodes.iter().filter(|node| node.state == NodeState::Up).map(|node| node.node).collect();
+    let connected = if up.is_empty() { 0 } else { graph.among(&up).components().largest().len() };
+    let largest = summed.unwrap_or(connected).min(connected);
+    (largest < up.len()).then(|| {
+        format!(
+            "the network is split, so its nodes cannot converge on one model: its largest part has {largest} of the {} nodes that are up",
+            up.len()
+        )
+    })
 }

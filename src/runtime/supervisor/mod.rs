@@ -1,5 +1,6 @@
 //! The supervisor actor. It starts the shards, collects snapshots, restarts failed nodes, changes
-//! the membership and ends the run. It never picks who wakes and never grants a lock.
+//! the membership and passes on a user's requests and budget. It never picks who wakes, grants a
+//! lock or sets a step size: all that it can tell a node is an [`Event`].
 
 mod ending;
 mod flushing;
@@ -28,7 +29,7 @@ use super::{Outcome, Rank, RunId, Transport, TransportEvent};
 use crate::Result;
 use crate::engine::{Command, ShardEvent, ShardReport};
 use crate::node::{Directory, Entry, Event, WaitHistogram};
-use crate::runtime::convergence::Monitor;
+
 use crate::runtime::metrics::{Cost, Evaluator, StopReason};
 use crate::runtime::scenario::Scenario;
 use phases::Phases;
@@ -64,7 +65,6 @@ pub(super) struct Resumed {
     pub scheduled_through: u64,
     pub seconds: f64,
     pub waits: WaitHistogram,
-    pub monitor: Monitor,
 }
 
 pub(super) struct Supervisor {

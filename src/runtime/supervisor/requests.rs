@@ -1,7 +1,5 @@
 //! What handles ask of the supervisor.
 
-use std::sync::Arc;
-
 use actix::{ActorContext, Context, Handler, Message};
 use futures_channel::oneshot;
 use meshgrad_protocol::NodeId;
@@ -9,7 +7,7 @@ use meshgrad_protocol::NodeId;
 use super::Supervisor;
 use super::flushing::AfterFlush;
 use crate::model::TrainedModel;
-use crate::node::{Adjustment, Event, Sample};
+use crate::node::{Event, Input, Sample};
 use crate::runtime::membership::{Change, require_hosted};
 use crate::runtime::metrics::{Precision, Snapshot};
 use crate::{Error, ErrorKind, Result};
@@ -37,7 +35,7 @@ pub(in crate::runtime) enum Request {
     Publish(Reply<TrainedModel>),
     Flush(Reply<()>),
     AddClass(String, Reply<()>),
-    Adjust(NodeId, Arc<Adjustment>, Reply<()>),
+    Input(NodeId, Input, Reply<()>),
     /// A sample has come to a network that was idle.
     Wake,
     Stop,
@@ -116,9 +114,9 @@ impl Supervisor {
                 self.republish()?;
                 let _ = reply.send(added);
             }
-            Request::Adjust(node, adjustment, reply) => {
+            Request::Input(node, input, reply) => {
                 let hosted = require_hosted(node, &self.run.directory, &self.pool.coordinator);
-                let _ = reply.send(hosted.map(|()| self.tell(node, Event::Adjust(adjustment))));
+                let _ = reply.send(hosted.map(|()| self.tell(node, Event::Input(input))));
             }
             Request::Wake => self.wake(ctx),
             Request::Change(change, reply) => self.change_when_flushed(change, reply, ctx)?,

@@ -67,7 +67,6 @@ impl Supervisor {
         let publisher = self.run.publisher.clone();
         match taken {
             Ok((path, mut checkpoint)) => self.recorder.submit(move |evaluation| {
-                checkpoint.monitor = evaluation.monitor.save(&evaluation.evaluator.0);
                 checkpoint.history = serde_json::to_string(&evaluation.history).unwrap_or_default();
                 done(checkpoint.write(&path).inspect(|()| publisher.post_saved(SystemTime::now())));
             }),

@@ -39,9 +39,14 @@ impl Supervisor {
         Ok(())
     }
 
-    /// Why a snapshot has ended the run, if one has. Actors train on while a snapshot is judged, so
-    /// they must meet a target again now that they are at rest. Workers never rest all at once.
+    /// Why the nodes or a snapshot have ended the run, if they have. Actors train on while a snapshot
+    /// is judged, so they must meet a target again at rest. Workers never rest all at once.
     pub(super) fn halt(&self) -> Result<Option<StopReason>> {
+        if self.pool.coordinator.has_finished()
+            && let Some(reason) = self.gather(None)?.stop_reason()
+        {
+            return Ok(Some(reason));
+        }
         let halted = || *lock(&self.recorder.halted);
         let trained_on = !self.is_simulated() && self.run.transport.is_none();
         if trained_on && halted() == Some(StopReason::Target) {

@@ -1,10 +1,11 @@
-//! What the released 0.1.0 offered and stored must keep working. `tests/fixtures/release` holds
-//! files that it wrote, and records of what it answered.
+//! What releases offered and stored must keep working. `tests/fixtures/release` holds files that the
+//! first wrote, and records of what it answered.
 
 mod api;
 mod checkpoints;
 mod interface;
 mod models;
+mod second;
 mod traces;
 
 use std::path::{Path, PathBuf};

@@ -63,7 +63,8 @@ impl Profile {
             }
         }
         let correlated = model.correlated_features();
-        let moments = Moments::of(&table, &inliers, correlated > 0);
+        let block = Vec::from_iter(0..if correlated > 0 { table.features() } else { 0 });
+        let moments = Moments::of(&table, &inliers, &block);
         // Without inliers there is nothing to divide by, and `max` passes over the NaN.
         let spread = |column: usize| moments.variance(column).max(0.0).sqrt();
         let covariance = moments.covariance().unwrap_or_default();

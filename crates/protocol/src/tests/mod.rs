@@ -1,6 +1,8 @@
 //! Exhaustive checks of the production state machine with stateright.
 
 mod model;
+mod sums;
+mod waves;
 mod world;
 
 use stateright::{Checker, Model};
@@ -13,14 +15,21 @@ const LINE: &[(u32, u32)] = &[(0, 1), (1, 2)];
 const TRIANGLE: &[(u32, u32)] = &[(0, 1), (1, 2), (0, 2)];
 const CYCLE: &[(u32, u32)] = &[(0, 1), (1, 2), (2, 3), (0, 3)];
 
-const NONE: Budget =
-    Budget { steps: 0, losses: 0, duplicates: 0, reorders: 0, suspicions: 0, crashes: 0 };
+const NONE: Budget = Budget {
+    steps: 0,
+    losses: 0,
+    duplicates: 0,
+    reorders: 0,
+    suspicions: 0,
+    crashes: 0,
+    rounds: 0,
+};
 const STEP: Budget = Budget { steps: 1, ..NONE };
 const ROUGH: Budget = Budget { losses: 1, duplicates: 1, crashes: 1, ..NONE };
 
 /// Visits every state of a scenario in which each node leads so many averages, and prints their number.
 fn check(name: &str, edges: &'static [(u32, u32)], averages: &'static [u8], budget: Budget) {
-    let scenario = Scenario { edges, averages, budget, locking: true };
+    let scenario = Scenario { edges, averages, budget, locking: true, waves: 1, flaw: None };
     let checker = scenario.checker().spawn_dfs().join();
     println!("{name}: {} states", checker.unique_state_count());
     checker.assert_properties();
@@ -53,7 +62,14 @@ fn a_pair_with_a_lease_that_ends_too_soon() {
 
 #[test]
 fn without_locks_the_check_fails() {
-    let scenario = Scenario { edges: PAIR, averages: &[1, 1], budget: STEP, locking: false };
+    let scenario = Scenario {
+        edges: PAIR,
+        averages: &[1, 1],
+        budget: STEP,
+        locking: false,
+        waves: 1,
+        flaw: None,
+    };
     scenario.checker().spawn_dfs().join().assert_any_discovery(model::SERIAL);
 }
 

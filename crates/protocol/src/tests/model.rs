@@ -2,11 +2,15 @@
 
 use stateright::{Model, Property};
 
+use super::sums::Flaw;
 use super::world::World;
 use crate::{Message, NodeId};
 
 pub const SERIAL: &str = "each update reads current versions that no other reads";
 
+pub const RESTS: &str = "a quiet network comes to rest";
+pub const COUNTED_ONCE: &str = "a verdict is over the nodes that were summed, each once";
+pub const CONSISTENT: &str = "without faults, a wave finds the sum that averages keep";
 /// Rounds of timeouts within which a quiet network must come to rest.
 const RECOVERY_ROUNDS: usize = 8;
 
@@ -20,6 +24,8 @@ pub struct Budget {
     /// Leases that end although the peer is alive.
     pub suspicions: u8,
     pub crashes: u8,
+    /// Rounds of waves that a node starts of its own accord.
+    pub rounds: u8,
 }
 
 pub struct Scenario {
@@ -28,6 +34,9 @@ pub struct Scenario {
     pub averages: &'static [u8],
     pub budget: Budget,
     pub locking: bool,
+    /// Waves in each round.
+    pub waves: u8,
+    pub flaw: Option<Flaw>,
 }
 
 #[derive(Clone, Debug, Hash, PartialEq)]
@@ -53,11 +62,13 @@ pub enum Action {
     Probe(NodeId, NodeId),
     Suspect(NodeId, NodeId),
     Crash(NodeId),
+    StartRound(NodeId),
 }
 
 impl Scenario {
     fn is_lossy(&self) -> bool {
-        self.budget != Budget { steps: self.budget.steps, ..super::NONE }
+        self.budget
+            != Budget { steps: self.budget.steps, rounds: self.budget.rounds, ..super::NONE }
     }
 
     fn directed(&self) -> impl Iterator<Item = (NodeId, NodeId)> {
@@ -88,13 +99,15 @@ impl Scenario {
                 world.deliver(ends, packet);
             }
         }
-        !world.broken && self.is_at_rest(&world)
+        !world.broken && !world.miscounted && self.is_at_rest(&world)
     }
 
     fn is_at_rest(&self, world: &World) -> bool {
         world.links.is_empty()
             && self.awaited(world).next().is_none()
-            && world.peers.iter().all(|peer| peer.protocol.is_settled() && peer.owed_steps == 0)
+            && world.peers.iter().all(|peer| {
+                peer.protocol.is_settled() && !peer.protocol.is_in_round() && peer.owed_steps == 0
+            })
     }
 
     fn is_over(&self, state: &State) -> bool {
@@ -107,7 +120,12 @@ impl Model for Scenario {
     type Action = Action;
 
     fn init_states(&self) -> Vec<State> {
-        let world = World::new(self.averages.len(), self.is_lossy(), self.locking);
+        let mut world = World::new(self.averages.len(), self.is_lossy(), self.locking);
+        world.flaw = self.flaw;
+        for (node, peer) in (0..).zip(&mut world.peers) {
+            peer.summing.neighbors = self.neighbors(node);
+            peer.summing.waves = self.waves;
+        }
         vec![State { world, left: self.budget, to_lead: self.averages.into(), crashed: None }]
     }
 
@@ -124,6 +142,9 @@ impl Model for Scenario {
             }
             actions.extend((left.steps > 0).then_some(Action::Step(node)));
             actions.extend((left.crashes > 0).then_some(Action::Crash(node)));
+            if left.rounds > 0 && !peer.protocol.is_in_round() {
+                actions.push(Action::StartRound(node));
+            }
         }
         for (link, (_, queue)) in world.links.iter().enumerate() {
             actions.push(Action::Deliver(link));
@@ -185,6 +206,10 @@ impl Model for Scenario {
                     protocol.probe(peer, context);
                 });
             }
+            Action::StartRound(node) => {
+                left.rounds -= 1;
+                world.visit(node, |protocol, context| protocol.start_round(context));
+            }
             Action::Crash(node) => {
                 (left.crashes, *crashed) = (left.crashes - 1, Some(node));
                 world.peers[node as usize].owed_steps = 0;
@@ -197,7 +222,7 @@ impl Model for Scenario {
     fn properties(&self) -> Vec<Property<Self>> {
         let mut properties = vec![
             Property::<Self>::always(SERIAL, |_, state| !state.world.broken),
-            Property::<Self>::always("a quiet network comes to rest", |scenario, state| {
+            Property::<Self>::always(RESTS, |scenario, state| {
                 !state.world.links.is_empty() || scenario.recovers(&state.world)
             }),
             Property::<Self>::always("only a crash changes the sum", |scenario, state| {
@@ -219,6 +244,22 @@ impl Model for Scenario {
                 state.left == super::NONE && scenario.is_over(state)
             }),
         ];
+        if self.budget.rounds > 0 {
+            properties
+                .push(Property::<Self>::always(COUNTED_ONCE, |_, state| !state.world.miscounted));
+            properties.push(Property::<Self>::always(CONSISTENT, |scenario, state| {
+                scenario.is_lossy() || !state.world.inconsistent
+            }));
+            properties.push(Property::<Self>::always(
+                "without faults, all get a verdict",
+                |scenario, state| {
+                    let over = state.left.rounds == 0 && scenario.is_over(state);
+                    let informed = state.world.peers.iter().all(|peer| peer.summing.has_verdict);
+                    informed || !over || scenario.is_lossy()
+                },
+            ));
+            return properties;
+        }
         if self.averages.len() > 2 && self.locking {
             properties.push(Property::<Self>::sometimes("a lock is yielded", |_, state| {
                 let yields = |message| matches!(message, &Message::Yield { .. });

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use super::sums::{Flaw, Summing};
 use crate::{Frame, Member, Message, NodeId, Protocol, Store, Wire};
 
 /// Start values and steps are multiples of this, so that up to eight averages divide evenly.
@@ -30,6 +31,7 @@ pub struct Peer {
     /// One bit for each version that an update has read, and for each whose grant lapsed.
     read: u16,
     pub lapsed: u16,
+    pub summing: Summing,
 }
 
 #[derive(Clone, Debug, Hash, PartialEq)]
@@ -44,12 +46,17 @@ pub struct World {
     pub late_commits: u8,
     /// Set when an update cannot have happened in a single instant.
     pub broken: bool,
+    /// Set when a wave counts a node twice, or a verdict reaches a node that was not summed.
+    pub miscounted: bool,
+    /// Set when a wave's sum of all values is not the one that averages keep.
+    pub inconsistent: bool,
+    pub flaw: Option<Flaw>,
 }
 
 /// One node's view of the world while it handles an event.
 pub struct Context<'a> {
-    id: NodeId,
-    world: &'a mut World,
+    pub id: NodeId,
+    pub world: &'a mut World,
 }
 
 impl World {
@@ -60,10 +67,22 @@ impl World {
             owed_steps: 0,
             read: 0,
             lapsed: 0,
+            summing: Summing::default(),
         };
         let peers: Vec<_> = (0..nodes as NodeId).map(peer).collect();
         let sum = peers.iter().map(|peer| peer.value).sum();
-        Self { peers, links: Vec::new(), lossy, sum, averages: 0, late_commits: 0, broken: false }
+        Self {
+            peers,
+            links: Vec::new(),
+            lossy,
+            sum,
+            averages: 0,
+            late_commits: 0,
+            broken: false,
+            miscounted: false,
+            inconsistent: false,
+            flaw: None,
+        }
     }
 
     /// Lets a node handle an event, and then do what it can, in the order that a real node does.
@@ -123,7 +142,7 @@ impl World {
 }
 
 impl Context<'_> {
-    fn own(&mut self) -> &mut Peer {
+    pub fn own(&mut self) -> &mut Peer {
         &mut self.world.peers[self.id as usize]
     }
 

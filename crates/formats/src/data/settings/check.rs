@@ -30,7 +30,7 @@ impl DataConfig {
             ("test_rows", self.test_rows, 0, MAX_ROWS),
             ("nonzeros", self.nonzeros, 1, self.features),
             ("resize", self.resize, 1, MAX_IMAGE_SIDE),
-            ("rules", self.rules.map(|rules| rules as usize), 1, 2),
+            ("rules", self.rules.map(|rules| rules as usize), 1, 3),
             ("shards_per_node", Some(self.shards_per_node), 1, MAX_CLASSES),
         ] {
             let value = value.unwrap_or(least);

@@ -102,7 +102,8 @@ pub struct DataConfig {
     /// Lines to pass over in `test_path`. When absent: `skip_lines`, unless it would take rows.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub test_skip_lines: Option<usize>,
-    /// 1 reads files as version 0.1.0 did, which its checkpoints and traces need. When absent: 2.
+    /// The revision of the rules by which files become rows. Stored work keeps the one that it began
+    /// under. When absent, the latest.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<u32>,
     /// A text file's encoding, such as `windows-1251` or `shift_jis`. When absent, it is told from the
@@ -301,7 +302,11 @@ impl DataConfig {
         })
     }
 
-    /// Whether tables are read as in version 0.1.0, even where that was mistaken.
+    pub fn rules(&self) -> u32 {
+        self.rules.unwrap_or(3)
+    }
+
+    /// Whether tables are read by the first rules, even where those were mistaken.
     pub fn has_first_rules(&self) -> bool {
         self.rules == Some(1)
     }

@@ -1,0 +1,64 @@
+//! Chooses how often the nodes check their progress, and how long they go on.
+
+use std::time::Duration;
+
+use meshgrad_graph::Graph;
+
+use super::metrics::Cost;
+use crate::Config;
+use crate::node::{CheckSettings, Problem};
+
+/// Checks come at least so many passes over the rows, updates and wakes of each node apart.
+const PASSES_APART: f64 = 2.0;
+const UPDATES_APART: f64 = 2000.0;
+const WAKES_APART: f64 = 8.0;
+/// A run is given up after about this much work, or so many intervals if those take longer.
+const MOST_NANOS: f64 = 240e9;
+const MOST_INTERVALS: u64 = 300;
+/// Nodes that crash again and again are waited for through this many of their cycles.
+const CRASH_CYCLES: u32 = 20;
+/// How long it takes to hear a node again that is back, in slots.
+const RETURN_SLOTS: u64 = 2000;
+
+/// `None` for a run that needs no checks. `wait` is the time for which another process is awaited.
+pub(super) fn choose(
+    config: &Config,
+    problem: &Problem,
+    graph: &Graph,
+    wait: Option<Duration>,
+) -> Option<CheckSettings> {
+    let (training, faults) = (&problem.settings.training, &config.faults);
+    if !(training.until_converged() || problem.properties.tracks) {
+        return None;
+    }
+    let rows_an_update = training.batch_size as f64 * (1.0 - problem.average_probability).max(0.1);
+    let by_rows = PASSES_APART * problem.data.train_rows()? as f64 / rows_an_update;
+    let interval = by_rows.max(UPDATES_APART).max(WAKES_APART * problem.nodes as f64) as u64;
+
+    // Nodes cannot tell a neighbor that will be back from one that is gone, so they wait as long as
+    // the longest outage that the faults plan.
+    let crashes = faults.crashes.iter().filter_map(|crash| crash.lasts);
+    let mut outages: Vec<_> = crashes
+        .chain(faults.partitions.iter().filter_map(|cut| cut.lasts))
+        .map(|span| span.0)
+        .collect();
+    if faults.crash_fraction > 0.0 {
+        outages.push((faults.uptime.0 + faults.downtime.0).saturating_mul(CRASH_CYCLES));
+    }
+    let ticks = |time: Duration| time.div_duration_f64(config.wake.slot_length()) as u64;
+    let planned =
+        outages.into_iter().max().map_or(0, |outage| ticks(outage).saturating_add(RETURN_SLOTS));
+    let work = (MOST_NANOS / Cost::of(problem, graph).update()) as u64;
+    Some(CheckSettings {
+        interval,
+        least_updates: config
+            .membership
+            .changes
+            .iter()
+            .map(|change| change.at + 1)
+            .max()
+            .unwrap_or(0),
+        most_updates: work.max(MOST_INTERVALS.saturating_mul(interval)),
+        patience: planned.max(wait.map_or(0, ticks)),
+    })
+}
