@@ -16,7 +16,7 @@
 //! gets predictions and changes the graph while training goes on.
 
 #![cfg_attr(
-    not(all(feature = "nats", feature = "report")),
+    not(all(feature = "nats", feature = "peers", feature = "report")),
     allow(dead_code, unused_imports, reason = "the core has hooks that only these features use")
 )]
 
@@ -29,10 +29,14 @@ mod model;
 mod node;
 mod results;
 mod runtime;
+#[cfg(feature = "peers")]
+mod site;
+#[cfg(any(feature = "nats", feature = "peers"))]
+mod wire;
 
 pub use actix;
 pub use builder::{Builder, Faults, Topology};
-pub use config::Config;
+pub use config::{Config, Neighbor};
 pub use engine::Engine;
 #[doc(hidden)]
 pub use meshgrad_base::notation;
@@ -61,6 +65,9 @@ pub use runtime::metrics::{
     StreamMetrics, Summary, WorkerSummary,
 };
 pub use runtime::{Incident, Network, Outcome, Pending, Resilience};
+
+#[cfg(feature = "peers")]
+pub use site::{Outgoing, Site, SiteKey, SiteLink, SiteStatus};
 
 /// The manual's Rust examples, as doctests.
 #[cfg(doctest)]

@@ -11,8 +11,8 @@ use crate::runtime::scenario::Supply;
 use crate::{Aggregator, Batch, Config, Error, Loss, Model, Result, Sampler, SparseMatrix, Task};
 
 /// The data that stands in for `[data]`'s files or synthetic rows.
-#[derive(Default)]
-pub(super) struct Inputs {
+#[derive(Clone, Default)]
+pub(crate) struct Inputs {
     train: Option<TrainArrays>,
     test: Option<Pair>,
     /// The features in a sample, and what its target means.
@@ -134,6 +134,10 @@ impl Model for Vector {
 }
 
 impl Inputs {
+    pub fn has_rows(&self, config: &Config) -> bool {
+        self.train.is_some() || config.data.names_files()
+    }
+
     /// `None` leaves the data to the config.
     pub fn into_supply(self) -> Option<Supply> {
         let given = self.train.is_some()

@@ -3,6 +3,8 @@
 mod faults;
 mod inputs;
 mod settings;
+#[cfg(feature = "peers")]
+mod site;
 mod stream;
 mod topology;
 
@@ -15,7 +17,7 @@ use crate::runtime::launch::{Listener, Plan, launch};
 use crate::runtime::{Network, Outcome};
 use crate::{Config, Result, Task};
 pub use faults::Faults;
-use inputs::Inputs;
+pub(crate) use inputs::Inputs;
 pub use topology::Topology;
 
 /// Sets up a [`Network`]. Settings are checked when it starts.
@@ -39,6 +41,8 @@ pub use topology::Topology;
 pub struct Builder {
     plan: Plan,
     inputs: Inputs,
+    #[cfg(feature = "peers")]
+    site: site::Extras,
 }
 
 impl Network {
@@ -113,16 +117,21 @@ impl Builder {
 
     /// Loads the graph and the data, which blocks, and starts training on threads of its own.
     pub fn start(mut self) -> Result<Network> {
-        if let Some((_, task)) = self.inputs.stream {
-            self.prepare_stream(task)?;
-            self.suit_a_service(task == Task::Regression);
-        }
+        self.settle_stream()?;
         self.plan.supply = self.inputs.into_supply();
         if let Some(rank) = &mut self.plan.rank {
             let run = self.plan.resume.as_ref().and_then(|saved| saved.run);
             self.plan.transport = Some(join(rank, &self.plan.config, run)?);
         }
         launch(self.plan)
+    }
+
+    fn settle_stream(&mut self) -> Result<()> {
+        if let Some((_, task)) = self.inputs.stream {
+            self.prepare_stream(task)?;
+            self.suit_a_service(task == Task::Regression);
+        }
+        Ok(())
     }
 
     /// Like [`start`](Self::start), but keeps its checkpoints in `dir`, and goes on from the one
@@ -144,6 +153,10 @@ impl Builder {
 
     /// Trains to the end, blocking this thread.
     pub fn run(mut self) -> Result<Outcome> {
+        #[cfg(feature = "peers")]
+        if self.plan.config.peer.is_some() {
+            return self.start_site()?.wait().blocking();
+        }
         self.plan.paused = false;
         self.start()?.wait().blocking()
     }

@@ -19,10 +19,19 @@ pub struct Arguments {
     /// Print the figures as one JSON object
     #[arg(long)]
     json: bool,
+    /// Print what this site would tell other sites of its rows, without a network
+    #[arg(long)]
+    outgoing: bool,
 }
 
 pub fn inspect(arguments: &Arguments) -> Done {
-    let found = arguments.settings.load()?.inspect()?;
+    let config = arguments.settings.load()?;
+    if arguments.outgoing {
+        let outgoing = meshgrad::Builder::from_config(config).outgoing()?;
+        outgoing.warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        return Ok(text::json(&outgoing)?);
+    }
+    let found = config.inspect()?;
     for warning in &found.warnings {
         log::warn!("{warning}");
     }

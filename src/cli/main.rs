@@ -11,6 +11,7 @@ mod replay;
 mod report;
 mod run;
 mod settings;
+mod sites;
 mod stress;
 mod sweep;
 mod text;
@@ -41,6 +42,10 @@ enum Command {
     Inspect(inspect::Arguments),
     /// Train on a data file, or as a config says
     Run(run::RunArguments),
+    /// Make a site's key if there is none, and print its public key
+    Key(sites::KeyArguments),
+    /// Split a data file into a folder for each of several local sites, with keys and configs
+    Sites(sites::Arguments),
     /// Continue a run from its last checkpoint
     Resume(run::ResumeArguments),
     /// Print a trained model's prediction for each row of a file, as CSV
@@ -66,7 +71,8 @@ fn main() -> ExitCode {
     let repeats = matches!(arguments.command, Command::Sweep(_) | Command::Paper(_));
     // Warnings are about the model, and these two keep none.
     let trains_to_test = matches!(arguments.command, Command::Stress(_) | Command::Bench(_));
-    let filter = if trains_to_test { "meshgrad=error" } else { "meshgrad=warn" };
+    let filter =
+        if trains_to_test { "meshgrad=error" } else { "meshgrad=warn,meshgrad::site=info" };
     env_logger::Builder::from_env(env_logger::Env::new().default_filter_or(filter))
         // The client's own logs can quote what it sends, credentials included.
         .filter_module("async_nats", log::LevelFilter::Off)
@@ -83,6 +89,8 @@ fn main() -> ExitCode {
         Command::Init(arguments) => init::init(&arguments),
         Command::Inspect(arguments) => inspect::inspect(&arguments),
         Command::Run(arguments) => run::run(&arguments),
+        Command::Key(arguments) => sites::key(&arguments),
+        Command::Sites(arguments) => sites::set_up(&arguments),
         Command::Resume(arguments) => run::resume(&arguments),
         Command::Predict(arguments) => predict::predict(&arguments),
         Command::Stress(arguments) => stress::stress(&arguments),

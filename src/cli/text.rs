@@ -1,7 +1,7 @@
 //! Figures and lines as people read them.
 
 use std::collections::HashSet;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::sync::Mutex;
 
 use env_logger::fmt::Formatter;
@@ -105,6 +105,10 @@ pub fn log_format(repeats: bool) -> impl Fn(&mut Formatter, &log::Record<'_>) ->
     let given = Mutex::new(HashSet::new());
     move |out, record| {
         let is_new = || given.lock().is_ok_and(|mut given| given.insert(record.args().to_string()));
+        // A site runs for hours, and mostly with nobody watching.
+        if record.target().starts_with("meshgrad::site") && !io::stderr().is_terminal() {
+            write!(out, "{} ", out.timestamp_seconds())?;
+        }
         match record.level() {
             log::Level::Warn if repeats && !is_new() => Ok(()),
             log::Level::Warn => writeln!(out, "warning: {}", printable(record.args())),

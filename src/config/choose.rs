@@ -60,7 +60,7 @@ impl Config {
     fn leaves_nodes_open(&self) -> bool {
         let topology = &self.topology;
         let sizes = [topology.nodes, topology.rows, topology.columns];
-        sizes == [None; 3] && topology.resolved().nodes.is_some()
+        self.peer.is_none() && sizes == [None; 3] && topology.resolved().nodes.is_some()
     }
 
     fn choose_target(&mut self, survey: &Survey) -> Option<Choice> {

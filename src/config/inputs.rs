@@ -52,6 +52,7 @@ impl Config {
             ("`data.labels`", data.labels.as_ref()),
             ("`data.test_path`", data.test_path.as_ref()),
             ("`data.test_labels`", data.test_labels.as_ref()),
+            ("`peer.key`", self.peer.as_ref().and_then(|peer| peer.key.as_ref())),
         ];
         let listed = data.paths.iter().map(|path| ("one of `data.paths`", Some(path)));
         let mut inputs = Vec::new();

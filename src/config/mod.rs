@@ -6,6 +6,7 @@ mod execution;
 mod inputs;
 mod membership;
 mod parse;
+mod peer;
 mod released;
 mod terms;
 
@@ -27,6 +28,8 @@ pub(crate) use defaults::CHOSEN_KEYS;
 pub(crate) use execution::{CheckpointConfig, ClusterConfig, SnapshotsConfig};
 pub(crate) use membership::MembershipConfig;
 use parse::Origin;
+pub use peer::Neighbor;
+pub(crate) use peer::{LONGEST_SITE_NAME, PeerConfig};
 pub(crate) use terms::Terms;
 pub(crate) use terms::dotted;
 
@@ -57,6 +60,7 @@ pub struct Config {
     pub(crate) stream: StreamConfig,
     pub(crate) checkpoint: CheckpointConfig,
     pub(crate) cluster: ClusterConfig,
+    pub(crate) peer: Option<PeerConfig>,
     /// Read by sweeps alone.
     pub(crate) sweep: Option<toml::Table>,
     #[serde(skip)]
@@ -84,6 +88,7 @@ impl Default for Config {
             stream: StreamConfig::default(),
             checkpoint: CheckpointConfig::default(),
             cluster: ClusterConfig::default(),
+            peer: None,
             sweep: None,
             origin: Origin::default(),
             read_ahead: ReadAhead::default(),
@@ -128,6 +133,11 @@ impl Config {
         self.written().unwrap_or_default()
     }
 
+    /// The neighbors that `[peer]` lists, if it makes this process a site.
+    pub fn neighbors(&self) -> Option<&[Neighbor]> {
+        Some(&self.peer.as_ref()?.neighbors)
+    }
+
     /// Overrides one dotted key. Paths are relative to the config file.
     pub(crate) fn set_value(&mut self, key: &str, value: toml::Value) -> Result<()> {
         *self = parse::with_value(self, key, value)?;
@@ -158,6 +168,7 @@ impl Config {
             self.membership.check(),
             self.checkpoint.check(),
             self.cluster.check(),
+            self.peer.as_ref().map_or(Ok(()), PeerConfig::check),
         ];
         checks.into_iter().collect()
     }
@@ -206,6 +217,9 @@ impl Config {
     fn rebase(&mut self, base: &Path) {
         self.topology.rebase(base);
         self.data.rebase(base);
+        if let Some(peer) = &mut self.peer {
+            peer.key = peer.key.take().map(|path| base.join(path));
+        }
         self.model.start_from = self.model.start_from.take().map(|path| base.join(path));
         self.checkpoint.dir = self.checkpoint.dir.take().map(|dir| base.join(dir));
     }

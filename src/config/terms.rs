@@ -8,7 +8,8 @@ use super::{CHOSEN_KEYS, Config, is_within};
 
 /// Settings that concern one process alone. Where files are is among them: what is in the files
 /// is compared by fingerprint.
-const LOCAL: [&str; 15] = [
+const LOCAL: [&str; 16] = [
+    "peer",
     "runtime",
     "snapshots",
     "stream.queue",
@@ -44,6 +45,10 @@ const BUILT_IN: &[&str] = &[
     "membership",
 ];
 
+/// Of `[data]`, what sites must agree on. The rest says how each reads its own file.
+const COMMON_TO_SITES: [&str; 5] =
+    ["data.scale", "data.storage", "data.resize", "data.weight", "data.offset"];
+
 /// Preconditioned parameters and remembered slopes also depend on these.
 const OBJECTIVE: [&str; 3] = ["model.l1", "model.l2", "model.class_weight"];
 
@@ -66,6 +71,13 @@ impl Terms {
             defaults.get(key) != Some(value) && !LOCAL.iter().any(|local| is_within(key, local))
         });
         Self(own)
+    }
+
+    /// What the sites of a study must have in common.
+    pub fn of_site(config: &Config) -> Self {
+        let mut terms = Self::shared(config);
+        terms.0.retain(|key, _| !is_within(key, "data") || COMMON_TO_SITES.contains(&key.as_str()));
+        terms
     }
 
     /// What a run that resumes must have in common with its checkpoint.

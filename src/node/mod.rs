@@ -55,7 +55,7 @@ pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
 pub(crate) use learner::{ARITHMETIC, Learner, Operation};
 pub use liar::Attack;
 pub(crate) use liar::{LiarConfig, mislabel_rows};
-use meshgrad_learning::{Params, warm};
+use meshgrad_learning::{Params, add_difference, warm};
 use meshgrad_protocol::{Message, NodeId, Protocol};
 pub(crate) use optimizer::StepError;
 pub(crate) use preconditioned::Preconditioned;
@@ -230,7 +230,7 @@ impl Node {
             rows: learner.source.rows() as u64,
             age: learner.age(),
             counts: *counts,
-            params: learner.value(problem),
+            params: self.state.latest_value(problem),
             decision: self.state.checker.as_ref().and_then(|checker| checker.decision.clone()),
             distrust: learner
                 .extra
@@ -239,6 +239,18 @@ impl Node {
                 .map(|rule| rule.distrust())
                 .unwrap_or_default(),
         }
+    }
+}
+
+impl State {
+    /// With the host's latest vector in it, though that may still wait for the node's lock.
+    fn latest_value(&self, problem: &Problem) -> Params {
+        let mut value = self.learner.value(problem);
+        let waiting = self.adjustments.iter().flatten().rev().find_map(|it| it.vector.as_ref());
+        if let Some((after, before)) = waiting.zip(self.learner.extra.vector.as_ref()) {
+            add_difference(value.make_mut(), 1.0, after, before);
+        }
+        value
     }
 }
 

@@ -9,6 +9,7 @@ use meshgrad_learning::schema::{Column, Layout};
 use meshgrad_learning::{Loss, Model, ModelKind, Moments, Preconditioner, WeightedRows};
 use serde::{Deserialize, Serialize};
 
+use super::LinkSpeed;
 use crate::config::{CHOSEN_KEYS, Config};
 use crate::node::{Algorithm, Hooks, Precondition, Preconditioned, Schedule, Weighting};
 use crate::{Error, Result};
@@ -43,6 +44,7 @@ pub(crate) struct Statistics {
     work: f64,
     /// The sum of a host's loss's second differences, and their number.
     curvature: (f64, f64),
+    link: LinkSpeed,
 }
 
 /// Gives every worker's statistics in worker order, given this one's.
@@ -58,6 +60,8 @@ pub(super) struct Choices<'a> {
     pub slow_links: bool,
     /// The edges whose messages go from one worker to another.
     pub crossing_edges: usize,
+    /// At a site, its slowest link, and once statistics are pooled, that of any site.
+    pub link: Option<LinkSpeed>,
 }
 
 impl Choices<'_> {
@@ -99,6 +103,7 @@ impl Choices<'_> {
         let curvature = if own.is_normal() { own } else { model.curvature() };
         let mut view = Preconditioned::new(preconditioner, &model, data, curvature);
         view.density = if whitens { 1.0 } else { pooled.work / rows as f64 };
+        self.link = self.link.map(|_| pooled.link);
         self.choose_steps(&mut view, rows);
         CHOSEN_KEYS.iter().for_each(|key| self.config.settle(key));
         Ok((model, Some(view)))
@@ -202,6 +207,7 @@ impl Choices<'_> {
         if kind.is_some() {
             own.curvature = self.probe_loss(model);
         }
+        own.link = self.link.unwrap_or_default();
         let mut all = (self.pool)(own)?.into_iter();
         let first = all.next().unwrap_or_default();
         let merged = all.try_fold(first, |mut sum, other| {
@@ -210,6 +216,7 @@ impl Choices<'_> {
             }
             sum.class_rows.iter_mut().zip(other.class_rows).for_each(|(sum, rows)| *sum += rows);
             sum.work += other.work;
+            sum.link = sum.link.slowest(other.link);
             sum.curvature =
                 (sum.curvature.0 + other.curvature.0, sum.curvature.1 + other.curvature.1);
             Some(sum)
@@ -295,7 +302,11 @@ impl Choices<'_> {
         // A grant and a commit for each member on another worker, each with parameters and a tracker.
         let far_members = 2.0 * self.crossing_edges as f64 / nodes as f64;
         let traffic = far_members * 4.0 * model.encoded_len(training.compression) as f64;
-        let average_cost = members * (3.0 * message_cost + len / 6.0) + traffic * BYTE_NANOS;
+        // A site's average takes a round trip and a half, and its neighbors' wait for it.
+        let link = self.link.unwrap_or_default();
+        let travel =
+            1.5 * members * link.round_trip_nanos + traffic * link.byte_nanos.max(BYTE_NANOS);
+        let average_cost = members * (3.0 * message_cost + len / 6.0) + travel;
         let judge = |(batch, averaging): (usize, f64)| {
             let (batch, averages) = ((batch as f64).min(own_rows), averaging / (1.0 - averaging));
             let noise = 2.0 * view.stats.mean_square_norm * (1.0 / batch - 1.0 / own_rows);
@@ -313,6 +324,7 @@ impl Choices<'_> {
         let sizes = (0..=16).map(|power| 1 << power).filter(|&size| (size / 2) < own_rows as usize);
         let sizes: Vec<_> = if any_batch { sizes.collect() } else { vec![training.batch_size] };
         let chances = match any_averaging {
+            true if self.link.is_some() => vec![0.05, 0.1, 0.2, 0.35, 0.5],
             true => vec![0.2, 0.35, 0.5, 0.65, 0.8],
             false => vec![training.average_probability],
         };

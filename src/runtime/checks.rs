@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use meshgrad_graph::Graph;
 
+use super::Transport;
 use super::metrics::Cost;
 use crate::Config;
 use crate::node::{CheckSettings, Problem};
@@ -12,6 +13,8 @@ use crate::node::{CheckSettings, Problem};
 const PASSES_APART: f64 = 2.0;
 const UPDATES_APART: f64 = 2000.0;
 const WAKES_APART: f64 = 8.0;
+/// Between sites, they come so many averages of each apart.
+const SITE_AVERAGES_APART: f64 = 2.0;
 /// A run is given up after about this much work, or so many intervals if those take longer.
 const MOST_NANOS: f64 = 240e9;
 const MOST_INTERVALS: u64 = 300;
@@ -20,12 +23,12 @@ const CRASH_CYCLES: u32 = 20;
 /// How long it takes to hear a node again that is back, in slots.
 const RETURN_SLOTS: u64 = 2000;
 
-/// `None` for a run that needs no checks. `wait` is the time for which another process is awaited.
+/// `None` for a run that needs no checks.
 pub(super) fn choose(
     config: &Config,
     problem: &Problem,
     graph: &Graph,
-    wait: Option<Duration>,
+    transport: Option<&dyn Transport>,
 ) -> Option<CheckSettings> {
     let (training, faults) = (&problem.settings.training, &config.faults);
     if !(training.until_converged() || problem.properties.tracks) {
@@ -33,7 +36,14 @@ pub(super) fn choose(
     }
     let rows_an_update = training.batch_size as f64 * (1.0 - problem.average_probability).max(0.1);
     let by_rows = PASSES_APART * problem.data.train_rows()? as f64 / rows_an_update;
-    let interval = by_rows.max(UPDATES_APART).max(WAKES_APART * problem.nodes as f64) as u64;
+    let averages =
+        SITE_AVERAGES_APART * problem.nodes as f64 / problem.average_probability.max(0.01);
+    // Between sites, updates are few and a check costs no more than some of them.
+    let is_site = transport.is_some_and(|transport| transport.site().is_some());
+    let interval = by_rows
+        .max(if is_site { 0.0 } else { UPDATES_APART })
+        .max(WAKES_APART * problem.nodes as f64)
+        .max(if is_site { averages } else { 0.0 }) as u64;
 
     // Nodes cannot tell a neighbor that will be back from one that is gone, so they wait as long as
     // the longest outage that the faults plan.
@@ -59,6 +69,11 @@ pub(super) fn choose(
             .max()
             .unwrap_or(0),
         most_updates: work.max(MOST_INTERVALS.saturating_mul(interval)),
-        patience: planned.max(wait.map_or(0, ticks)),
+        patience: match transport {
+            // Sites that go on without another set up again among themselves.
+            Some(_) if is_site => u64::MAX,
+            Some(_) => planned.max(ticks(config.cluster.wait.0)),
+            None => planned,
+        },
     })
 }

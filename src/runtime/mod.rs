@@ -34,4 +34,6 @@ pub use outcome::Outcome;
 pub use pending::Pending;
 pub use publisher::Incident;
 pub(crate) use run_id::RunId;
-pub(crate) use transport::{LocalShards, Placement, Rank, Transport, TransportEvent};
+pub(crate) use transport::{
+    LinkSpeed, LocalShards, Placement, Rank, SitePlace, Transport, TransportEvent,
+};

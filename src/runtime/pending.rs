@@ -12,7 +12,7 @@ use crate::Result;
 pub struct Pending<T>(Pin<Box<dyn Future<Output = Result<T>> + Send>>);
 
 impl<T> Pending<T> {
-    pub(super) fn new(answer: impl Future<Output = Result<T>> + Send + 'static) -> Self {
+    pub(crate) fn new(answer: impl Future<Output = Result<T>> + Send + 'static) -> Self {
         Self(Box::pin(answer))
     }
 

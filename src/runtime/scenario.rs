@@ -7,7 +7,7 @@ use std::time::Duration;
 use meshgrad_base::setting::Check;
 use meshgrad_formats::data;
 use meshgrad_formats::data::{Dataset, Want, Withhold};
-use meshgrad_graph::Graph;
+use meshgrad_graph::{Built, Graph};
 use meshgrad_learning::ModelKind;
 
 use crate::config::Config;
@@ -52,6 +52,16 @@ impl std::ops::Deref for Scenario {
     }
 }
 
+/// What the model asks of the data.
+pub(crate) fn want<'a>(config: &Config, nodes: usize) -> Want<'a> {
+    Want {
+        regression: config.model.is_regression(),
+        binary: config.model.kind == ModelKind::Logistic,
+        indexes: config.model.kind == ModelKind::Custom,
+        ..Want::new(nodes, config.seed)
+    }
+}
+
 impl Scenario {
     /// A scenario that can be trained on.
     pub fn connected(config: &Config, supply: Option<Supply>, hooks: Hooks) -> Result<Arc<Self>> {
@@ -91,9 +101,21 @@ impl Scenario {
         config.check()?;
         defense::check(config, &hooks).and(privacy::check(config, &hooks))?;
         let start = start.open(config.model.start_from.as_deref())?;
-        let meshgrad_graph::Built { mut graph, mut notes, warnings } =
-            meshgrad_formats::topology::build(&config.topology, config.seed)?;
+        let site = transport.and_then(|transport| transport.site());
+        let Built { mut graph, mut notes, warnings } = match &site {
+            Some(site) => {
+                Built { graph: site.graph.clone(), notes: Vec::new(), warnings: Vec::new() }
+            }
+            None if config.peer.is_some() => {
+                Built { graph: Graph::from_edges(1, []), notes: Vec::new(), warnings: Vec::new() }
+            }
+            None => meshgrad_formats::topology::build(&config.topology, config.seed)?,
+        };
         if purpose == Purpose::Training {
+            Error::refuse([(
+                config.peer.is_some() && site.is_none(),
+                "`[peer]` makes this process one site, which `meshgrad run`, `Builder::run` or `Builder::start_site` starts",
+            )])?;
             graph.require_connected().and(defense::require_neighbors(config, &graph))?;
         }
         config.check_nodes(graph.nodes())?;
@@ -109,16 +131,15 @@ impl Scenario {
         let want = Want {
             hosted: hosted.as_deref(),
             agree: agree.as_ref().map(|agree| agree as _),
-            regression: config.model.is_regression(),
-            binary: config.model.kind == ModelKind::Logistic,
-            indexes: config.model.kind == ModelKind::Custom,
+
             names: graph.names(),
             withhold: match &config.privacy {
                 Some(privacy) => Some(Withhold::Secret(&privacy.public)),
                 None => config.defense.is_on().then_some(Withhold::Untrusted),
             },
             read_ahead: Some(&config.read_ahead),
-            ..Want::new(graph.nodes(), config.seed)
+            site: site.as_ref().map(|site| site.own),
+            ..want(config, graph.nodes())
         };
         let mut data = match supply {
             Some(supply) => supply(config, &want)?,
@@ -151,6 +172,7 @@ impl Scenario {
             hooks: &hooks,
             pool,
             slow_links,
+            link: transport.and_then(|transport| transport.site()).map(|site| site.link),
             crossing_edges: transport.map_or(0, |transport| transport.crossing_edges(&graph)),
         };
         let ((model, mut preconditioned), own_start) = match own_model {
@@ -169,8 +191,7 @@ impl Scenario {
         let settings = config.node_settings().checked()?;
         let problem = Problem::new(settings, model, &graph, data, hooks, start, preconditioned);
         let mut problem = problem.with_privacy(privacy);
-        problem.checks =
-            checks::choose(&config, &problem, &graph, transport.map(|_| config.cluster.wait.0));
+        problem.checks = checks::choose(&config, &problem, &graph, transport);
         let problem = Arc::new(problem);
         config.training = problem.settings.training.clone();
         Ok(Arc::new(Self { config, graph, classes: Classes::new(&problem)?, problem, notes }))

@@ -12,13 +12,15 @@ const KEY: &str = "`model.start_from`";
 
 /// Where a run finds its start. The model file may be gone by the time that the run is resumed or
 /// replayed, or be replaced by the run's own result, so neither opens it.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) enum Start {
     /// In the file that the config names, if it names one.
     #[default]
     Configured,
     /// In a model that the host program gave.
     Given(TrainedModel),
+    /// In a model from before sites came or went, if it still fits the data.
+    Earlier(TrainedModel),
     /// In a trace.
     Recorded(Option<Params>),
     /// Nowhere: a checkpoint has the nodes' parameters.
@@ -47,6 +49,9 @@ impl Start {
                 Err(Error::input("the recorded start does not fit the model"))
             }
             (Self::Recorded(params), _) => Ok(params),
+            (Self::Earlier(earlier), _) => {
+                Ok(earlier.carry_over(model, &data.schema, &mut Vec::new()).ok())
+            }
             (_, None) => Ok(None),
             (_, Some((source, earlier))) => {
                 let mut warnings = Vec::new();

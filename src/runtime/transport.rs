@@ -13,7 +13,7 @@ use super::{Incident, RunId};
 use crate::engine::{Coordinator, Remote};
 use crate::node::Directory;
 use crate::runtime::metrics::{
-    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, WorkerSummary,
+    Gathered, Metrics, NodeMetrics, Precision, Snapshot, StopReason, Summary,
 };
 use crate::runtime::scenario::Scenario;
 use crate::{Config, Error, Result};
@@ -47,6 +47,28 @@ pub(crate) struct Placement {
     pub head_start: Option<(Params, f64)>,
 }
 
+pub(crate) struct SitePlace<'a> {
+    pub graph: &'a Graph,
+    pub own: data::OwnSite<'a>,
+    /// Its slowest link, as measured so far.
+    pub link: LinkSpeed,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct LinkSpeed {
+    pub round_trip_nanos: f64,
+    pub byte_nanos: f64,
+}
+
+impl LinkSpeed {
+    pub fn slowest(self, other: Self) -> Self {
+        Self {
+            round_trip_nanos: self.round_trip_nanos.max(other.round_trip_nanos),
+            byte_nanos: self.byte_nanos.max(other.byte_nanos),
+        }
+    }
+}
+
 /// A worker's shards, once they exist.
 pub(crate) struct LocalShards {
     pub scenario: Arc<Scenario>,
@@ -63,6 +85,11 @@ pub(crate) struct LocalShards {
 /// The calls come in the order given, but for `stop` and `abandon`. They may block while live workers
 /// answer, up to a deadline.
 pub(crate) trait Transport: Send + Sync {
+    /// Present if this process is one site, whose graph and place in it follow from who is there.
+    fn site(&self) -> Option<SitePlace<'_>> {
+        None
+    }
+
     /// Finds the others, and returns which nodes live here.
     fn meet(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>>;
     /// The edges between any two workers.
@@ -95,8 +122,9 @@ pub(crate) trait Transport: Send + Sync {
     fn drain(&self, reason: StopReason);
     /// The last snapshot, with the verdict of the one worker that takes it for all.
     fn conclude(&self, own: &Gathered) -> Result<Snapshot>;
-    /// This worker's figures, unless it ended because the others were out of reach.
-    fn summary(&self) -> Result<WorkerSummary>;
+    /// Adds what only it knows, unless the run ended because the others were out of reach.
+    fn complete(&self, summary: &mut Summary) -> Result<()>;
+
     /// Says goodbye, with the error that ended this worker if one did.
     fn leave(&self, failure: Option<&Error>);
 }

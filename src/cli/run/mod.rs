@@ -1,6 +1,7 @@
 //! The `run` and `resume` commands.
 
 mod progress;
+mod site;
 mod summary;
 mod watch;
 mod workers;
@@ -11,7 +12,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam_channel::RecvTimeoutError;
-use meshgrad::{Builder, Incident, Metrics, Network, Outcome, ResultFolder};
+use meshgrad::{Builder, Incident, Metrics, Network, Outcome, ResultFolder, StopReason};
 
 use crate::failure::{Done, Failure};
 use crate::progress::Signals;
@@ -81,6 +82,7 @@ pub fn run(arguments: &RunArguments) -> Done {
     if let Some(out) = &arguments.out {
         ResultFolder::spare_inputs(out, &config)?;
     }
+    let is_site = config.neighbors().is_some();
     let mut builder = Builder::from_config(config).overwrite(arguments.force);
     let claim = if arguments.force { ResultFolder::replace } else { ResultFolder::create };
     let folder = arguments.out.as_ref().map(claim).transpose()?;
@@ -90,7 +92,18 @@ pub fn run(arguments: &RunArguments) -> Done {
     if let Some(trace) = &arguments.trace {
         builder = builder.trace(trace);
     }
-    train(arguments.workers.join(builder)?, folder.as_ref(), &arguments.display, signals)
+    let builder = arguments.workers.join(builder)?;
+    if !is_site {
+        return train(builder, folder.as_ref(), &arguments.display, signals);
+    }
+    let outcome = site::follow(builder, &arguments.settings, signals)?;
+    let printed = deliver(&outcome, folder.as_ref(), &arguments.display)?;
+    match outcome.summary().has_quorum {
+        Some(false) => Err(Failure::Incomplete(
+            "too few sites took part, so this is not the study's model; see `peer.quorum`".into(),
+        )),
+        _ => Ok(printed?),
+    }
 }
 
 pub fn resume(arguments: &ResumeArguments) -> Done {
@@ -116,17 +129,7 @@ fn train(
     let network = builder.paused().start()?;
     let outcome = follow(&network, signals, display.watch)?;
     let cluster = outcome.summary().cluster.as_ref();
-    let reports = cluster.is_none_or(|cluster| cluster.reporter == cluster.worker);
-    // The figures are printed even if the folder cannot be written, so that the run is not lost.
-    let keep = if reports { ResultFolder::write } else { ResultFolder::check };
-    let written = folder.map_or(Ok(()), |folder| keep(folder, &outcome));
-    let folder = folder.filter(|_| written.is_ok());
-    let printed = if display.json {
-        text::json(outcome.summary())
-    } else {
-        summary::print(outcome.summary(), folder)
-    };
-    written?;
+    let printed = deliver(&outcome, folder, display)?;
     for incident in network.incidents().try_iter() {
         if let Incident::CheckpointFailed(error) = incident {
             return Err(Failure::Incomplete(format!("a checkpoint is missing: {error}")));
@@ -139,6 +142,25 @@ fn train(
         )));
     }
     Ok(printed?)
+}
+
+/// Writes and prints the results. The inner error is that of printing.
+fn deliver(
+    outcome: &Outcome,
+    folder: Option<&ResultFolder>,
+    display: &Display,
+) -> Result<std::io::Result<()>, Failure> {
+    let summary = outcome.summary();
+    // A worker that was stopped while the others go on has no result to write.
+    let left_early = summary.stopped_by == StopReason::Requested
+        && summary.cluster.as_ref().is_some_and(|cluster| cluster.reporter != cluster.worker);
+    // The figures are printed even if the folder cannot be written, so that the run is not lost.
+    let keep = if left_early { ResultFolder::check } else { ResultFolder::write };
+    let written = folder.map_or(Ok(()), |folder| keep(folder, outcome));
+    let folder = folder.filter(|_| written.is_ok() && !left_early);
+    let printed = if display.json { text::json(summary) } else { summary::print(summary, folder) };
+    written?;
+    Ok(printed)
 }
 
 /// Lets a paused network train, and shows it until the run ends or is interrupted.

@@ -19,7 +19,7 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         StopReason::TimeLimit => Some("at the time limit"),
         StopReason::Target => Some("at the target"),
         StopReason::Converged if summary.converged.is_none() => {
-            Some("as held-out rows stopped improving")
+            Some("as the model stopped improving")
         }
         StopReason::Stalled => Some("without converging"),
         StopReason::Requested => Some("on request"),
@@ -43,7 +43,7 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         format!("{} crashes, {} grants taken back", count(metrics.crashes), count(metrics.lapses));
     let network = [(summary.nodes, "node"), (summary.edges, "edge"), (summary.threads, "thread")];
     let results = match (&summary.cluster, folder) {
-        (Some(cluster), _) if cluster.reporter != cluster.worker => {
+        (Some(cluster), None) if cluster.reporter != cluster.worker => {
             format!("with worker {}", cluster.reporter)
         }
         (_, Some(folder)) => folder.path().display().to_string(),
@@ -51,6 +51,11 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
     };
     text::table([
         ("Network", Some(network.map(|(number, noun)| counted(number, noun)).join(", "))),
+        ("Sites", (!summary.sites.is_empty()).then(|| summary.sites.join(", "))),
+        (
+            "Missing sites",
+            (!summary.missing_sites.is_empty()).then(|| summary.missing_sites.join(", ")),
+        ),
         ("Workers", summary.cluster.as_ref().map(workers)),
         ("Data", Some(format!("{rows}, {} features", count(summary.features)))),
         ("Updates", Some(text::updates(metrics.gradient_steps, metrics.averages))),

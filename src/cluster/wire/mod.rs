@@ -1,7 +1,5 @@
 //! What workers send each other: envelopes between nodes, and control messages about the run.
 
-mod cache;
-mod envelopes;
 mod fragment;
 #[cfg(test)]
 mod tests;
@@ -16,12 +14,11 @@ use crate::runtime::RunId;
 use crate::runtime::metrics::{
     Assessment, Center, Metrics, Precision, Scores, Standing, StopReason, WorkerSummary,
 };
-pub(super) use cache::ParamsCache;
-pub(super) use envelopes::Codec;
+use crate::wire::ENVELOPES;
+pub(super) use crate::wire::{Codec, ParamsCache};
 pub(super) use fragment::{DecodeError, Fragment, HEADER_LEN, Origin, Reassembly, Sender, VERSION};
 
-/// The first byte of a message says which of the two it is.
-const ENVELOPES: u8 = 0;
+/// The first byte of any message that is not envelopes.
 const CONTROL: u8 = 1;
 
 /// How far a worker has come.

@@ -25,7 +25,7 @@ use crate::node::Event;
 use crate::runtime::auto::Statistics;
 
 use crate::runtime::metrics::{
-    Evaluator, Gathered, Precision, Snapshot, StopReason, WorkerSummary,
+    Evaluator, Gathered, Precision, Snapshot, StopReason, Summary, WorkerSummary,
 };
 use crate::runtime::scenario::Scenario;
 use crate::runtime::{LocalShards, Placement, Rank, RunId, Transport};
@@ -249,8 +249,9 @@ impl Transport for Worker {
         self.last_snapshot(own)
     }
 
-    fn summary(&self) -> Result<WorkerSummary> {
-        self.summary.get().cloned().expect("the worker has concluded")
+    fn complete(&self, summary: &mut Summary) -> Result<()> {
+        summary.cluster = Some(self.summary.get().cloned().expect("the worker has concluded")?);
+        Ok(())
     }
 
     fn leave(&self, failure: Option<&Error>) {

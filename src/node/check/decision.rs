@@ -90,7 +90,7 @@ impl Reason {
 
 impl Decision {
     /// Whether one from a file or another process has the shape that `problem` needs.
-    pub(super) fn fits(&self, problem: &Problem) -> bool {
+    pub fn fits(&self, problem: &Problem) -> bool {
         let best = self.findings.best.iter().map(|best| &best.1);
         let mut models = best.chain(self.ending.iter().map(|ending| &ending.model));
         models.all(|model| problem.model.admits(model))

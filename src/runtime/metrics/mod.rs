@@ -239,6 +239,12 @@ pub struct Summary {
     pub waves: u64,
     /// How many nodes have led a check to its end.
     pub wave_leaders: usize,
+    /// At a site, the names of the sites whose rows the model is of.
+    pub sites: Vec<String>,
+    /// The sites that some site lists, and that were not there at the end.
+    pub missing_sites: Vec<String>,
+    /// At a site, whether `sites` are all of them, or at least `peer.quorum`.
+    pub has_quorum: Option<bool>,
 }
 
 /// How a run across several workers looked from one of them.

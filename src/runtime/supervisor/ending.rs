@@ -113,7 +113,7 @@ impl Supervisor {
             warnings.push(MISSED_TARGET.into());
         }
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
-        let summary = Summary {
+        let mut summary = Summary {
             run_id: Some(self.run.id.to_string()),
             nodes: membership.present().count(),
             edges: graph.edge_count(),
@@ -122,7 +122,7 @@ impl Supervisor {
             metrics: last.metrics.clone(),
             updates_per_second: (last.metrics.seconds > 0.0)
                 .then(|| last.metrics.updates as f64 / last.metrics.seconds),
-            cluster: transport.as_ref().map(|transport| transport.summary()).transpose()?,
+
             threads: self.pool.coordinator.shards(),
             stopped_by,
             converged,
@@ -140,7 +140,11 @@ impl Supervisor {
             waves,
             wave_leaders,
             epsilon: last.nodes.iter().filter_map(|node| node.epsilon).reduce(f64::max),
+            ..Summary::default()
         };
+        if let Some(transport) = transport {
+            transport.complete(&mut summary)?;
+        }
         log::info!(
             "stopped after {} updates in {:.3} s: {stopped_by:?}",
             summary.metrics.updates,

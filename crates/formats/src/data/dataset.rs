@@ -7,7 +7,7 @@ use meshgrad_learning::rows::{Rows, Stats, Table, Task};
 use meshgrad_learning::schema::Schema;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{ReadAhead, Summary, Synthetic, Withhold};
+use super::{OwnSite, ReadAhead, Summary, Synthetic, Withhold};
 use crate::Result;
 
 /// Sends this worker's summary to the others and returns every worker's, its own included, in
@@ -33,6 +33,7 @@ pub struct Want<'a> {
     /// Called once if each node has its own file or arrays, and otherwise never.
     pub agree: Option<Agree<'a>>,
     pub withhold: Option<Withhold<'a>>,
+    pub site: Option<OwnSite<'a>>,
     /// The data file's rows, if they have been read already.
     pub read_ahead: Option<&'a ReadAhead>,
 }

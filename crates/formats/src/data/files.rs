@@ -49,7 +49,9 @@ pub(super) fn load(config: &DataConfig, want: &Want) -> Result<Dataset> {
         remarks.note(format!("further files read, one a node: {}", parts.len() - FILES_WITH_NOTES));
     }
     let users = match &mut parts[..] {
-        [Part { node: None, raw, origin, .. }] if config.column.is_none() => {
+        [Part { node: None, raw, origin, .. }]
+            if config.column.is_none() && want.site.is_none() =>
+        {
             remarks.about(origin, |remarks| Ok(Users::place(raw, config, want, remarks)))?
         }
         _ => None,

@@ -18,6 +18,7 @@ mod prepare;
 mod raw;
 mod read;
 mod settings;
+mod site;
 mod site_scales;
 mod split;
 mod summary;
@@ -37,6 +38,7 @@ pub(crate) use read::records::{Record, Records};
 pub use settings::{
     ColumnRef, DataConfig, DataKind, Dates, Format, NODE_PLACEHOLDER, Partition, Storage,
 };
+pub use site::OwnSite;
 pub use summary::Summary;
 pub use survey::{ReadAhead, Survey, survey};
 pub use synthetic::Synthetic;

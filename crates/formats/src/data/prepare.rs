@@ -14,9 +14,12 @@ use super::raw::{Cells, Raw, Remarks};
 use super::site_scales::SiteScales;
 use super::split::Split;
 use super::summary::{Profile, Summary};
-use super::{Dataset, Want, Withhold, outliers};
+use super::{Dataset, Want, Withhold, outliers, site};
 use crate::data::DataConfig;
 use crate::{Error, Result};
+
+/// The default of `data.min_count`.
+const MIN_COUNT: u64 = 5;
 
 /// One file or array of rows.
 pub(super) struct Part {
@@ -49,6 +52,10 @@ pub(super) fn prepare(
     read_test: Option<ReadTest>,
     mut remarks: Remarks,
 ) -> Result<Dataset> {
+    if let (Some(site), [part]) = (want.site, &mut parts[..]) {
+        part.node = Some(site.node);
+        site.keep_common_columns(&mut part.raw);
+    }
     let pooled = matches!(parts[..], [Part { node: None, .. }]);
     let testing = read_test.is_none() && config.test_fraction > 0.0;
     let mut summary = Summary::default();
@@ -56,7 +63,9 @@ pub(super) fn prepare(
     for part in &mut parts {
         let fraction = if testing && part.test.is_none() { config.test_fraction } else { 0.0 };
         let stratify = config.stratify == Some(true);
-        let split = Split { fraction, stratify, seed: want.seed, node: part.node };
+        // A site's number changes as others come and go, and its test rows must not.
+        let node = if want.site.is_some() { None } else { part.node };
+        let split = Split { fraction, stratify, seed: want.seed, node };
         let (train, held_out) = remarks.about(&part.origin, |remarks| {
             settle_targets(&mut part.raw, want.regression)?;
             Ok(split.apply(&part.raw, remarks))
@@ -75,6 +84,11 @@ pub(super) fn prepare(
     withhold.map_or(Ok(()), |it| it.require_common_classes(&summary))?;
     let unscaled = config.scale == Some(Scale::None);
     let withheld = withhold.map(|it| it.apply(&mut summary, unscaled)).unwrap_or_default();
+    if let Some(site) = want.site {
+        summary.strip(site.name, config.min_count.unwrap_or(MIN_COUNT));
+    } else if agree.is_some() && config.rules() >= 3 {
+        summary.withhold_identifiers();
+    }
     if let Some(agree) = agree {
         for mut theirs in agree(std::mem::take(&mut summary))? {
             theirs.check(want.nodes)?;
@@ -92,9 +106,12 @@ pub(super) fn prepare(
         let message = format_args!("there are no rows with a target to train on{cause}");
         return Err(Error::input(message).at(origin));
     };
-    let Fitted { schema, sparse, stats } = fit(&profile, config, want.regression, &mut remarks)
+    let Fitted { mut schema, sparse, stats } = fit(&profile, config, want.regression, &mut remarks)
         .map_err(|error| error.at(&profile.origin))?;
     drop(profile);
+    if let (Some(_), [part]) = (want.site, &parts[..]) {
+        site::restore_reading(&mut schema, &part.raw);
+    }
 
     let separate = read_test.map(|read| read(&schema, &mut remarks)).transpose()?;
     let (mut train, mut test) = (Vec::new(), Vec::new());
@@ -102,6 +119,9 @@ pub(super) fn prepare(
         parts.iter().zip(splits)
     {
         let targets = encode::targets(&schema, raw);
+        if want.site.is_some() {
+            site::require_named_classes(raw, &targets).map_err(|error| error.at(origin))?;
+        }
         test.push(Selection { origin, node, raw, rows: held_out, targets: targets.clone() });
         train.push(Selection { origin, node, raw, rows, targets });
         if let Some(raw) = own_test.as_ref().filter(|_| testing) {

@@ -82,6 +82,10 @@ impl SiteScales {
         }
     }
 
+    pub fn to_json(&self) -> serde_json::Value {
+        self.0.iter().map(|(key, sites)| (key.to_string(), serde_json::json!(sites))).collect()
+    }
+
     pub fn merge(&mut self, other: Self) {
         other.0.into_iter().for_each(|(key, sites)| self.0.entry(key).or_default().extend(sites));
     }

@@ -92,6 +92,20 @@ pub(super) struct TimeProfile {
 }
 
 impl TimeProfile {
+    /// Without any single cell: the first and last time become those of an even spread.
+    pub fn blurred(mut self, min_count: u64) -> Option<Self> {
+        self.doubt = self.doubt.map(|_| "a date".into());
+        for Extent { moments, .. } in self.extents.iter_mut().flatten() {
+            if moments.count < min_count {
+                return None;
+            }
+            let reach = (3.0 * moments.scatter / moments.count as f64).sqrt();
+            moments.min = moments.mean - reach;
+            moments.max = moments.mean + reach;
+        }
+        Some(self)
+    }
+
     pub fn of(times: &Times, rows: impl Iterator<Item = usize> + Clone) -> Self {
         let extent = |seconds: &[f64]| Extent::of(rows.clone().map(|row| seconds[row]));
         let (extents, shown, doubt) = match &times.readings[..] {

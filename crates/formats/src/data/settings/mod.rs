@@ -106,6 +106,14 @@ pub struct DataConfig {
     /// under. When absent, the latest.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub rules: Option<u32>,
+    /// A text value with fewer rows at a site stays there. When absent: 5.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub min_count: Option<u64>,
+    /// The columns with each row's frequency weight, and with the offset of its output.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub weight: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub offset: Option<String>,
     /// A text file's encoding, such as `windows-1251` or `shift_jis`. When absent, it is told from the
     /// content.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -273,6 +281,9 @@ impl Default for DataConfig {
             skip_lines: None,
             test_skip_lines: None,
             rules: None,
+            min_count: None,
+            weight: None,
+            offset: None,
             encoding: None,
             dates: None,
             resize: None,

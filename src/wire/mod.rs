@@ -1,14 +1,18 @@
 //! Envelopes between nodes as little-endian bytes, each as long as `Packet::wire_len` says unless its
 //! parameters go as a hash.
 
+mod cache;
+
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut};
 use meshgrad_protocol::{Frame, Message};
 
-use super::{ENVELOPES, ParamsCache};
 use crate::node::{self, Envelope, Packet, Payload, Stamped};
+pub(crate) use cache::ParamsCache;
 
+/// The first byte of a batch of envelopes. A transport's own messages have another.
+pub(crate) const ENVELOPES: u8 = 0;
 /// A tag with this bit starts a frame, and its other bits say what the frame has.
 const FRAMED: u8 = 0x80;
 const HAS_ECHO: u8 = 1;
@@ -17,8 +21,8 @@ const HAS_BODY: u8 = 2;
 /// In a message's tag, this bit says that a hash stands for its parameters.
 const ABBREVIATED: u8 = 0x40;
 
-/// For the envelopes to and from one other worker.
-pub(in crate::cluster) struct Codec {
+/// For the envelopes to and from one other process.
+pub(crate) struct Codec {
     pub values: node::Codec,
     pub cache: ParamsCache,
 }

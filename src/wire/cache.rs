@@ -20,7 +20,7 @@ const SMALLEST: u64 = 1 << 10;
 const MOST_BYTES: u64 = 128 << 20;
 
 #[derive(Default)]
-pub(in crate::cluster) struct ParamsCache {
+pub(crate) struct ParamsCache {
     /// Zero when nothing is remembered.
     edges: usize,
     /// How long a sender counts on an entry.

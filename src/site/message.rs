@@ -1,0 +1,104 @@
+//! What sites send each other, in postcard's encoding. A change needs a new protocol name in `tls.rs`.
+
+use std::borrow::Cow;
+
+use bytes::Bytes;
+use meshgrad_base::stored;
+use serde::{Deserialize, Serialize};
+
+use super::key::PublicKey;
+use super::roster::Record;
+
+/// The longest message: room for the largest model with its tracker.
+pub(super) const LONGEST_MESSAGE: usize = 3 << 30;
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Message<'a> {
+    /// A heartbeat, with the sender's clock. Padding measures the bandwidth.
+    Ping {
+        sent: u64,
+        padding: stored::Bytes,
+    },
+    Pong {
+        sent: u64,
+        padding: usize,
+    },
+    /// Records and parts are passed on until every site has them.
+    Record(Cow<'a, Record>),
+    Part(Cow<'a, Part>),
+    /// Between the nodes of the two ends.
+    Envelopes {
+        epoch: u64,
+        bytes: stored::Bytes,
+    },
+}
+
+/// One site's share in something that all sites of an epoch trade.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Part {
+    pub site: PublicKey,
+    /// Grows with each epoch that the site enters, so that only its latest parts are kept.
+    pub serial: u64,
+    pub epoch: u64,
+    pub topic: Topic,
+    pub bytes: stored::Bytes,
+}
+
+/// In the order of an epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Topic {
+    HasModel,
+    Model,
+    Summary,
+    Statistics,
+    Ready,
+    /// A run that its nodes do not end needs these two, and one that they do only the last.
+    AtRest,
+    Value,
+    End,
+}
+
+impl Message<'_> {
+    /// With its length in front, as a connection carries it.
+    pub fn framed(&self) -> Bytes {
+        let mut frame = postcard::to_extend(self, vec![0; 4]).expect("a message serializes");
+        let length = u32::try_from(frame.len() - 4).unwrap_or(u32::MAX);
+        frame[..4].copy_from_slice(&length.to_le_bytes());
+        frame.into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        match postcard::take_from_bytes(bytes).ok()? {
+            (Self::Record(record), _) if !record.is_sound() => None,
+            (message, []) => Some(message),
+            _ => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::site::roster::tests::record;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_damaged_message_is_refused_or_sound(at: prop::sample::Index, byte: u8, cut: bool) {
+            let mut bytes = Message::Record(Cow::Owned(record(1, &[2, 3]))).framed()[4..].to_vec();
+            prop_assert!(Message::decode(&bytes).is_some());
+            let at = at.index(bytes.len());
+            if cut {
+                prop_assert!(Message::decode(&bytes[..at]).is_none());
+            }
+            bytes[at] = byte;
+            if let Some(Message::Record(record)) = Message::decode(&bytes) {
+                prop_assert!(!record.name.contains(char::is_control));
+            }
+        }
+    }
+}
