@@ -61,10 +61,12 @@ pub use results::report::write_report;
 pub use results::stress::{Finding, Stress, StressReport};
 pub use results::trace::{Guarantee, Replay, Violation, replay};
 pub use runtime::metrics::{
-    ClassMetrics, Metrics, NodeMetrics, NodeState, SampleMetrics, Snapshot, StopReason,
-    StreamMetrics, Summary, WorkerSummary,
+    CalibrationBin, ClassMetrics, Metrics, NodeMetrics, NodeState, SampleMetrics, Snapshot,
+    StopReason, StreamMetrics, Summary, WorkerSummary,
 };
-pub use runtime::{Incident, Network, Outcome, Pending, Resilience};
+pub use runtime::{
+    Coefficient, Incident, Inference, Network, Outcome, Pending, Resilience, SiteRows,
+};
 
 #[cfg(feature = "peers")]
 pub use site::{Outgoing, Site, SiteKey, SiteLink, SiteStatus};

@@ -120,8 +120,7 @@ impl Builder {
         self.settle_stream()?;
         self.plan.supply = self.inputs.into_supply();
         if let Some(rank) = &mut self.plan.rank {
-            let run = self.plan.resume.as_ref().and_then(|saved| saved.run);
-            self.plan.transport = Some(join(rank, &self.plan.config, run)?);
+            self.plan.transport = Some(join(rank, &self.plan.config, self.plan.resume.as_ref())?);
         }
         launch(self.plan)
     }
@@ -166,7 +165,7 @@ impl Builder {
 fn join(
     _: &mut crate::runtime::Rank,
     _: &Config,
-    _: Option<crate::runtime::RunId>,
+    _: Option<&Checkpoint>,
 ) -> Result<std::sync::Arc<dyn crate::runtime::Transport>> {
     Err(crate::Error::config("the checkpoint is a worker's, and needs meshgrad's `nats` feature"))
 }

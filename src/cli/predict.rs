@@ -17,10 +17,16 @@ pub struct Arguments {
     /// The true labels, when they are in a file of their own (IDX or NumPy)
     #[arg(long, value_name = "FILE")]
     labels: Option<PathBuf>,
+    /// The site that the rows are of, for a model with `model.site_intercepts`
+    #[arg(long, value_name = "NAME")]
+    site: Option<String>,
 }
 
 pub fn predict(arguments: &Arguments) -> Done {
-    let model = TrainedModel::load(&arguments.dir)?;
+    let mut model = TrainedModel::load(&arguments.dir)?;
+    if let Some(site) = &arguments.site {
+        model = model.at_site(site)?;
+    }
     let predictions = model.predict_file(&arguments.data, arguments.labels.as_deref())?;
     predictions.warnings().iter().for_each(|warning| log::warn!("{warning}"));
     write(&predictions, model.classes()).map_err(|error| match error.into_kind() {

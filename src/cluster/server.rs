@@ -84,8 +84,8 @@ impl Servers {
             .connection_timeout(CONNECT_TIMEOUT)
             .client_capacity(CLIENT_QUEUE)
             // The client pings only in silence, and reconnects at the third. By default that takes
-            // minutes to notice a server that vanished without a word.
-            .ping_interval(config.timeout.0)
+            // minutes to notice a frozen server, and the others give this worker up after a timeout.
+            .ping_interval(config.timeout.0 / 4)
             .reconnect_delay_callback(
                 |attempts| if attempts > 1 { RECONNECT_DELAY } else { Duration::ZERO },
             )

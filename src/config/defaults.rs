@@ -45,6 +45,9 @@ impl Config {
                 config.data.test_fraction = 0.0;
             }
         }
+        if self.model.inference && self.leaves_open("data.test_fraction") {
+            config.data.test_fraction = 0.0;
+        }
         // Runs of the paper's rule keep their test rows, and so their results.
         if (tracks || training.until_converged()) && own_rows {
             config.data.stratify.get_or_insert(true);

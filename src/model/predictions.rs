@@ -38,9 +38,11 @@ impl Predictions {
         let (count, mut overflowed) = (model.outputs(), None);
         model.visit_outputs(params, table, &mut (0..table.len()), &mut |row, lines, spare| {
             let outputs = &lines.as_flattened()[..count];
-            overflowed = overflowed.or((!all_finite(outputs)).then_some(row));
+            overflowed = overflowed
+                .or((!(all_finite(outputs) && model.criterion.prediction(outputs[0]).is_finite()))
+                    .then_some(row));
             match model.task {
-                Task::Regression => values.push(outputs[0]),
+                Task::Regression => values.push(model.criterion.prediction(outputs[0])),
                 Task::Classes(_) => classes.push(predicted_class(outputs)),
             }
             model.criterion.probabilities(model.kernel, lines, count, spare, &mut probabilities);

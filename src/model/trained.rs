@@ -3,9 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use meshgrad_base::names::some_of;
+use meshgrad_formats::data::SITE_COLUMN;
 use meshgrad_learning::file::{self, Affine, Stored};
 use meshgrad_learning::rows::{DenseRows, Rows, Table};
-use meshgrad_learning::schema::Schema;
+use meshgrad_learning::schema::{Column, Layout, Schema};
 use meshgrad_learning::{Layer, Model, ModelConfig, ModelKind, Params};
 use ndarray::{Array1, Array2, ArrayView2, Axis};
 
@@ -120,6 +122,35 @@ impl TrainedModel {
         Some((weight, bias))
     }
 
+    /// For a model with `model.site_intercepts`: the model of one site, which needs no column `site`.
+    pub fn at_site(&self, site: &str) -> Result<Self> {
+        let Stored { kind, mut layers, schema } = self.stored();
+        let mut schema = Schema::clone(&schema);
+        let last = if let Layout::Table { columns, .. } = &mut schema.layout {
+            columns.pop()
+        } else {
+            None
+        };
+        let Some(Column::Text { levels, .. }) = last.filter(|column| column.name() == SITE_COLUMN)
+        else {
+            return Err(Error::config("the model was trained without `model.site_intercepts`"));
+        };
+        let Some(level) = levels.iter().position(|level| level == site) else {
+            return Err(Error::config(format_args!(
+                "the model has no site `{site}`, but these: {}",
+                some_of(&levels)
+            )));
+        };
+        let kept = schema.features - levels.len();
+        let Affine { weight, bias } = &mut layers[0];
+        bias.scaled_add(schema.scaling.apply(kept + level, 1.0), &weight.column(kept + level));
+        *weight = weight.slice(ndarray::s![.., ..kept]).to_owned();
+        schema.features = kept;
+        schema.scaling.center.truncate(kept);
+        schema.scaling.factor.truncate(kept);
+        Self::from_stored(Stored { kind, layers, schema: schema.into() }, false)
+    }
+
     /// Predicts for rows of numbers in the data's own units: the stored scaling is applied first.
     ///
     /// A row of the wrong width, or with a value that is not finite, is an error.
@@ -129,7 +160,7 @@ impl TrainedModel {
             let encoded = self.schema.encode(row, scaled.row_mut(index));
             encoded.map_err(|error| error.at(format_args!("row {index}")))?;
         }
-        let table = Table { rows: Rows::Dense(scaled), targets: vec![0.0; rows.nrows()] };
+        let table = Table::new(Rows::Dense(scaled), vec![0.0; rows.nrows()]);
         Predictions::new(&self.model, &self.params, &self.schema, &table)
     }
 

@@ -76,7 +76,8 @@ impl Choices<'_> {
         };
         let whitens = block.len() == data.features;
         let model =
-            Model::new(&self.config.model, data.features, data.task, data.is_sparse() && !whitens)?;
+            Model::new(&self.config.model, data.features, data.task, data.is_sparse() && !whitens)?
+                .with_counts(&data.stats, data.mean_exposure);
         if precondition.is_none() && self.config.model.class_weight.is_none() {
             return Ok((model, None));
         }
@@ -160,8 +161,8 @@ impl Choices<'_> {
             return Ok(None);
         }
 
-        if auto && unpenalized && data.task != Task::Regression {
-            model.l2 = (rows as f64).recip();
+        if auto && unpenalized && data.task != Task::Regression && !model.inference {
+            model.l2 = (rows as f64 * data.mean_weight).recip();
         }
         // The two outputs of a softmax would each bear half of the weights, and half the penalty.
         let two_outputs = model.kind == ModelKind::Softmax && data.task == Task::Classes(2);
@@ -201,8 +202,9 @@ impl Choices<'_> {
         }
         if self.config.model.class_weight.is_some() {
             own.class_rows = vec![0.0; data.schema.classes().len()];
-            let targets = data.train.targets.iter();
-            targets.for_each(|&class| own.class_rows[class as usize] += 1.0);
+            for (row, &class) in data.train.targets.iter().enumerate() {
+                own.class_rows[class as usize] += f64::from(data.train.weight(row));
+            }
         }
         if kind.is_some() {
             own.curvature = self.probe_loss(model);

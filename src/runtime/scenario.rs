@@ -15,7 +15,7 @@ use crate::node::{Hooks, PerNode, Problem, mislabel_rows};
 use crate::runtime::auto::Choices;
 use crate::runtime::classes::Classes;
 use crate::runtime::start::Start;
-use crate::runtime::{Transport, checks, custom, defense, privacy};
+use crate::runtime::{Transport, checks, custom, defense, inference, privacy};
 use crate::{Error, Result};
 
 /// Publishing the mean model reads every node, at about this cost and a nanosecond a parameter. By
@@ -58,6 +58,9 @@ pub(crate) fn want<'a>(config: &Config, nodes: usize) -> Want<'a> {
         regression: config.model.is_regression(),
         binary: config.model.kind == ModelKind::Logistic,
         indexes: config.model.kind == ModelKind::Custom,
+        counts: config.model.kind == ModelKind::Poisson,
+        complete_rows: config.model.inference,
+        site_intercepts: config.model.site_intercepts,
         ..Want::new(nodes, config.seed)
     }
 }
@@ -100,6 +103,7 @@ impl Scenario {
         let config = &custom::settings(config, &hooks)?.with_auto(solvable);
         config.check()?;
         defense::check(config, &hooks).and(privacy::check(config, &hooks))?;
+        inference::check(config, &hooks)?;
         let start = start.open(config.model.start_from.as_deref())?;
         let site = transport.and_then(|transport| transport.site());
         let Built { mut graph, mut notes, warnings } = match &site {
@@ -160,6 +164,7 @@ impl Scenario {
             Some(transport) => transport.pool(own),
             None => Ok(vec![own]),
         };
+        inference::check_data(&mut config, &mut data)?;
         mislabel_rows(&config.faults.liars, &mut data);
         defense::choose(&mut config, &graph, &mut data, [transport.is_some(), private.is_some()])?;
         let privacy = privacy::choose(&mut config, &mut data)?;

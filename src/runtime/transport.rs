@@ -113,6 +113,11 @@ pub(crate) trait Transport: Send + Sync {
     /// The counts of the other workers' nodes as last heard, ascending.
     fn remote_nodes(&self) -> Vec<NodeMetrics>;
 
+    /// What the others told of their rows, for a checkpoint.
+    fn set_up(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
     /// This worker was told to stop, so its checkpoint must not wait long for anybody.
     fn stop(&self);
     /// Nobody wants a result, so every wait ends.

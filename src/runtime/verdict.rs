@@ -73,12 +73,17 @@ pub(crate) fn apply(
     sum: Sum,
     scenario: &Scenario,
 ) {
-    let verdict = match own.last_decision() {
+    let mut verdict = match own.last_decision() {
         Some(decision) => put_into_words(decision, scenario),
         None => judge(model, &snapshot.nodes, own.decision(), sum, scenario),
     };
     snapshot.metrics.optimality_gap = verdict.gap;
     let assessment = Arc::make_mut(&mut snapshot.assessment);
+    match own.last_decision().and_then(|decision| decision.ending.as_ref()?.fit.as_ref()) {
+Some(fit) => { let (table, warnings) = super::inference::table(fit, scenario); assessment.inference = Some(table); verdict.warnings.extend(warnings); }
+None if scenario.config.model.inference => verdict.warnings.push("there are no standard errors, since the run did not reach the maximum of the likelihood".into()),
+None => {}
+}
     assessment.converged = verdict.converged;
     assessment.warnings.splice(..0, verdict.warnings);
     if let Some(decision) = own.decision() {
@@ -95,7 +100,8 @@ fn put_into_words(decision: &Decision, scenario: &Scenario) -> Verdict {
         Reason::Plateau => (None, None),
         Reason::Unproven => (None, Some("a search found no better model, but without a penalty nothing proves that there is none; set `model.l2` to get a proof".into())),
         Reason::Rounding(features) => (Some(false), Some(beyond_rounding(features, scenario))),
-        Reason::Separable => (
+        Reason::Separable if ending.fit.is_some() => (Some(false), None),
+Reason::Separable => (
             Some(false),
             Some("the run cannot converge: the classes are separable, so without a penalty the weights grow for ever; set `model.l2`".into()),
         ),

@@ -97,10 +97,12 @@ impl Model {
         self.visit_outputs(params, table, &mut rows.fuse(), &mut |row, outputs, spare| {
             let target = table.targets[row];
             tally.rows += 1.0;
-            tally.loss += self.row_loss(outputs, target, loss, spare);
+            tally.loss +=
+                f64::from(table.weight(row)) * self.row_loss(outputs, target, loss, spare);
             if self.task == Task::Regression {
                 let target = f64::from(target);
-                tally.squared_error += (f64::from(outputs[0][0]) - target).powi(2);
+                tally.squared_error +=
+                    (f64::from(self.criterion.prediction(outputs[0][0])) - target).powi(2);
                 tally.target_sum += target;
                 tally.target_square_sum += target * target;
             } else {

@@ -4,7 +4,7 @@
 use ndarray::linalg::general_mat_mul;
 use ndarray::{Array1, Array2, ArrayViewMut1, aview1};
 
-use super::loss::{Criterion, sign};
+use super::loss::{Criterion, half_deviance, sign};
 use super::{Loss, Model, Tangent, WeightedRows};
 use crate::rows::{Rows, Table};
 
@@ -27,7 +27,8 @@ impl Model {
         let mut to_slopes = |row: usize, outputs: ArrayViewMut1<f64>| {
             let target = table.targets[row];
             let outputs = outputs.into_slice().expect("a row's outputs are contiguous");
-            let weight = weight * f64::from(self.class_weight(target));
+            let weight = weight * f64::from(self.row_weight(table, row));
+            outputs[0] += f64::from(table.offset(row));
             into.loss += weight * self.exact_loss(outputs, target, own);
             outputs.iter_mut().for_each(|slope| *slope *= weight);
         };
@@ -78,7 +79,12 @@ impl Model {
     }
 
     /// One row's loss. Its slopes replace the `outputs`.
-    fn exact_loss(&self, outputs: &mut [f64], target: f32, own: Option<&dyn Loss>) -> f64 {
+    pub(super) fn exact_loss(
+        &self,
+        outputs: &mut [f64],
+        target: f32,
+        own: Option<&dyn Loss>,
+    ) -> f64 {
         if let Some(own) = own {
             let narrow = aview1(outputs).mapv(|output| output as f32);
             let mut slopes = Array1::zeros(outputs.len());
@@ -90,6 +96,11 @@ impl Model {
             Criterion::Squared => {
                 outputs[0] -= f64::from(target);
                 outputs[0].powi(2) / 2.0
+            }
+            Criterion::Poisson { .. } => {
+                let loss = half_deviance(outputs[0], target.into());
+                outputs[0] = outputs[0].exp() - f64::from(target);
+                loss
             }
             Criterion::Logistic => {
                 let side = f64::from(sign(0, 1, target));

@@ -12,6 +12,7 @@ mod evaluate;
 mod exact;
 pub mod file;
 mod half;
+pub mod inference;
 mod layer;
 
 mod loss;
@@ -72,6 +73,9 @@ use meshgrad_base::{Error, Result};
 /// Parameters of one model: 1 GiB, of which every node holds a copy.
 const MAX_PARAMETERS: usize = 1 << 28;
 
+/// How many times the typical count a Poisson rate can be at an optimum.
+const RATE_HEADROOM: f64 = 100.0;
+
 /// The shape, loss and penalties that all nodes share. It holds no parameters.
 #[derive(Clone, Debug)]
 pub struct Model {
@@ -85,6 +89,9 @@ pub struct Model {
     nodes: usize,
     /// How much a row of each class counts; empty if all count once.
     class_weights: Vec<f32>,
+    /// For counts, their typical size, by which the loss bends, and the bias to start from.
+    count_size: f64,
+    log_rate: f32,
     /// On preconditioned rows, what each weight of the first layer is to be multiplied by before it
     /// is penalized. Otherwise empty.
     input_scales: Vec<f32>,
@@ -117,6 +124,8 @@ impl Model {
             kernel: config.kernel.unwrap_or_else(Kernel::best),
             nodes: step_size::REFERENCE_NODES,
             class_weights: Vec::new(),
+            count_size: 1.0,
+            log_rate: 0.0,
             input_scales: Vec::new(),
             penalized: OnceLock::new(),
             stored_order: OnceLock::new(),
@@ -176,6 +185,24 @@ impl Model {
 
     pub fn with_class_weights(self, class_weights: Vec<f32>) -> Self {
         Self { class_weights, ..self }
+    }
+
+    /// Suits a Poisson model to the `stats` of its counts and to the mean of `exp(offset)`.
+    pub fn with_counts(mut self, stats: &rows::Stats, exposure: f64) -> Self {
+        if let Criterion::Poisson { largest_rate } = &mut self.criterion
+            && stats.target_mean > 0.0
+        {
+            self.count_size = stats.target_size.powi(2) / stats.target_mean;
+            self.log_rate = (stats.target_mean / exposure).ln() as f32;
+            *largest_rate = (RATE_HEADROOM * self.count_size) as u32;
+        }
+        self
+    }
+
+    /// How much a row counts, by its class and its own weight.
+    #[inline(always)]
+    pub fn row_weight(&self, table: &rows::Table, row: usize) -> f32 {
+        self.class_weight(table.targets[row]) * table.weight(row)
     }
 
     #[inline(always)]

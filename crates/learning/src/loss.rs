@@ -65,6 +65,8 @@ pub enum Criterion {
     Hinge,
     /// Half the squared error.
     Squared,
+    /// Half the Poisson deviance. A slope follows no rate above this, lest one step overflow.
+    Poisson { largest_rate: u32 },
 }
 
 impl Criterion {
@@ -74,6 +76,9 @@ impl Criterion {
             Err(Error::config(format_args!("`model.kind` is \"{}\" but {cause}", config.kind)))
         };
         let classes = match task {
+            Task::Regression if config.kind == ModelKind::Poisson => {
+                return Ok((Self::Poisson { largest_rate: u32::MAX }, 1));
+            }
             Task::Regression if config.is_regression() => return Ok((Self::Squared, 1)),
             Task::Regression => {
                 return refuse(
@@ -105,7 +110,7 @@ impl Criterion {
         match self {
             Self::Softmax => 0.5,
             Self::Logistic => 0.25,
-            Self::Hinge | Self::Squared => 1.0,
+            Self::Hinge | Self::Squared | Self::Poisson { .. } => 1.0,
         }
     }
 
@@ -136,6 +141,7 @@ impl Criterion {
                 };
                 values.iter().enumerate().map(shortfall).sum()
             }
+            Self::Poisson { .. } => half_deviance(values[0].into(), target.into()),
             Self::Squared => 0.5 * (f64::from(values[0]) - f64::from(target)).powi(2),
         }
     }
@@ -158,6 +164,9 @@ impl Criterion {
                 if sign * value < 1.0 { -sign } else { 0.0 }
             }
             Self::Squared | Self::Softmax => value - target,
+            Self::Poisson { largest_rate } => {
+                value.exp().min(largest_rate as f32 + target) - target
+            }
         };
         if self == Self::Softmax {
             return dispatch!(kernel, |simd| softmax_slopes(
@@ -171,6 +180,12 @@ impl Criterion {
             finite &= value.is_finite() & into.is_finite();
         }
         finite
+    }
+
+    /// The number that a regression's output stands for.
+    #[inline]
+    pub fn prediction(self, output: f32) -> f32 {
+        if let Self::Poisson { .. } = self { output.exp() } else { output }
     }
 
     pub fn has_probabilities(self) -> bool {
@@ -192,9 +207,15 @@ impl Criterion {
                 into.extend(spare.as_flattened()[..count].iter().map(|odds| odds / total));
             }
             Self::Logistic => into.extend([sigmoid(-outputs[0][0]), sigmoid(outputs[0][0])]),
-            Self::Hinge | Self::Squared => {}
+            Self::Hinge | Self::Squared | Self::Poisson { .. } => {}
         }
     }
+}
+
+/// Of a `count` whose rate has the logarithm `output`.
+pub(super) fn half_deviance(output: f64, count: f64) -> f64 {
+    let surprise = if count > 0.0 { count * (count.ln() - output) } else { 0.0 };
+    surprise - count + output.exp()
 }
 
 /// The class that raw outputs stand for; on a tie, the first.

@@ -62,6 +62,10 @@ impl Model {
         self.config.l1 > 0.0 || self.config.l2 > 0.0
     }
 
+    pub fn is_least_squares(&self) -> bool {
+        self.criterion == Criterion::Squared
+    }
+
     pub fn is_hinge(&self) -> bool {
         self.criterion == Criterion::Hinge
     }
@@ -88,6 +92,8 @@ impl Model {
                                 let (outputs, spare) = pass.row(position);
                                 let class = loss::predicted_class(&outputs.as_flattened()[..count]);
                                 into.wrong += f64::from(class as f32 != target);
+                                let weight =
+                                    weight * f64::from(table.weight(rows[position] as usize));
                                 into.loss += weight * self.row_loss(outputs, target, own, spare);
                             }
                             if sum.is_some() && pass.backward(params, targets, 1.0, own).is_err() {

@@ -56,6 +56,8 @@ enum Inputs<'a> {
 pub(super) struct Pass<'a> {
     model: &'a Model,
     inputs: Inputs<'a>,
+    table: &'a Table,
+    rows: &'a [u32],
     in_order: &'a [u32],
     outputs: &'a mut [Line],
     slopes: &'a mut [Line],
@@ -104,7 +106,7 @@ impl<'a> Pass<'a> {
         };
         let outputs = cast_slice_mut(&mut scratch.outputs[..lines]);
         let slopes = cast_slice_mut(&mut scratch.slopes[..lines]);
-        Self { model, inputs, in_order, outputs, slopes }
+        Self { model, inputs, table, rows, in_order, outputs, slopes }
     }
 
     /// Where a layer's rows start in `outputs` and `slopes`.
@@ -126,6 +128,18 @@ impl<'a> Pass<'a> {
             }
         }
         (1..layers.len()).for_each(|depth| self.forward_hidden(depth, params));
+        if !self.table.offsets.is_empty() {
+            self.add_offsets();
+        }
+    }
+
+    #[cold]
+    fn add_offsets(&mut self) {
+        let last = self.model.layers.len() - 1;
+        let (start, stride) = (self.start(last), self.model.layers[last].stride());
+        for (position, &row) in self.rows.iter().enumerate() {
+            self.outputs[start + position * stride][0] += self.table.offset(row as usize);
+        }
     }
 
     /// Applies ReLU to the outputs of the layer below, pads them as rows, and runs them on.
@@ -173,8 +187,10 @@ impl<'a> Pass<'a> {
     ) -> Result<(), Diverged> {
         let (model, count) = (self.model, self.model.outputs());
         for (position, target) in targets.enumerate() {
-            let ((outputs, slopes), scale) =
-                (self.row(position), scale * model.class_weight(target));
+            let scale = scale
+                * model.class_weight(target)
+                * self.table.weight(self.rows[position] as usize);
+            let (outputs, slopes) = self.row(position);
             let finite = match loss {
                 None => model.criterion.slopes(model.kernel, outputs, count, target, scale, slopes),
                 Some(loss) => user_slopes(loss, outputs, count, target, scale, slopes),

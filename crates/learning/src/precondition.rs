@@ -51,7 +51,7 @@ pub struct Preconditioner {
 
 /// A loss of the host's own must see the targets as they are.
 fn target_center(model: &Model, mean: f64, own_loss: bool) -> f32 {
-    if model.config.is_regression() && !own_loss { mean as f32 } else { 0.0 }
+    if model.is_least_squares() && !own_loss { mean as f32 } else { 0.0 }
 }
 
 impl Preconditioner {
@@ -168,10 +168,11 @@ impl Preconditioner {
 
     /// Some `rows` of `table` in the new coordinates.
     pub fn apply(&self, table: &Table, rows: &[u32]) -> Table {
-        let target = |&row: &u32| table.targets[row as usize] - self.target_center;
         let new =
             if self.sparse { self.sparse_rows(table, rows) } else { self.dense_rows(table, rows) };
-        Table { rows: new, targets: rows.iter().map(target).collect() }
+        let mut new = table.with_rows(new, rows.iter().map(|&row| row as usize));
+        new.targets.iter_mut().for_each(|target| *target -= self.target_center);
+        new
     }
 
     fn dense_rows(&self, table: &Table, rows: &[u32]) -> Rows {

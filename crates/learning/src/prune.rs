@@ -80,8 +80,7 @@ impl Model {
         for (output, bias) in layer.biases().enumerate() {
             for (input, &[mean, square]) in moments.iter().enumerate() {
                 let index = layer.index(output, input);
-                let (weight, curvature) =
-                    (f64::from(params[index]), self.criterion.curvature() * square);
+                let (weight, curvature) = (f64::from(params[index]), self.curvature() * square);
                 // Noise in the bias tilts the slope of every feature whose mean is not zero.
                 let slope = gradient[index] - mean * gradient[bias];
                 if weight != 0.0 && (slope - curvature * weight).abs() <= self.config.l1 {

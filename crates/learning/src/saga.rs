@@ -63,7 +63,13 @@ impl Model {
                 let (outputs, slopes) = pass.row(position);
                 let slopes = &mut slopes.as_flattened_mut()[..count];
                 if hinge {
-                    self.hinge_multipliers(outputs.as_flattened(), target(row), old, slopes);
+                    self.hinge_multipliers(
+                        outputs.as_flattened(),
+                        table,
+                        row as usize,
+                        old,
+                        slopes,
+                    );
                 }
                 for (slope, old) in slopes.iter_mut().zip(old) {
                     (*slope, *old) = (row_weight * (*slope - *old), *slope);
@@ -88,8 +94,15 @@ impl Model {
     /// The hinge has no slope to settle on at its corner. So the remembered slope is taken as the
     /// row's dual variable, and moved by how far the row is from its margin. That solves the hinge
     /// itself, not a smoothed one.
-    fn hinge_multipliers(&self, outputs: &[f32], target: f32, old: &[f32], new: &mut [f32]) {
-        let weight = self.class_weight(target);
+    fn hinge_multipliers(
+        &self,
+        outputs: &[f32],
+        table: &Table,
+        row: usize,
+        old: &[f32],
+        new: &mut [f32],
+    ) {
+        let (target, weight) = (table.targets[row], self.row_weight(table, row));
         let rate = weight * self.criterion.curvature() as f32;
         for (output, (new, old)) in new.iter_mut().zip(old).enumerate() {
             let side = sign(output, self.outputs(), target);
@@ -112,7 +125,7 @@ impl Model {
                     0 => along = 1.0 + 3.0 * (row * row % 7) as f32 - 6.0,
                     _ => along += table.dot(row, &direction),
                 }
-                along *= self.class_weight(table.targets[row]);
+                along *= self.row_weight(table, row);
                 table.visit(row, |feature, value| next[feature] += along * value);
                 next[bias] += along;
             }

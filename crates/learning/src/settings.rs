@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use meshgrad_base::setting::{require, require_positive};
+use meshgrad_base::stored::is_default;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
@@ -29,6 +30,8 @@ pub enum ModelKind {
     Mlp,
     /// A [`Model`](crate::Model) of the host program's own.
     Custom,
+    /// Regression on counts, with the logarithm as its link.
+    Poisson,
 }
 
 impl std::fmt::Display for ModelKind {
@@ -97,6 +100,14 @@ pub struct ModelConfig {
     pub start_from: Option<PathBuf>,
     /// How much a row of each class counts.
     pub class_weight: Option<ClassWeight>,
+    /// Whether the run ends with standard errors, and whether those are the sandwich estimate.
+    #[serde(skip_serializing_if = "is_default")]
+    pub inference: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub robust_errors: bool,
+    /// Whether each site has an intercept of its own.
+    #[serde(skip_serializing_if = "is_default")]
+    pub site_intercepts: bool,
     /// In place of the fastest kernels, to get the bits of another processor.
     #[serde(skip)]
     pub kernel: Option<super::Kernel>,
@@ -114,6 +125,9 @@ impl Default for ModelConfig {
             start_from: None,
             kernel: None,
             class_weight: None,
+            inference: false,
+            robust_errors: false,
+            site_intercepts: false,
         }
     }
 }
@@ -121,7 +135,7 @@ impl Default for ModelConfig {
 impl ModelConfig {
     /// Whether the targets are numbers rather than classes.
     pub fn is_regression(&self) -> bool {
-        self.kind == ModelKind::Lasso
+        matches!(self.kind, ModelKind::Lasso | ModelKind::Poisson)
             || (matches!(self.kind, ModelKind::Mlp | ModelKind::Custom) && self.regression)
     }
 

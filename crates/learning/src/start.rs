@@ -18,7 +18,9 @@ impl Model {
         let mut params = Params::zeros(self.len());
         let values = params.make_mut();
         if self.task == Task::Regression {
-            self.last_layer().biases().for_each(|index| values[index] = stats.target_mean as f32);
+            let bias =
+                if self.is_least_squares() { stats.target_mean as f32 } else { self.log_rate };
+            self.last_layer().biases().for_each(|index| values[index] = bias);
         }
         // He's rule: ReLU halves the mean square, so hidden layers double it.
         let size = if self.layers.len() == 1 { LINEAR_START } else { std::f64::consts::SQRT_2 };

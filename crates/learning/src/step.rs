@@ -101,6 +101,7 @@ impl Model {
         if let (Rows::Dense(matrix), [layer], &[row]) = (&table.rows, &self.layers[..], rows)
             && plain
             && step.loss.is_none()
+            && table.weights.len() + table.offsets.len() == 0
             && !layer.sparse
             && layer.outputs < LANES
         {

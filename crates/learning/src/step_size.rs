@@ -35,13 +35,18 @@ impl Model {
 
     /// A bound on the built-in loss's second derivative by its outputs.
     pub fn curvature(&self) -> f64 {
-        self.criterion.curvature()
+        self.criterion.curvature() * self.count_size
     }
 
     /// What that derivative comes to on the mean row near an optimum, where most rows are well
     /// classified.
     pub fn typical_curvature(&self) -> f64 {
-        self.curvature() * if self.criterion == Criterion::Squared { 1.0 } else { TYPICAL_SHARE }
+        self.curvature()
+            * match self.criterion {
+                Criterion::Squared => 1.0,
+                Criterion::Poisson { .. } => 0.5,
+                _ => TYPICAL_SHARE,
+            }
     }
 
     /// The first step size of a decaying schedule.
@@ -89,6 +94,7 @@ impl Model {
             // Its slope is 1 where cross-entropy's is about a half.
             Criterion::Hinge => reach / 2.0,
             Criterion::Squared => 0.5,
+            Criterion::Poisson { .. } => 0.1 / self.count_size,
         }
     }
 

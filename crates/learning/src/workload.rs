@@ -54,7 +54,7 @@ impl Workload {
     fn new(config: &ModelConfig, nodes: usize, features: usize, rows: Rows) -> Self {
         let sparse = matches!(rows, Rows::Sparse(_));
         let model = Model::new(config, features, Task::Classes(CLASSES), sparse).expect("valid");
-        let table = Table { rows, targets: (0..ROWS).map(|row| (row % CLASSES) as f32).collect() };
+        let table = Table::new(rows, (0..ROWS).map(|row| (row % CLASSES) as f32).collect());
         let stats = Stats::of(&table);
         let nodes = (0..nodes as u32).map(|node| Weights::new(model.start(0, &stats, Some(node))));
         let rng = stream(0, Purpose::Samples, 0);

@@ -1,7 +1,11 @@
 //! The few lines that a run ends with.
 
+use std::io::Write;
+
 use meshgrad::notation::bytes;
-use meshgrad::{ClassMetrics, ResultFolder, StopReason, Summary, WorkerSummary};
+use meshgrad::{
+    ClassMetrics, Inference, ResultFolder, SiteRows, StopReason, Summary, WorkerSummary,
+};
 
 use crate::text::{self, count, counted, figure};
 
@@ -36,6 +40,7 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
                 figure(objective, 6),
                 figure(100.0 * gap.max(1e-6), 2)
             ),
+            (Some(true), None) => format!("{} (converged)", figure(objective, 6)),
             (Some(false), _) => format!("{} (not converged)", figure(objective, 6)),
             _ => figure(objective, 6),
         });
@@ -82,6 +87,36 @@ pub fn print(summary: &Summary, folder: Option<&ResultFolder>) -> std::io::Resul
         ("Test R^2", metrics.test_r2.map(|r2| format!("{r2:.4}"))),
         ("Epsilon", summary.epsilon.map(|epsilon| figure(epsilon, 4))),
         ("Results", Some(results)),
+    ])?;
+    summary.inference.as_ref().map_or(Ok(()), coefficients)
+}
+
+fn coefficients(inference: &Inference) -> std::io::Result<()> {
+    let has_ratios = inference.coefficients.iter().any(|row| row.ratio.is_some());
+    let columns = if has_ratios { 7 } else { 6 };
+    let header = ["term", "estimate", "std_error", "ci_low", "ci_high", "p_value", "ratio"];
+    let mut lines = vec![Vec::from_iter(header[..columns].iter().map(|name| name.to_string()))];
+    for row in &inference.coefficients {
+        let figures =
+            [row.estimate, row.std_error, row.ci_low, row.ci_high, row.p_value, row.ratio];
+        let cells = figures.map(|value| value.map_or("-".into(), |value| figure(value, 4)));
+        lines.push([row.term.clone()].into_iter().chain(cells).take(columns).collect());
+    }
+    writeln!(std::io::stdout())?;
+    text::columns(&lines)?;
+    writeln!(std::io::stdout())?;
+    let total = |rows: fn(&SiteRows) -> u64| count(inference.rows.iter().map(rows).sum::<u64>());
+    text::table([
+        ("Deviance", Some(figure(inference.deviance, 6))),
+        ("AIC", inference.aic.map(|aic| figure(aic, 6))),
+        (
+            "Rows",
+            Some(format!(
+                "{} used, {} left out for a missing value",
+                total(|rows| rows.used),
+                total(|rows| rows.left_out)
+            )),
+        ),
     ])
 }
 

@@ -31,6 +31,8 @@ pub(super) const HEARTBEATS_PER_TIMEOUT: u32 = 8;
 /// The same warning is not given again within this time, however often its cause recurs.
 const WARNING_PERIOD: Duration = Duration::from_secs(30);
 
+pub(super) type Parts = HashMap<(Round, u32), Vec<u8>>;
+
 /// A request from another process, with its number.
 pub(super) type Incoming = (Sender, u64, Request);
 
@@ -68,7 +70,7 @@ pub(super) struct State {
     /// Why this worker cannot go on.
     pub failure: Option<Error>,
     /// Each worker's part of each round, encoded. All keep all, for a worker that comes back.
-    pub parts: HashMap<(Round, u32), Vec<u8>>,
+    pub parts: Parts,
     /// How this worker's nodes stood in the last snapshot that another took.
     pub standing: Option<Standing>,
     pub conclusion: Option<Conclusion>,

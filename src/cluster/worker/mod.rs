@@ -14,15 +14,16 @@ use meshgrad_formats::data;
 use meshgrad_graph::Graph;
 use meshgrad_protocol::NodeId;
 
-use super::endpoint::Endpoint;
+use super::endpoint::{Endpoint, Parts};
 use super::gather::{self, NetworkSnapshot};
 use super::router::{self, Router};
 use super::server::Servers;
-use super::wire::{Control, Round, Sender, Stage};
+use super::wire::{Control, Round, Sender, Stage, VERSION};
 use super::{connection, responder};
 use crate::engine::{Engine, Remote};
 use crate::node::Event;
 use crate::runtime::auto::Statistics;
+use crate::runtime::checkpoint::Checkpoint;
 
 use crate::runtime::metrics::{
     Evaluator, Gathered, Precision, Snapshot, StopReason, Summary, WorkerSummary,
@@ -45,6 +46,8 @@ struct Worker {
     endpoint: Arc<Endpoint>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     split: OnceLock<Split>,
+    /// From its checkpoint. They stand in for a worker that does not come back.
+    saved_parts: Parts,
     private_rows: AtomicBool,
     incarnation: AtomicU32,
     /// The update count and the time of the last periodic snapshot, and whether it is under way.
@@ -62,11 +65,11 @@ struct Split {
 }
 
 /// Connects to the servers, and takes any credentials out of `rank`. A worker that resumes brings
-/// its `run`.
+/// what it has `saved`.
 pub(crate) fn join(
     rank: &mut Rank,
     config: &Config,
-    run: Option<RunId>,
+    saved: Option<&Checkpoint>,
 ) -> Result<Arc<dyn Transport>> {
     require_fit(rank, config).map_err(|error| config.locate(error))?;
     let servers = Servers::new(&mut rank.servers)?;
@@ -76,11 +79,18 @@ pub(crate) fn join(
     let own = Sender { worker: rank.worker, instance };
     let endpoint =
         Arc::new(Endpoint::new(own, rank.workers, config.cluster.clone(), urgent, responder));
-    run.map(|run| endpoint.enter_run(&mut endpoint.state(), run));
+    if let Some(run) = saved.and_then(|saved| saved.run) {
+        endpoint.enter_run(&mut endpoint.state(), run);
+    }
+    let set_up = saved.and_then(|saved| postcard::from_bytes::<(u16, Parts)>(&saved.set_up).ok());
     let worker = Worker {
         endpoint: endpoint.clone(),
         threads: Mutex::default(),
         split: OnceLock::new(),
+        saved_parts: set_up
+            .filter(|set_up| set_up.0 == VERSION)
+            .map(|set_up| set_up.1)
+            .unwrap_or_default(),
         private_rows: false.into(),
         incarnation: ((instance / 1_000_000_000).saturating_sub(INCARNATION_EPOCH) as u32).into(),
         last_snapshot: Mutex::default(),
@@ -230,6 +240,10 @@ impl Transport for Worker {
         let mut nodes: Vec<_> = others.flat_map(|counts| counts.standing.nodes.clone()).collect();
         nodes.sort_by_key(|node| node.node);
         nodes
+    }
+
+    fn set_up(&self) -> Vec<u8> {
+        postcard::to_stdvec(&(VERSION, &self.endpoint.state().parts)).expect("bytes serialize")
     }
 
     fn stop(&self) {

@@ -100,7 +100,15 @@ impl Worker {
                 )))
             };
             if now - last_heard > endpoint.config.wait.0 {
-                return late("started", "start it, or raise");
+                if !self.saved_parts.contains_key(&(round, missing)) {
+                    return late("started", "start it, or raise");
+                }
+                let mut state = endpoint.state();
+                for (&key, part) in
+                    self.saved_parts.iter().filter(|(key, _)| !heard.contains(&key.1))
+                {
+                    state.parts.entry(key).or_insert_with(|| part.clone());
+                }
             } else if now - began > endpoint.longest_wait() {
                 return late("read its data", "if it is only slow, raise");
             }

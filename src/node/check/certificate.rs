@@ -1,7 +1,6 @@
 //! Proves that a linear model is within the tolerance of its optimum, or that it is not. It judges
 //! the very parameters that are exported, in `f64`, on the plain rows.
 
-use meshgrad_learning::rows::Task;
 use meshgrad_learning::{Params, Search, Tangent};
 use serde::{Deserialize, Serialize};
 
@@ -118,7 +117,7 @@ impl Certificate {
     fn rounding(&self, problem: &Problem) -> (f64, Vec<usize>) {
         let sizes = problem.search_coordinates().output_sizes(&problem.model, &self.model);
         let features: f64 = sizes.iter().sum();
-        let regresses = problem.data.task == Task::Regression;
+        let regresses = problem.model.is_least_squares();
         let target = if regresses { problem.data.stats.target_size.powi(2) } else { 0.0 };
         let rise = problem.model.curvature() / 2.0 * ROUNDING.powi(2) * (features + target);
         (rise, if features > target { largest(&sizes) } else { Vec::new() })

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use meshgrad_learning::Params;
+use meshgrad_learning::inference::Fit;
 use meshgrad_protocol::{Members, NodeId};
 use serde::{Deserialize, Serialize};
 
@@ -64,6 +65,8 @@ pub(crate) struct Ending {
     /// For plain rows.
     pub model: Params,
     pub gap: Option<f64>,
+    /// Under inference, if the likelihood has a maximum.
+    pub fit: Option<Fit>,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -93,7 +96,9 @@ impl Decision {
     pub fn fits(&self, problem: &Problem) -> bool {
         let best = self.findings.best.iter().map(|best| &best.1);
         let mut models = best.chain(self.ending.iter().map(|ending| &ending.model));
-        models.all(|model| problem.model.admits(model))
+        let terms = self.ending.iter().flat_map(|ending| &ending.fit).flat_map(|fit| &fit.terms);
+        terms.flat_map(|term| term.feature).all(|feature| feature < problem.data.features)
+            && models.all(|model| problem.model.admits(model))
             && self.adjustment.as_ref().is_none_or(|adjustment| adjustment.fits(problem))
     }
 

@@ -2,6 +2,7 @@
 //! seems done, take a certificate.
 
 use meshgrad_learning::Params;
+use meshgrad_learning::inference::{Estimate, Newton};
 use meshgrad_learning::rows::Task;
 use meshgrad_protocol::{Members, NodeId, WaveId};
 use serde::{Deserialize, Serialize};
@@ -53,6 +54,7 @@ enum Stage {
         last_members: Members,
     },
     Exact(Box<Reading>, Box<Certificate>),
+    Newton(Newton),
 }
 
 pub(super) enum Step {
@@ -100,6 +102,7 @@ impl Round {
             Stage::Exact(reading, certificate) => {
                 self.take_exact(*reading, *certificate, sums, problem)
             }
+            Stage::Newton(newton) => self.take_information(newton, &sums, problem),
         };
         self.decision.waves += 1;
         step
@@ -179,6 +182,15 @@ impl Round {
         let worth_a_search =
             promising && age >= findings.next_search && findings.upper_bound.is_none_or(within);
         let agreed = within(reading.objective - reading.disagreement);
+        if problem.model.config.inference {
+            let near =
+                seems_done || fall.is_some_and(|fall| within(reading.objective - fall.abs()));
+            return if near {
+                self.begin_newton(&reading, problem)
+            } else {
+                self.give_up_or_steer(&reading, problem)
+            };
+        }
         if !(problem.model.is_linear() && agreed && (seems_done || worth_a_search)) {
             return self.give_up_or_steer(&reading, problem);
         }
@@ -247,7 +259,43 @@ impl Round {
             Finding::Open | Finding::Beyond(_) => return self.give_up_or_steer(&reading, problem),
         };
         self.decision.gap = gap;
-        self.decision.ending = Some(Ending { reason, model: certificate.model, gap });
+        self.decision.ending = Some(Ending { reason, model: certificate.model, gap, fit: None });
+        Step::Decide
+    }
+
+    fn begin_newton(&mut self, reading: &Reading, problem: &Problem) -> Step {
+        let best = self.decision.findings.best.as_ref().map_or(&reading.mean, |best| &best.1);
+        self.ask_information(Newton::new(&problem.model, &problem.plain(best), &problem.schema))
+    }
+
+    fn ask_information(&mut self, newton: Newton) -> Step {
+        let query = Query::Information(newton.trial.clone());
+        self.stage = Stage::Newton(newton);
+        Step::Ask(query)
+    }
+
+    fn take_information(&mut self, mut newton: Newton, sums: &Sums, problem: &Problem) -> Step {
+        if sums.void {
+            return Step::Decide;
+        }
+        let Some(fit) = newton.advance(&sums.information, &problem.model, &problem.schema) else {
+            return self.ask_information(newton);
+        };
+        let reason = match &fit {
+            None => Reason::Stalled { nodes_disagree: false },
+            Some(fit) if fit.terms.iter().any(|term| term.estimate == Estimate::Separated) => {
+                Reason::Separable
+            }
+            Some(_) => Reason::Converged,
+        };
+
+        let model = Some(newton.params(&problem.model)).filter(|model| problem.model.admits(model));
+        self.decision.ending = Some(Ending {
+            reason,
+            model: model.unwrap_or_else(|| Params::zeros(problem.model.len())),
+            gap: None,
+            fit,
+        });
         Step::Decide
     }
 
@@ -271,10 +319,13 @@ impl Round {
         } else {
             return self.steer(reading, problem);
         };
+        if model.config.inference {
+            return self.begin_newton(reading, problem);
+        }
         let (objective, best) =
             findings.best.clone().unwrap_or((reading.objective, reading.mean.clone()));
         let gap = findings.gap(objective, problem);
-        self.decision.ending = Some(Ending { reason, model: problem.plain(&best), gap });
+        self.decision.ending = Some(Ending { reason, model: problem.plain(&best), gap, fit: None });
         Step::Decide
     }
 

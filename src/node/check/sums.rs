@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use meshgrad_base::stored::doubles;
+use meshgrad_learning::inference::Information;
 use meshgrad_learning::{Loss, Params, Slopes, Tangent, add_multiple, distance};
 use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,8 @@ pub(super) enum Query {
     Rows { mean: Params, silent: BTreeSet<NodeId> },
     /// The loss in `f64` on their plain rows.
     Exact(#[serde(with = "doubles")] Vec<f64>),
+    /// The same with its Hessian, for inference.
+    Information(#[serde(with = "doubles")] Vec<f64>),
 }
 
 /// An answer to a [`Query`]. Those of several nodes add up.
@@ -50,6 +53,7 @@ pub(super) struct Sums {
     pub tangent: Tangent,
     /// Squared distances from the mean.
     pub spread: f64,
+    pub information: Information,
 }
 
 impl Sums {
@@ -82,6 +86,7 @@ impl Sums {
         self.silent.append(&mut other.silent);
         self.tangent.add(&other.tangent);
         self.spread += other.spread;
+        self.information.add(&other.information);
     }
 }
 
@@ -90,6 +95,9 @@ impl Query {
         problem.checks.is_some()
             && match self {
                 Self::Nodes { .. } => true,
+                Self::Information(point) => {
+                    problem.model.config.inference && point.len() == problem.data.features + 1
+                }
                 Self::Rows { mean, .. } => problem.model.admits(mean),
                 Self::Exact(point) => {
                     problem.model.is_linear() && point.len() == problem.model.len()
@@ -102,6 +110,19 @@ impl Query {
         let id = node.learner.id;
         match self {
             Self::Nodes { epoch } => read_node(node, *epoch, silent, problem),
+            Self::Information(point) => {
+                let data = &problem.data;
+                let rows = data.shards.get(id as usize).cloned().unwrap_or_default();
+                Sums {
+                    information: problem.model.information(
+                        &data.train,
+                        rows,
+                        point,
+                        data.mean_weight,
+                    ),
+                    ..Sums::default()
+                }
+            }
             Self::Rows { mean, silent } => {
                 let value = node.learner.value(problem);
                 let rows = (problem.judged_rows(id), problem.row_weight(id));

@@ -137,7 +137,8 @@ impl Tuner {
         }
         let largest = match (&problem.hooks.loss, problem.data.task) {
             (Some(_), _) => LARGEST_SCALE_OF_OWN_LOSS,
-            (None, Task::Regression) => 1.0,
+            (None, Task::Regression) if problem.model.is_least_squares() => 1.0,
+            (None, Task::Regression) => LARGEST_SCALE_OF_OWN_LOSS,
             (None, Task::Classes(_)) => LARGEST_SCALE,
         };
         self.ceiling = self.ceiling.map(|ceiling| (ceiling * RECOVERY).min(1.0).max(ceiling));

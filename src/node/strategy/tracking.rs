@@ -60,7 +60,7 @@ impl Saga {
         let size = |row: u32| {
             let mut square_norm = 1.0;
             table.visit(row as usize, |_, value| square_norm += f64::from(value * value));
-            square_norm * f64::from(model.class_weight(table.targets[row as usize]))
+            square_norm * f64::from(model.row_weight(table, row as usize))
         };
         let sizes: Vec<_> = rows.clone().map(size).collect();
         let total: f64 = sizes.iter().sum();

@@ -26,10 +26,12 @@ pub(crate) const CLASSES: &str = "classes.csv";
 const CLASS_METRICS: &str = "class_metrics.csv";
 const CONFUSION: &str = "confusion.csv";
 const WEIGHTS: &str = "weights.csv";
+const RAW_WEIGHTS: &str = "raw_weights.csv";
+const COEFFICIENTS: &str = "coefficients.csv";
 pub(crate) const REPORT: &str = "report.html";
 pub(crate) const PLOTS: &str = "plots";
 
-pub(super) const FILES: [&str; 13] = [
+pub(super) const FILES: [&str; 15] = [
     SUMMARY,
     CONFIG,
     METRICS,
@@ -39,6 +41,8 @@ pub(super) const FILES: [&str; 13] = [
     CLASS_METRICS,
     CONFUSION,
     WEIGHTS,
+    RAW_WEIGHTS,
+    COEFFICIENTS,
     REPORT,
     PLOTS,
     TrainedModel::FILE_NAME,
@@ -56,6 +60,13 @@ pub(super) fn write(set: &mut FileSet, outcome: &Outcome) -> Result<()> {
     set.write(CLASS_METRICS, |out| model_tables::class_metrics(outcome, out))?;
     set.write(CONFUSION, |out| model_tables::confusion(outcome, out))?;
     set.write(WEIGHTS, |out| model_tables::weights(outcome, out))?;
+    set.write(RAW_WEIGHTS, |out| model_tables::raw_weights(outcome, out))?;
+    match &outcome.summary().inference {
+        Some(inference) => {
+            set.write(COEFFICIENTS, |out| model_tables::coefficients(inference, out))?
+        }
+        None => set.remove(COEFFICIENTS),
+    }
     set.write(SUMMARY, |out| writeln!(out, "{}", serde_json::to_string_pretty(outcome.summary())?))
 }
 

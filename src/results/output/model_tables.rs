@@ -5,10 +5,13 @@ use std::io::{self, Write};
 use serde::{Deserialize, Serialize};
 
 use super::tables::{spreadsheet_text, write};
-use crate::{ClassMetrics, Outcome};
+use crate::{ClassMetrics, Coefficient, Inference, Outcome};
 
 /// Enough to read through. The model file has them all.
 const LISTED_WEIGHTS: usize = 1000;
+
+/// A wider model is of pixels or words, which nobody reads one by one.
+const MOST_RAW_WEIGHTS: usize = 5000;
 
 /// One row of `weights.csv`.
 #[derive(Serialize, Deserialize)]
@@ -64,5 +67,35 @@ pub(super) fn weights(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> 
         (spreadsheet_text(&label(feature)).into_owned(), spreadsheet_text(class), weight)
     });
     writeln!(out, "feature,class,weight")?;
+    write(rows, out)
+}
+
+/// A linear model's intercepts and weights, for rows in the data's own units.
+pub(super) fn raw_weights(outcome: &Outcome, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "term,class,weight")?;
+    let model = outcome.model();
+    let listed = model.features() * model.classes().len().max(1) <= MOST_RAW_WEIGHTS;
+    let Some((weights, intercepts)) = listed.then(|| model.coefficients()).flatten() else {
+        return Ok(());
+    };
+    let classes = &model.classes()[model.classes().len().saturating_sub(weights.nrows())..];
+    let (label, mut rows) = (outcome.0.scenario.schema.feature_labels(), Vec::new());
+    for (output, weights) in weights.outer_iter().enumerate() {
+        let class = spreadsheet_text(classes.get(output).map_or("", String::as_str));
+        rows.push(("intercept".to_owned(), class.clone(), intercepts[output]));
+        for (feature, &weight) in weights.iter().enumerate() {
+            rows.push((spreadsheet_text(&label(feature)).into_owned(), class.clone(), weight));
+        }
+    }
+    write(rows.into_iter(), out)
+}
+
+pub(super) fn coefficients(inference: &Inference, out: &mut dyn Write) -> io::Result<()> {
+    writeln!(out, "term,estimate,std_error,statistic,p_value,ci_low,ci_high,ratio")?;
+    let rows = inference.coefficients.iter().map(|row| {
+        let Coefficient { term, estimate, std_error, statistic, p_value, ci_low, ci_high, ratio } =
+            row;
+        (spreadsheet_text(term), estimate, std_error, statistic, p_value, ci_low, ci_high, ratio)
+    });
     write(rows, out)
 }

@@ -36,6 +36,8 @@ pub(crate) struct Checkpoint {
     pub run: Option<RunId>,
     /// The counts of the other workers' nodes, for the case that one never returns.
     pub remote_nodes: Vec<NodeMetrics>,
+    /// What all workers told each other of their own rows, for the same case.
+    pub set_up: Bytes,
     pub data_fingerprint: u64,
     /// The names of the classes, those that a stream has gained included.
     pub classes: Vec<String>,

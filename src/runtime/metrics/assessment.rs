@@ -4,7 +4,7 @@ use meshgrad_learning::Tally;
 use serde::{Deserialize, Serialize};
 
 use super::counts::FinalCounts;
-use super::{ClassMetrics, NodeMetrics, warnings};
+use super::{CalibrationBin, ClassMetrics, NodeMetrics, warnings};
 use crate::runtime::scenario::Scenario;
 
 /// A confusion matrix of more classes would be millions of numbers, nearly all of them zero.
@@ -18,6 +18,8 @@ pub(crate) struct Assessment {
     pub classes: Vec<ClassMetrics>,
     pub confusion: Option<Vec<Vec<u64>>>,
     pub warnings: Vec<String>,
+    pub calibration: Vec<CalibrationBin>,
+    pub inference: Option<crate::Inference>,
     pub waves: u64,
     pub wave_leaders: usize,
     /// If the nodes ended the run, how many of them their verdict is over.
@@ -56,6 +58,11 @@ impl Assessment {
         });
         Self {
             test_auc: counts.test.auc(),
+            calibration: if scenario.model.criterion.has_probabilities() {
+                counts.test.calibration()
+            } else {
+                Vec::new()
+            },
             classes: classes.collect(),
             confusion,
             warnings: warnings::all(scenario, counts, [train, test], nodes),

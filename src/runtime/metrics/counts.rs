@@ -104,7 +104,9 @@ impl Counts {
         scenario.model.for_each_output(params, table, |row, outputs| {
             let target = table.targets[row];
             let error = match scenario.data.task {
-                Task::Regression => (f64::from(outputs[0]) - f64::from(target)).abs(),
+                Task::Regression => (f64::from(scenario.model.criterion.prediction(outputs[0]))
+                    - f64::from(target))
+                .abs(),
                 Task::Classes(_) => {
                     let cell = (target as u32, predicted_class(outputs) as u32);
                     *counts.confusion.entry(cell).or_default() += 1;
@@ -143,6 +145,27 @@ impl Counts {
             score == kept_score
         });
         self.histogram.shrink_to_fit();
+    }
+
+    /// The rows in tenths, by their score, which is the log-odds of the second class.
+    pub fn calibration(&self) -> Vec<super::CalibrationBin> {
+        const BINS: u64 = 10;
+        let all: u64 = self.histogram.iter().flat_map(|bin| bin.1).map(u64::from).sum();
+        let (mut bins, mut seen) = (vec![super::CalibrationBin::default(); BINS as usize], 0);
+        for &(score, [first, second]) in &self.histogram {
+            let rows = u64::from(first) + u64::from(second);
+            let bin = &mut bins[(seen * BINS / all.max(1)).min(BINS - 1) as usize];
+            bin.rows += rows;
+            bin.predicted += rows as f64 / (1.0 + f64::from(-score).exp());
+            bin.observed += f64::from(second);
+            seen += rows;
+        }
+        bins.retain(|bin| bin.rows > 0);
+        for bin in &mut bins {
+            bin.predicted /= bin.rows as f64;
+            bin.observed /= bin.rows as f64;
+        }
+        bins
     }
 
     /// The chance that a row of the second class outscores one of the first, ties counting half.

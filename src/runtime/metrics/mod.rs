@@ -144,6 +144,18 @@ pub struct ClassMetrics {
     pub recall: Option<f64>,
 }
 
+/// Test rows of two classes that got about the same probability.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CalibrationBin {
+    /// Their number.
+    pub rows: u64,
+    /// Their mean probability of the second class.
+    pub predicted: f64,
+    /// The share of them that are of it.
+    pub observed: f64,
+}
+
 /// Whether a node takes part in training.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -245,6 +257,10 @@ pub struct Summary {
     pub missing_sites: Vec<String>,
     /// At a site, whether `sites` are all of them, or at least `peer.quorum`.
     pub has_quorum: Option<bool>,
+    /// With two classes, the test rows in tenths by their probability.
+    pub calibration: Vec<CalibrationBin>,
+    /// With `model.inference`, the coefficients and their standard errors.
+    pub inference: Option<crate::Inference>,
 }
 
 /// How a run across several workers looked from one of them.

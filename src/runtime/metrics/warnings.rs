@@ -51,6 +51,12 @@ pub(super) fn all(
         Task::Regression => no_better_than_mean(tally, rows),
         Task::Classes(_) => no_better_than_commonest(scenario, judged, rows),
     };
+    let baseline = match baseline {
+        Some(warning) if scenario.config.peer.is_some() => Some(format!(
+            "on this site's rows, {warning}; if sites differ, try `model.site_intercepts`"
+        )),
+        other => other,
+    };
     let failed = match counts.test.nodes.is_empty() {
         true => failed_sites(scenario, &counts.train, "training"),
         false => failed_sites(scenario, &counts.test, "test"),
@@ -170,6 +176,10 @@ fn fails(task: Task, own: Errors, elsewhere: f64, sites: usize) -> bool {
 
 /// A node that a passing crash has down at the end still counts: it trained until a moment ago.
 fn lost_rows(scenario: &Scenario, nodes: &[NodeMetrics]) -> Option<String> {
+    // A site sees its own node alone, and names the missing sites itself.
+    if scenario.config.peer.is_some() {
+        return None;
+    }
     let (data, crashes) = (&scenario.data, &scenario.config.faults.crashes);
     let for_good = |node| crashes.iter().any(|crash| crash.node == node && crash.lasts.is_none());
     let fate = |node: NodeId| {

@@ -98,6 +98,8 @@ impl Supervisor {
             waves,
             wave_leaders,
             summed,
+            calibration,
+            inference,
         } = (*last.assessment).clone();
         if let Some(split) =
             split(&graph, &last.nodes, summed).filter(|_| scenario.properties.communicates)
@@ -139,6 +141,8 @@ impl Supervisor {
             confusion,
             waves,
             wave_leaders,
+            calibration,
+            inference,
             epsilon: last.nodes.iter().filter_map(|node| node.epsilon).reduce(f64::max),
             ..Summary::default()
         };

@@ -90,6 +90,13 @@ impl Supervisor {
                 .iter()
                 .flat_map(|others| others.remote_nodes())
                 .collect(),
+            set_up: self
+                .run
+                .transport
+                .as_ref()
+                .map(|others| others.set_up())
+                .unwrap_or_default()
+                .into(),
             data_fingerprint: scenario.data.fingerprint,
             classes: scenario.classes.schema().classes().to_vec(),
             membership: self.run.membership.save(),

@@ -134,7 +134,7 @@ fn shuffled_table(schema: &Schema, (features, labels): &Pair) -> Result<Table> {
             .map_err(|error| error.at(format_args!("row {row}")))
     });
     let targets = targets.collect::<Result<_>>()?;
-    Ok(Table { rows: Rows::Dense(rows), targets })
+    Ok(Table::new(Rows::Dense(rows), targets))
 }
 
 pub fn require_a_target_a_row(rows: usize, targets: usize) -> Result<()> {

@@ -23,6 +23,11 @@ pub struct Want<'a> {
     pub binary: bool,
     /// The model may take features as indices, which differ in size from site to site.
     pub indexes: bool,
+    /// The targets are counts.
+    pub counts: bool,
+    /// Rows with a missing value are left out, not filled in.
+    pub complete_rows: bool,
+    pub site_intercepts: bool,
     pub nodes: usize,
     /// The graph's node names, which a partition column or a `{node}` path is matched to.
     pub names: Option<&'a [String]>,
@@ -83,6 +88,11 @@ pub struct Dataset {
     pub stats: Stats,
     /// Of the prepared rows, so that a checkpoint can tell that its data changed.
     pub fingerprint: u64,
+    /// Over all training rows: what the tables' weights were divided by, and the mean of `exp(offset)`.
+    pub mean_weight: f64,
+    pub mean_exposure: f64,
+    /// Each node's rows that were left out for a missing value.
+    pub incomplete_rows: BTreeMap<u32, u32>,
 }
 
 impl Dataset {
@@ -117,6 +127,9 @@ impl Dataset {
             warnings: Vec::new(),
             stats: Stats::of(&train),
             fingerprint: hash.digest(),
+            mean_weight: 1.0,
+            mean_exposure: 1.0,
+            incomplete_rows: BTreeMap::new(),
             train,
             node_rows,
             test,
@@ -175,7 +188,9 @@ impl Dataset {
 }
 
 fn hash_table(hash: &mut Xxh3, table: &Table) {
-    hash.update(bytemuck::cast_slice(&table.targets));
+    for values in [&table.targets, &table.weights, &table.offsets] {
+        hash.update(bytemuck::cast_slice(values));
+    }
     match &table.rows {
         Rows::Dense(rows) => hash.update(bytemuck::cast_slice(rows.flat())),
         Rows::Sparse(rows) => {

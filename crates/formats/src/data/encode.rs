@@ -32,17 +32,14 @@ impl<'a> Encoder<'a> {
     pub fn new(schema: &'a Schema, rows: usize, sparse: bool) -> Result<Self> {
         let features = schema.features;
         let table = if sparse {
-            Table { rows: Rows::Sparse(SparseRows::empty(features)), targets: Vec::new() }
+            Table::new(Rows::Sparse(SparseRows::empty(features)), Vec::new())
         } else {
             check_size(
                 rows,
                 padded_width(features),
                 "use `data.storage = \"sparse\"`, `data.resize` or fewer rows",
             )?;
-            Table {
-                rows: Rows::Dense(DenseRows::unwritten(rows, features)),
-                targets: Vec::with_capacity(rows),
-            }
+            Table::new(Rows::Dense(DenseRows::unwritten(rows, features)), Vec::with_capacity(rows))
         };
         let center = (0..features).map(|feature| schema.scaling.center(feature)).collect();
         let factor = (0..features).map(|feature| schema.scaling.factor(feature)).collect();
@@ -81,8 +78,14 @@ impl<'a> Encoder<'a> {
                 unreachable!("a table is read as a matrix for a model without columns")
             }
         }
-        self.table.targets.extend(rows.iter().map(|&row| targets[row as usize].unwrap_or(0.0)));
+        self.append_targets(raw, rows, targets);
         self.check_from(first)
+    }
+
+    fn append_targets(&mut self, raw: &Raw, rows: &[u32], targets: &[Option<f32>]) {
+        self.table.targets.extend(rows.iter().map(|&row| targets[row as usize].unwrap_or(0.0)));
+        self.table.weights.extend(rows.iter().filter_map(|&row| raw.weights.get(row as usize)));
+        self.table.offsets.extend(rows.iter().filter_map(|&row| raw.offsets.get(row as usize)));
     }
 
     /// Like `append`, but gives back a table's memory while its rows are written, so that a large one
@@ -94,16 +97,16 @@ impl<'a> Encoder<'a> {
         targets: Vec<Option<f32>>,
         remarks: &mut Remarks,
     ) -> Result<()> {
-        let (
-            Features::Table { columns, .. },
-            Layout::Table { columns: wanted, .. },
-            Rows::Dense(_),
-        ) = (&mut raw.features, &self.schema.layout, &self.table.rows)
+        let (Features::Table { .. }, Layout::Table { columns: wanted, .. }, Rows::Dense(_)) =
+            (&raw.features, &self.schema.layout, &self.table.rows)
         else {
             return self.append(&raw, &rows, &targets, remarks);
         };
         let first = self.table.len();
-        self.table.targets.extend(rows.iter().map(|&row| targets[row as usize].unwrap_or(0.0)));
+        self.append_targets(&raw, &rows, &targets);
+        let Features::Table { columns, .. } = &mut raw.features else {
+            unreachable!("it is a table")
+        };
         drop((targets, raw.targets, raw.sites));
         let sources = find_sources(wanted, columns, &rows, remarks)?;
         // With the columns grouped by piece, memory is taken up no faster than it is given back.

@@ -178,6 +178,17 @@ fn classes(profile: &Profile, config: &DataConfig, remarks: &mut Remarks) -> Res
             "the target's {count} values ({list}) are each a class; check `model.kind`"
         ));
     }
+    let rarest = labels.values().copied().min().unwrap_or(0);
+    let starts_at_zero = numbers
+        .as_ref()
+        .is_some_and(|numbers| numbers.starts_with(&[0.0, 1.0, 2.0, 3.0, 4.0, 5.0]));
+    if starts_at_zero
+        && !fractions
+        && labels.get(&classes[count - 1]) == Some(&rarest)
+        && 20 * rarest * (count as u64) < profile.rows
+    {
+        remarks.warn(format!("the target's values ({list}) look like counts, but are each a class; for counts, set `model.kind = \"poisson\"`"));
+    }
     levels::warn_of_respellings("the target", &labels, remarks);
     Ok(classes)
 }

@@ -17,6 +17,7 @@ mod partition;
 mod prepare;
 mod raw;
 mod read;
+mod roles;
 mod settings;
 mod site;
 mod site_scales;
@@ -35,6 +36,7 @@ pub use arrays::{Arrays, Pair, TrainArrays, empty, from_arrays, require_a_target
 pub use dataset::{Dataset, Want};
 pub use files::{Unseen, read_unseen};
 pub(crate) use read::records::{Record, Records};
+pub use roles::SITE_COLUMN;
 pub use settings::{
     ColumnRef, DataConfig, DataKind, Dates, Format, NODE_PLACEHOLDER, Partition, Storage,
 };

@@ -25,6 +25,9 @@ pub(super) struct Raw {
     pub files: Option<Vec<String>>,
     /// Each row's line in the file, when it is a table.
     pub lines: Option<Lines>,
+    /// Empty unless `data.weight` and `data.offset` name columns.
+    pub weights: Vec<f32>,
+    pub offsets: Vec<f32>,
 }
 
 #[derive(Debug)]
@@ -100,7 +103,17 @@ pub(super) struct Remarks {
 
 impl Raw {
     pub fn new(rows: usize, features: Features, targets: Option<Cells>) -> Self {
-        Self { rows, features, targets, sites: None, shape: None, files: None, lines: None }
+        Self {
+            rows,
+            features,
+            targets,
+            sites: None,
+            shape: None,
+            files: None,
+            lines: None,
+            weights: Vec::new(),
+            offsets: Vec::new(),
+        }
     }
 
     /// The name of a table's target column.

@@ -46,7 +46,7 @@ impl Summary {
 
     /// All of it, for a user to read.
     pub fn to_json(&self) -> serde_json::Value {
-        serde_json::json!({ "profile": self.profile, "scales": self.scales.to_json() })
+        serde_json::json!({ "profile": self.profile, "scales": self.scales.to_json(), "sums": self.roles })
     }
 
     /// The loose name of a table's target.

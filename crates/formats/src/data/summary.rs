@@ -11,6 +11,7 @@ use meshgrad_learning::schema::{Reading, Shape, missing};
 use serde::{Deserialize, Serialize};
 
 use super::raw::{Cells, Coded, Features, Matrix, Raw, Values};
+use super::roles::RoleSums;
 use super::site_scales::SiteScales;
 use super::time::TimeProfile;
 use crate::{Error, Result};
@@ -27,6 +28,7 @@ pub struct Summary {
     /// Absent when the worker holds no data.
     pub(super) profile: Option<Profile>,
     pub(super) scales: SiteScales,
+    pub(super) roles: RoleSums,
 }
 
 /// The training rows of one or more files that have the same columns.
@@ -310,6 +312,7 @@ impl Summary {
     pub(super) fn merge(&mut self, other: Self) -> Result<()> {
         self.node_rows.extend(other.node_rows);
         self.scales.merge(other.scales);
+        self.roles.merge(other.roles);
         match (&mut self.profile, other.profile) {
             (Some(ours), Some(theirs)) => ours.merge(theirs)?,
             (ours @ None, theirs) => *ours = theirs,

@@ -173,7 +173,7 @@ impl Synthetic {
             let targets = (0..rows)
                 .map(|row| self.draw(source(row, &mut rng), &mut rng, dense.row_mut(row)))
                 .collect();
-            return Ok(Table { rows: Rows::Dense(dense), targets });
+            return Ok(Table::new(Rows::Dense(dense), targets));
         };
         let (mut columns, mut values) = (vec![0; rows * nonzeros], vec![0.0; rows * nonzeros]);
         let targets = (columns.chunks_mut(nonzeros).zip(values.chunks_mut(nonzeros)).enumerate())
@@ -182,10 +182,10 @@ impl Synthetic {
             })
             .collect();
         let starts = (0..=rows).map(|row| row * nonzeros).collect();
-        Ok(Table {
-            rows: Rows::Sparse(SparseRows { features: self.features, starts, columns, values }),
+        Ok(Table::new(
+            Rows::Sparse(SparseRows { features: self.features, starts, columns, values }),
             targets,
-        })
+        ))
     }
 }
 

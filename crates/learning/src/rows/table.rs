@@ -49,12 +49,42 @@ impl std::fmt::Display for Task {
 pub struct Table {
     pub rows: Rows,
     pub targets: Vec<f32>,
+    /// How much each row counts, the mean row of all nodes counting once. Empty if all count alike.
+    pub weights: Vec<f32>,
+    /// What is added to each row's output. Empty if nothing is.
+    pub offsets: Vec<f32>,
 }
 
 impl Table {
+    pub fn new(rows: Rows, targets: Vec<f32>) -> Self {
+        Self { rows, targets, weights: Vec::new(), offsets: Vec::new() }
+    }
+
     /// A dense table of zeros, to be filled in place.
     pub fn zeros(rows: usize, features: usize) -> Self {
-        Self { rows: Rows::Dense(DenseRows::zeros(rows, features)), targets: vec![0.0; rows] }
+        Self::new(Rows::Dense(DenseRows::zeros(rows, features)), vec![0.0; rows])
+    }
+
+    #[inline(always)]
+    pub fn weight(&self, row: usize) -> f32 {
+        self.weights.get(row).copied().unwrap_or(1.0)
+    }
+
+    #[inline(always)]
+    pub fn offset(&self, row: usize) -> f32 {
+        self.offsets.get(row).copied().unwrap_or(0.0)
+    }
+
+    /// A table of other `rows`, which stand for these in the given order.
+    pub fn with_rows(&self, rows: Rows, order: impl Iterator<Item = usize> + Clone) -> Self {
+        let pick =
+            |values: &[f32]| order.clone().filter_map(|row| values.get(row).copied()).collect();
+        Self {
+            rows,
+            targets: pick(&self.targets),
+            weights: pick(&self.weights),
+            offsets: pick(&self.offsets),
+        }
     }
 
     pub fn len(&self) -> usize {
@@ -79,7 +109,7 @@ impl Table {
                 Rows::Sparse(copy)
             }
         };
-        Self { rows, targets: order.iter().map(|&row| self.targets[row]).collect() }
+        self.with_rows(rows, order.iter().copied())
     }
 
     /// The same as `select` with an order of all the rows, but without a copy of dense ones.
@@ -88,7 +118,8 @@ impl Table {
         let mut destinations = vec![0; order.len()];
         order.iter().zip(0..).for_each(|(&row, place)| destinations[row] = place);
         rows.permute(destinations);
-        Self { rows: self.rows, targets: order.iter().map(|&row| self.targets[row]).collect() }
+        let rows = std::mem::replace(&mut self.rows, Rows::Sparse(SparseRows::empty(0)));
+        self.with_rows(rows, order.iter().copied())
     }
 
     pub fn features(&self) -> usize {

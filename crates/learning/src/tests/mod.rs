@@ -23,7 +23,7 @@ fn dense_table(rows: &[impl AsRef<[f32]>], targets: &[f32]) -> Table {
     rows.iter()
         .enumerate()
         .for_each(|(index, row)| matrix.row_mut(index).copy_from_slice(row.as_ref()));
-    Table { rows: Rows::Dense(matrix), targets: targets.to_vec() }
+    Table::new(Rows::Dense(matrix), targets.to_vec())
 }
 
 fn sparse_table(rows: &[Vec<f32>], targets: &[f32]) -> Table {
@@ -34,7 +34,7 @@ fn sparse_table(rows: &[Vec<f32>], targets: &[f32]) -> Table {
         matrix.values.extend(row.iter().filter(|x| **x != 0.0));
         matrix.starts.push(matrix.values.len());
     }
-    Table { rows: Rows::Sparse(matrix), targets: targets.to_vec() }
+    Table::new(Rows::Sparse(matrix), targets.to_vec())
 }
 
 /// A model's settings with random rows, half of whose values are zero.

@@ -1,6 +1,7 @@
 //! The report of one run.
 
 mod classes;
+mod inference;
 mod model;
 mod nodes;
 
@@ -19,6 +20,7 @@ pub(super) fn page(run: &RunFiles) -> Page {
     let mut page = Page::new("Run report", &describe(run));
     page.tiles(headlines(&run.summary));
     page.warnings(&run.summary.warnings);
+    inference::section(&mut page, run);
     model::section(&mut page, run);
     convergence(&mut page, run);
     progress(&mut page, run);
@@ -47,6 +49,7 @@ fn describe(run: &RunFiles) -> String {
     let setting = |table, key| run.setting(table, key).unwrap_or("unknown");
     let graph = match summary.nodes {
         1 => String::new(),
+        _ if !summary.sites.is_empty() => format!(" (the sites {})", summary.sites.join(", ")),
         _ => format!(" ({}, {})", setting("topology", "kind"), counted(summary.edges, "edge")),
     };
     format!(

@@ -8,7 +8,7 @@ use meshgrad_base::notation::{Unit, count, counted, short};
 use crate::ClassMetrics;
 use crate::results::output::RunFiles;
 use crate::results::report::page::{Figure, Page};
-use crate::results::report::plot::{Axis, Cell, bars, heatmap};
+use crate::results::report::plot::{Axis, Cell, Chart, Series, Style, bars, heatmap};
 
 /// What fits with a legible label each.
 const SHOWN_CLASSES: usize = 26;
@@ -17,7 +17,12 @@ const SHOWN_BARS: usize = 16;
 pub(super) fn section(page: &mut Page, run: &RunFiles) {
     let auc = run.summary.test_auc.map(|auc| format!("The test AUC is {auc:.4}."));
     let mut lead = Vec::from_iter(auc);
-    let figures = [confusion(run, &mut lead), weights(run, &mut lead), site_errors(run, &mut lead)];
+    let figures = [
+        confusion(run, &mut lead),
+        calibration(run),
+        weights(run, &mut lead),
+        site_errors(run, &mut lead),
+    ];
     if figures.iter().any(Option::is_some) || !run.summary.classes.is_empty() {
         page.section("Model", &lead.join(" "));
         page.figures(figures);
@@ -52,6 +57,21 @@ fn confusion(run: &RunFiles, lead: &mut Vec<String>) -> Option<Figure> {
     let axis = Axis::new("Share of the true class's rows", Unit::Exact);
     let svg = heatmap(("True class", &names), ("Predicted class", &names), cell, &axis);
     Figure::new("confusion", "Confusion matrix of the test rows", Some(svg))
+}
+
+fn calibration(run: &RunFiles) -> Option<Figure> {
+    let (bins, class) = (&run.summary.calibration, &run.summary.classes.get(1)?.name);
+    bins.get(1)?;
+    let points = bins.iter().map(|bin| (bin.predicted, bin.observed)).collect();
+    let chart = Chart {
+        x: Axis::new(&format!("Predicted probability of “{class}”"), Unit::Exact),
+        y: Axis::new("Observed share", Unit::Exact),
+        series: vec![
+            Series::new("Test rows, in tenths", Style::Marked, points),
+            Series::new("Calibrated", Style::Reference, vec![(0.0, 0.0), (1.0, 1.0)]),
+        ],
+    };
+    Figure::new("calibration", "Calibration", chart.draw())
 }
 
 /// All classes if they fit, and else those of the commonest mistakes.
