@@ -26,6 +26,10 @@ _Self = TypeVar("_Self", bound="_Estimator")
 _Floats = NDArray[np.float64]
 
 _ROWS_A_NODE, _MOST_NODES = 20, 30
+# A stream's rows are seen once, and each further node dilutes them.
+_STREAM_NODES = 2
+# A step takes in up to 32 rows, so this leaves it room.
+_ROWS_A_STEP, _SETTLING_STEPS = 8, 100
 # Streams are dense.
 _WIDEST_STREAM = 10_000
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
@@ -74,7 +78,14 @@ class _Estimator(BaseEstimator):
             flatten(defaults) | flatten(own) | flatten(self.settings), self.topology, nodes
         )
 
-    def _begin(self, X: Any, node: Any) -> None:
+    def _is_private(self) -> bool:
+        return any(key.startswith("privacy.") for key in flatten(self.settings))
+
+    def _origin_of(self, values: Any) -> Any:
+        # An origin is a cell of one row.
+        return np.zeros(values.shape[1:]) if self._is_private() else _origin(values)
+
+    def _begin(self, X: Any, node: Any, most_nodes: int = _MOST_NODES) -> None:
         """Settle what holds for all rows from now on: the seed, the nodes and the origin."""
         seed = self.random_state
         whole = isinstance(seed, numbers.Integral)
@@ -87,10 +98,10 @@ class _Estimator(BaseEstimator):
                 names = None
         if names is not None and self.nodes not in (None, len(names)):
             raise ValueError(f"`nodes` is {self.nodes}, but {len(names)} nodes are named")
-        usual = min(max(X.shape[0] // _ROWS_A_NODE, 2), _MOST_NODES, X.shape[0])
+        usual = min(max(X.shape[0] // _ROWS_A_NODE, 2), most_nodes, X.shape[0])
         count = usual if self.nodes is None else self.nodes
         self.nodes_: list[Hashable] = list(range(count)) if names is None else names
-        self._origin, self._rows_seen = _origin(X), 0
+        self._origin, self._rows_seen = self._origin_of(X), 0
         self._checkpoint: dict[str, bytes] = {}
 
     def _rows_by_node(self, X: Any, node: Any) -> list[NDArray[np.intp]]:
@@ -109,8 +120,8 @@ class _Estimator(BaseEstimator):
     def _fit(self: _Self, X: Any, targets: NDArray[np.float32], node: Any) -> _Self:
         self._begin(X, node)
         X = _single(X, self._origin)
-        # An MLP stops by its held-out rows.
-        held_out = 0.1 if self._is_mlp() else 0.0
+        # An MLP stops by its held-out rows, but those get no privacy.
+        held_out = 0.1 if self._is_mlp() and not self._is_private() else 0.0
         builder = self._builder(len(self.nodes_), {"data.test_fraction": held_out})
         parts = [(X, targets)]
         if node is not None:
@@ -137,12 +148,16 @@ class _Estimator(BaseEstimator):
             X = X.toarray()
         started = self.__sklearn_is_fitted__()
         if not started:
-            self._begin(X, node)
+            self._begin(X, node, _STREAM_NODES)
         X = _single(X, self._origin)
-        builder = self._builder(len(self.nodes_), {"runtime.engine": "simulator"})
+        parts = [(X[rows], targets[rows]) for rows in self._rows_by_node(X, node)]
+        steps = max(len(rows) for rows, _ in parts) // _ROWS_A_STEP + _SETTLING_STEPS
+        done = self.summary_["updates"] if self._checkpoint else 0
+        # Half of the updates are averages.
+        budget = {"training.updates": done + 2 * steps * len(parts), "runtime.engine": "simulator"}
+        builder = self._builder(len(self.nodes_), budget)
         if started:
             builder.start_from(self._model)
-        parts = [(X[rows], targets[rows]) for rows in self._rows_by_node(X, node)]
         # Between calls the network is its checkpoint, which has no threads and can be pickled.
         with tempfile.TemporaryDirectory() as folder:
             for name, contents in self._checkpoint.items():
@@ -199,7 +214,7 @@ class Classifier(ClassifierMixin, _Estimator):
 
     Args:
         topology: The name of a kind of graph, or a NetworkX graph.
-        nodes: Their number. By default there is one for every 20 rows, from 2 to 30.
+        nodes: Their number. By default one for every 20 rows, from 2 to 30; `partial_fit` has 2.
         l1: The weight of the L1 penalty, on scaled features and beside the mean loss.
         l2: That of the L2 penalty. With neither set, it is one over the number of rows.
         hidden: The units in each hidden layer. With none, the model is linear.
@@ -357,7 +372,7 @@ class Regressor(RegressorMixin, _Estimator):
     def _targets(self, y: Any, first: bool) -> NDArray[np.float32]:
         y = y.astype(np.float64)
         if first:
-            self._target_origin = _origin(y)
+            self._target_origin = self._origin_of(y)
         return np.asarray(_single(y, self._target_origin))
 
     def _model_settings(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from . import _native
 from ._settings import Path
+from ._tables import write_table
 
 # Sparse rows are made dense this many cells at a time.
 _BLOCK_CELLS = 1 << 24
@@ -39,6 +40,22 @@ class Model:
         """The name of each feature, if the data was a table."""
         return self._native.feature_names()
 
+    @property
+    def coef_(self) -> NDArray[np.float64]:
+        """A linear model's weights in the data's own units: a row an output, a column a feature."""
+        return self._coefficients()[0]
+
+    @property
+    def intercept_(self) -> NDArray[np.float64]:
+        """The bias of each row of `coef_`."""
+        return self._coefficients()[1]
+
+    def _coefficients(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        linear = self._native.coefficients()
+        if linear is None:
+            raise AttributeError("only a linear model has coefficients")
+        return linear
+
     def predict(self, rows: Any) -> NDArray[Any]:
         """Give each row's class or number."""
         each, classes = self._predict(rows)[0], self.classes
@@ -59,10 +76,8 @@ class Model:
         if isinstance(rows, str | os.PathLike):
             parts = [self._native.predict_file(rows)]
         elif hasattr(rows, "to_csv") and self.feature_names is not None:
-            # The reader of files is what knows levels, dates and missing cells.
             with tempfile.TemporaryDirectory() as folder:
-                file = FilePath(folder, "table.csv")
-                rows.to_csv(file, index=False)
+                file = write_table(rows, FilePath(folder, "table.csv"))
                 parts = [self._native.predict_file(file)]
         elif scipy.sparse.issparse(rows):
             rows, step = rows.tocsr(), max(1, _BLOCK_CELLS // rows.shape[1])

@@ -3,14 +3,14 @@
 import html
 import json
 import tempfile
-from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path as FilePath
 from typing import Any
 
 from . import _native
 from ._model import Model
-from ._settings import Path, Settings, builder
+from ._settings import Path, Settings, from_config
+from ._tables import coefficient_table, table_settings
 
 Table = list[dict[str, Any]]
 
@@ -34,6 +34,11 @@ class Result:
         self.summary, self.history, self.nodes = json.loads(outcome.figures())
         self.model = Model(outcome.model())
 
+    @property
+    def coefficients(self) -> Any:
+        """With `model.inference`, the rows of `coefficients.csv` as a pandas table."""
+        return coefficient_table(self.summary)
+
     @cached_property
     def report(self) -> str:
         """The report, as one page of HTML."""
@@ -56,13 +61,17 @@ class Result:
         return f"Result({', '.join(known)})"
 
 
-def run(config: Path | Settings, *, out: Path | None = None, force: bool = False) -> Result:
+def run(
+    config: Path | Settings, *, data: Any = None, out: Path | None = None, force: bool = False
+) -> Result:
     """Train as `meshgrad run` does.
 
     Args:
         config: The path of a config file, or its tables as a dict.
+        data: A pandas table in place of `data.path`, or one for each node in a dict by name.
         out: A folder for the results and checkpoints, which Ctrl-C still writes.
         force: Whether an earlier result in `out` may be replaced.
     """
-    made = builder(config) if isinstance(config, Mapping) else builder({}, config)
-    return Result(made.run(out, force))
+    with tempfile.TemporaryDirectory() as folder:
+        files = {} if data is None else table_settings(data, FilePath(folder))
+        return Result(from_config(config, files).run(out, force))

@@ -47,6 +47,13 @@ def builder(settings: Settings, path: Path | None = None) -> _native.Builder:
     return _native.Builder(path, [f"{k}={_toml(v)}" for k, v in flatten(settings).items()])
 
 
+def from_config(config: Path | Settings, overrides: Settings | None = None) -> _native.Builder:
+    """Make a builder from the path of a config file, or from its tables."""
+    if isinstance(config, Mapping):
+        return builder(flatten(config) | flatten(overrides))
+    return builder(flatten(overrides), config)
+
+
 def node_names(topology: Any) -> list[Hashable] | None:
     """List the nodes of a NetworkX graph. The name of a kind of graph has none."""
     if isinstance(topology, str):

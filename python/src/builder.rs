@@ -1,11 +1,12 @@
 //! Collects a run's settings and data, and runs it.
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use meshgrad::ndarray::{Array1, Array2, Axis};
-use meshgrad::{Config, Network, Pending, ResultFolder, SparseMatrix, Task, Topology};
+use meshgrad::{Config, Network, ResultFolder, SparseMatrix, Task, Topology};
 use numpy::{PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
@@ -13,13 +14,14 @@ use pyo3::prelude::*;
 use crate::custom::{Halt, PythonModel};
 use crate::exception;
 use crate::results::{Outcome, TrainedModel};
+use crate::site::Site;
 use crate::waiting::{Detached, wait_for};
 
 /// How often a run looks whether Python's code has failed.
 const HALT_POLL: Duration = Duration::from_millis(50);
 
-/// Rows of one node that are pushed at once.
-const STREAM_BLOCK: usize = 256;
+/// Room for samples that an earlier call left in a node's queue.
+const SPARE_QUEUE: usize = 1 << 16;
 
 type Vector<'py, T = f32> = PyReadonlyArray1<'py, T>;
 type Dense<'py> = (PyReadonlyArray2<'py, f32>, Vector<'py>);
@@ -35,6 +37,9 @@ pub struct Builder {
     /// Empty once it has run.
     builder: Mutex<Option<meshgrad::Builder>>,
     halt: Arc<Halt>,
+    stopping: Arc<AtomicBool>,
+    /// Whether the config has a `[peer]` table.
+    is_site: bool,
 }
 
 impl Builder {
@@ -57,8 +62,9 @@ impl Builder {
         let mut config =
             path.map_or_else(|| Ok(Config::default()), Config::load).map_err(exception)?;
         assignments.iter().try_for_each(|assignment| config.set(assignment)).map_err(exception)?;
+        let is_site = serde_json::to_value(&config).is_ok_and(|config| config["peer"].is_object());
         let builder = Some(meshgrad::Builder::from_config(config)).into();
-        Ok(Self { builder, halt: Arc::default() })
+        Ok(Self { builder, halt: Arc::default(), stopping: Arc::default(), is_site })
     }
 
     fn edges(&self, edges: Vec<(u32, u32)>) -> PyResult<()> {
@@ -99,22 +105,61 @@ impl Builder {
         self.change(|builder| builder.start_from(model.0.clone()))
     }
 
-    /// Trains to the end. With `out`, an interrupted run still leaves its results and a checkpoint.
-    fn run(&self, py: Python, out: Option<PathBuf>, force: bool) -> PyResult<Outcome> {
-        let claim = if force { ResultFolder::replace } else { ResultFolder::create };
-        let folder = out.map(claim).transpose().map_err(exception)?;
-        let mut builder = self.take()?.overwrite(force);
-        if let Some(folder) = &folder {
-            builder = builder.checkpoint_dir(folder.path());
+    /// Starts a site that averages `vector` with those that agree on the `terms`.
+    fn start_site(
+        &self,
+        py: Python,
+        vector: Vector,
+        terms: Vec<(String, String)>,
+    ) -> PyResult<Site> {
+        let mut builder = self.take()?.averaging(vector.as_array().to_owned().insert_axis(Axis(0)));
+        for (what, value) in terms {
+            builder = builder.agree_on(what, value);
         }
-        let network = wait_for(py, || builder.start()).map(Detached::new);
+        wait_for(py, || builder.start_site()).map(|site| Site(Detached::new(site)))
+    }
+
+    /// Has a run that is under way end as if its budget were spent.
+    fn stop(&self) {
+        self.stopping.store(true, SeqCst);
+    }
+
+    /// Trains to the end. With `out`, an interrupted run still leaves its results and a checkpoint.
+    #[pyo3(signature = (out, force, resume = false))]
+    fn run(
+        &self,
+        py: Python,
+        out: Option<PathBuf>,
+        force: bool,
+        resume: bool,
+    ) -> PyResult<Outcome> {
+        let claim = match (resume, force) {
+            (true, _) => ResultFolder::open,
+            (false, true) => ResultFolder::replace,
+            (false, false) => ResultFolder::create,
+        };
+        let folder = out.clone().map(claim).transpose().map_err(exception)?;
+        let builder = self.take()?.overwrite(force);
+        if self.is_site {
+            return run_site(py, builder, folder);
+        }
+        let start = move || match out {
+            Some(out) if resume => builder.start_or_resume(out),
+            Some(out) => builder.checkpoint_dir(out).start(),
+            None => builder.start(),
+        };
+        let network = wait_for(py, start).map(Detached::new);
         let network = network.map_err(|error| self.halt.halt().unwrap_or(error))?;
         let (watched, halt) = (Network::clone(&network), self.halt.clone());
+        let stopping = self.stopping.clone();
         let ended = wait_for(py, move || {
             let snapshots = watched.subscribe();
             while !watched.is_finished() {
                 if halt.is_halted() {
                     return Ok(None);
+                }
+                if stopping.load(SeqCst) {
+                    return watched.stop().blocking().map(Some);
                 }
                 drop(snapshots.recv_timeout(HALT_POLL));
             }
@@ -140,7 +185,7 @@ impl Builder {
         }
     }
 
-    /// Learns from some rows a node, going on from the checkpoint in `folder` and renewing it.
+    /// Learns from some rows a node until its budget of updates is spent, going on from the checkpoint in `folder` and renewing it.
     fn stream(
         &self,
         py: Python,
@@ -151,21 +196,34 @@ impl Builder {
         let parts: Vec<_> = parts.iter().map(owned).collect();
         let features = parts.first().map_or(0, |part| part.0.ncols());
         let task = classes.map_or(Task::Regression, Task::Classes);
-        let builder = self.take()?.streaming(features, task);
+        let rows: usize = parts.iter().map(|part| part.1.len()).sum();
+        // All rows are there before the first update, so that a seed repeats the run.
+        let builder = self.take()?.streaming(features, task).queue(rows + SPARE_QUEUE).paused();
         let network = Detached::new(wait_for(py, || builder.start_or_resume(folder))?);
-        // A node at a time would let the first pull the model before the last has any rows.
-        let longest = parts.iter().map(|part| part.1.len()).max().unwrap_or(0);
-        for first in (0..longest).step_by(STREAM_BLOCK) {
-            let pushes = parts.iter().zip(0..).map(|((features, targets), node)| {
-                let rows = first.min(targets.len())..targets.len().min(first + STREAM_BLOCK);
-                let features = features.slice_axis(Axis(0), rows.clone().into());
-                network.push_batch_waiting(node, features, targets.slice_axis(Axis(0), rows.into()))
-            });
-            let pushes: Vec<_> = pushes.collect();
-            wait_for(py, || pushes.into_iter().try_for_each(Pending::blocking))?;
-        }
-        let last = Network::clone(&network);
-        wait_for(py, move || last.flush().blocking().and_then(|()| last.stop().blocking()))
-            .map(Outcome)
+        let network = Network::clone(&network);
+        wait_for(py, move || {
+            for ((features, targets), node) in parts.iter().zip(0..) {
+                network.push_batch(node, features.view(), targets.view())?;
+            }
+            network.resume().blocking()?;
+            network.wait().blocking()
+        })
+        .map(Outcome)
     }
+}
+
+/// A site that has no quorum still gives its result, whose summary says so.
+fn run_site(
+    py: Python,
+    builder: meshgrad::Builder,
+    folder: Option<ResultFolder>,
+) -> PyResult<Outcome> {
+    let site = wait_for(py, || builder.start_site())?;
+    let ending = site.wait();
+    let outcome = wait_for(py, move || {
+        let outcome = ending.blocking()?;
+        folder.map_or(Ok(()), |folder| folder.write(&outcome)).map(|()| outcome)
+    });
+    drop(py.detach(move || site.stop().blocking()));
+    outcome.map(Outcome)
 }

@@ -3,6 +3,7 @@
 mod builder;
 mod custom;
 mod results;
+mod site;
 mod waiting;
 
 use std::error::Error as _;
@@ -32,5 +33,7 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<builder::Builder>()?;
     module.add_class::<results::Outcome>()?;
+    module.add_class::<site::Site>()?;
+    module.add_function(wrap_pyfunction!(site::create_key, module)?)?;
     module.add_class::<results::TrainedModel>()
 }

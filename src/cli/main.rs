@@ -10,6 +10,7 @@ mod progress;
 mod replay;
 mod report;
 mod run;
+mod sample;
 mod settings;
 mod sites;
 mod stress;
@@ -36,6 +37,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Write a small table of made-up patients to try things on
+    Sample(sample::Arguments),
     /// Write a config: a commented starter, or the choices for a data file
     Init(init::Arguments),
     /// Show how a data file or a config is read, and the theory's figures, without training
@@ -86,6 +89,7 @@ fn main() -> ExitCode {
         }
     }));
     let done = match arguments.command {
+        Command::Sample(arguments) => sample::write(&arguments),
         Command::Init(arguments) => init::init(&arguments),
         Command::Inspect(arguments) => inspect::inspect(&arguments),
         Command::Run(arguments) => run::run(&arguments),

@@ -142,5 +142,5 @@ fn reads_like_config(path: &Path, length: u64) -> bool {
     let is_known =
         |key: &str| key.split('.').next().is_some_and(|top| tables.contains_key(top.trim()));
     key.is_some_and(|(key, _)| is_known(key))
-        || (length <= CONFIG_BYTES && Config::load(path).is_ok())
+        || (length <= CONFIG_BYTES && !is_named_like_data(path) && Config::load(path).is_ok())
 }

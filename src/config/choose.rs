@@ -37,6 +37,12 @@ impl Config {
     /// ```
     pub fn choose_from_data(&mut self) -> Result<Vec<(&'static str, String)>> {
         self.check().map_err(|error| self.locate(error))?;
+        if let Some(files) = self.data.site_files() {
+            (self.data.path, self.data.paths) = (None, files);
+        }
+        if !self.data.paths.is_empty() {
+            return self.choose_from_site_files();
+        }
         if self.origin.path.is_some() && !self.leaves_model_open() && !self.leaves_nodes_open() {
             return Ok(Vec::new());
         }
@@ -47,6 +53,27 @@ impl Config {
         rows.keep_for(&self.data);
         self.read_ahead = rows;
         Ok(choices.into_iter().flatten().collect())
+    }
+
+    /// There is a node for each file, and the largest file tells the most about the target.
+    fn choose_from_site_files(&mut self) -> Result<Vec<Choice>> {
+        let mut choices = Vec::new();
+        let sizes =
+            self.data.paths.iter().filter_map(|path| Some((path.metadata().ok()?.len(), path)));
+        let path = sizes.max().map(|largest| largest.1.clone());
+        if path.is_some() && self.leaves_model_open() && self.data.labels.is_none() {
+            let one = data::DataConfig { path, paths: Vec::new(), ..self.data.clone() };
+            if let Some((survey, _)) = data::survey(&one).map_err(|error| self.locate(error))? {
+                choices.extend(
+                    self.choose_target(&survey).into_iter().chain(self.choose_model(&survey)),
+                );
+            }
+        }
+        if self.leaves_nodes_open() {
+            self.topology.nodes = Some(self.data.paths.len());
+            choices.push(("topology.nodes", "one for each file".into()));
+        }
+        Ok(choices)
     }
 
     fn leaves_model_open(&self) -> bool {

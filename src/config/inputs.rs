@@ -42,6 +42,16 @@ impl Config {
         Ok(())
     }
 
+    /// Whether `data.test_path` names a file that is trained on.
+    pub(crate) fn tests_on_training_file(&self) -> bool {
+        let Some(test) = self.data.test_path.as_ref().filter(|path| path.is_file()) else {
+            return false;
+        };
+        let mut training =
+            self.data.path.iter().chain(&self.data.paths).filter(|path| path.is_file());
+        training.any(|path| same_file::is_same_file(path, test).unwrap_or(false))
+    }
+
     fn inputs(&self, graph: Option<&Graph>) -> Vec<(&'static str, PathBuf)> {
         let data = &self.data;
         // `model.start_from` is not among them: a model that is trained on replaces its earlier self.

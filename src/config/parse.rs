@@ -12,6 +12,9 @@ use crate::{Error, Result};
 /// How alike a typo and a known word must be for the word to be suggested.
 const SUGGESTION_LIKENESS: f64 = 0.8;
 
+/// The parser takes some 24 times a text's size.
+const MOST_BYTES: usize = 32 << 20;
+
 /// The file that a config came from, and the line of each dotted key in it.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Origin {
@@ -40,6 +43,10 @@ impl Origin {
 }
 
 pub(super) fn parse(text: &str, path: Option<PathBuf>) -> Result<Config> {
+    if let Some(path) = path.as_ref().filter(|_| text.len() > MOST_BYTES) {
+        let cause = format_args!("this is over the limit of {} MiB for a config", MOST_BYTES >> 20);
+        return Err(Error::config(cause).at(path.display()));
+    }
     let line_of =
         |offset: usize| text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
     let mut origin = Origin { path, ..Origin::default() };

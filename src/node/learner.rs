@@ -127,7 +127,7 @@ impl Learner {
             id,
             weights: Weights::new(start),
             age,
-            share: problem.share(source.rows()),
+            share: problem.step_weight(id, source.rows()),
             interval: problem.interval(id),
             tuning: None,
             plain,

@@ -42,6 +42,8 @@ pub(crate) struct Problem {
     /// For a strategy with one node, how many nodes' data it holds.
     pub pooled_sites: Option<u32>,
     stable_step: f64,
+    /// By node, under a defense.
+    step_factors: Vec<f32>,
     /// The nodes that have rows.
     holders: usize,
     decay_steps: f64,
@@ -94,6 +96,10 @@ impl Problem {
                 ),
             },
             stable_step: if has_rows { model.stable_step(&stats) } else { f64::INFINITY },
+            step_factors: match settings.defense.is_on() && !model.is_custom() {
+                true => super::defense::steps::step_factors(&data),
+                false => Vec::new(),
+            },
             mean_rows: data.train_rows().unwrap_or(0) as f64 / graph.nodes() as f64,
             holders: data.node_rows.iter().filter(|&&rows| rows > 0).count(),
             queues: Queues::new(&settings.stream),
@@ -230,6 +236,11 @@ impl Problem {
         } else {
             1.0
         }
+    }
+
+    /// What a node with `rows` stored rows multiplies its steps by.
+    pub fn step_weight(&self, node: NodeId, rows: usize) -> f32 {
+        self.share(rows) * self.step_factors.get(node as usize).unwrap_or(&1.0)
     }
 
     /// How many steps the mean node takes for each of this node's.

@@ -179,8 +179,10 @@ impl Node {
         let mut learner =
             Learner::new(stored.id, Params::default(), stored.age, Vec::new(), problem);
         let feed = maybe(stored.feed, |feed| Feed::load(feed, problem))?;
-        learner.share =
-            problem.share(learner.source.rows() + feed.as_ref().map_or(0, |feed| feed.brought));
+        learner.share = problem.step_weight(
+            learner.id,
+            learner.source.rows() + feed.as_ref().map_or(0, |feed| feed.brought),
+        );
         maybe(stored.queue, |queue| problem.queues.load(stored.id, queue, problem.data.features))?;
         learner.weights = Weights::load(stored.weights, model)?;
         learner.extra.carry = maybe(stored.carry, |carry| model.load(&carry))?;

@@ -154,15 +154,18 @@ pub(super) fn choose(
     if auto || private_rows {
         config.training.weighting = Weighting::Nodes;
     }
+    // Noisy steps keep honest nodes so far apart that a lie passes among them.
+    if config.privacy.is_none() && (auto || config.data.rules() >= 3) {
+        choose_steps(config, data, auto);
+    }
     if auto && config.privacy.is_none() {
-        choose_steps(config, data);
         data.warnings.push("under `defense.liars`, `auto` does without pooled statistics, a tracker and a check of convergence, since liars could falsify them: it takes a fixed number of plain steps".into());
     }
     config.training.algorithm = Algorithm::Pairwise;
     Ok(())
 }
 
-fn choose_steps(config: &mut Config, data: &Dataset) {
+fn choose_steps(config: &mut Config, data: &Dataset, auto: bool) {
     // Other workers' counts are claims, and a few false ones do not move the median.
     let mut counts = data.node_rows.clone();
     let rows = f64::from(*counts.select_nth_unstable(data.node_rows.len() / 2).1).max(1.0);
@@ -177,7 +180,7 @@ fn choose_steps(config: &mut Config, data: &Dataset) {
     ];
     let [l1, l2, spread, batch, averaging, schedule] = keys.map(|key| config.leaves_open(key));
     let Config { model, training, .. } = config;
-    if l1 && l2 && !model.is_regression() {
+    if auto && l1 && l2 && !model.is_regression() {
         model.l2 = (rows * nodes).recip();
     }
     if spread {
@@ -194,7 +197,7 @@ fn choose_steps(config: &mut Config, data: &Dataset) {
         let steps = (PASSES * rows / training.batch_size as f64).max(FEWEST_STEPS);
         training.updates = Some(CountOr::Count((steps * updates_a_step) as u64));
     }
-    if let Some(budget) = training.budget().filter(|_| schedule) {
+    if let Some(budget) = training.budget().filter(|_| auto && schedule) {
         training.schedule = Schedule::Linear;
         training.decay_steps.get_or_insert((budget as f64 / updates_a_step).max(1.0));
     }

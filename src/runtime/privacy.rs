@@ -4,9 +4,10 @@ use std::path::{Path, PathBuf};
 
 use meshgrad_base::files::write_atomically;
 use meshgrad_base::setting::CountOr;
-use meshgrad_formats::data::Dataset;
+use meshgrad_formats::data::{Dataset, Declared, Partition};
 use meshgrad_learning::ClassWeight;
 use meshgrad_learning::rows::Task;
+use meshgrad_learning::schema::Layout;
 use serde::{Deserialize, Serialize};
 
 use super::scenario::Scenario;
@@ -30,7 +31,7 @@ const LEDGER_VERSION: u32 = 1;
 
 /// Refuses what would let rows out by another way than their noisy gradients.
 pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
-    let (Config { training, model, .. }, Some(_)) = (config, &config.privacy) else {
+    let (Config { training, model, data, .. }, Some(_)) = (config, &config.privacy) else {
         return Ok(());
     };
     let properties = training.algorithm.properties();
@@ -53,6 +54,21 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
             "`model.class_weight = \"balanced\"` would publish the classes' counts; under `[privacy]`, give each weight",
         ),
         (
+            matches!(
+                data.partition(),
+                Partition::Sorted | Partition::Dirichlet | Partition::Shards
+            ),
+            "`data.partition` deals rows by their targets, so one row could move others between nodes; under `[privacy]`, use \"iid\", \"unequal\" or \"column\"",
+        ),
+        (
+            data.stratify == Some(true) && data.test_fraction > 0.0 && data.test_path.is_none(),
+            "`data.stratify` would publish the classes' counts in the test rows, so it does not go with `[privacy]`",
+        ),
+        (
+            config.tests_on_training_file(),
+            "`data.test_path` is a training file, and test rows get no privacy; give public rows, or none",
+        ),
+        (
             hooks.model.is_some(),
             "`[privacy]` must clip each row's gradient, and a custom model gives only that of a batch",
         ),
@@ -63,10 +79,21 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
 pub(super) const STORED_ROWS: &str = "`[privacy]` accounts for rows that are stored from the start, and for no streamed or fresh samples; use files, arrays or `data.rows_per_node`";
 
 /// Fills in the steps and their size, from what is public alone, and takes the rows out of `data`.
-pub(super) fn choose(config: &mut Config, data: &mut Dataset) -> Result<Option<Privacy>> {
+pub(super) fn choose(
+    config: &mut Config,
+    data: &mut Dataset,
+    has_start: bool,
+) -> Result<Option<Privacy>> {
     let [schedule, spread] =
         ["training.schedule", "model.start_spread"].map(|key| config.leaves_open(key));
     let Some(mut privacy) = config.privacy.clone() else { return Ok(None) };
+    let scaled = privacy.public.contains(&Declared::Scaling);
+    let from_libsvm =
+        config.data.names_files() && matches!(data.schema.layout, Layout::Indexed { .. });
+    Error::refuse([(
+        from_libsvm && !scaled && config.data.rules() >= 3,
+        "the largest index in a LIBSVM file sets the model's width, which would give away a row with a rare feature; if it is no secret which features occur, add \"scaling\" to `privacy.public`",
+    )])?;
     let Config { training, model, wake, .. } = config;
     let rows =
         data.train_rows().filter(|&rows| rows > 0).ok_or_else(|| Error::config(STORED_ROWS))?;
@@ -114,7 +141,8 @@ pub(super) fn choose(config: &mut Config, data: &mut Dataset) -> Result<Option<P
     })?;
     let noise =
         accountant.noise_multiplier * holders.sqrt() / (privacy.sampling_rate * rows as f64);
-    let unit = if data.task == Task::Regression {
+    let regression = data.task == Task::Regression;
+    let unit = if regression && scaled {
         data.stats.target_spread().max(f64::MIN_POSITIVE) / 4.0
     } else {
         1.0
@@ -139,6 +167,14 @@ pub(super) fn choose(config: &mut Config, data: &mut Dataset) -> Result<Option<P
         (
             privacy.delta * rows as f64 / holders >= 1.0,
             "`privacy.delta` is so large that a node may give away a whole row; keep it well below one over a node's rows",
+        ),
+        (
+            has_start,
+            "epsilon covers this run's steps alone; if the model in `start_from` was trained on the same rows, add its epsilon, and if it had none, this model is not private",
+        ),
+        (
+            regression && !scaled,
+            "under `[privacy]`, the target is not centered or scaled, and trains badly unless it lies between about -10 and 10; scale it beforehand, or add \"scaling\" to `privacy.public`",
         ),
         (
             unmeasured,

@@ -104,6 +104,7 @@ impl Scenario {
         config.check()?;
         defense::check(config, &hooks).and(privacy::check(config, &hooks))?;
         inference::check(config, &hooks)?;
+        let has_start = config.model.start_from.is_some() || matches!(start, Start::Given(_));
         let start = start.open(config.model.start_from.as_deref())?;
         let site = transport.and_then(|transport| transport.site());
         let Built { mut graph, mut notes, warnings } = match &site {
@@ -123,6 +124,15 @@ impl Scenario {
             graph.require_connected().and(defense::require_neighbors(config, &graph))?;
         }
         config.check_nodes(graph.nodes())?;
+        // Each worker may call the files otherwise, and `{node}` in `data.labels` stays a number.
+        if transport.is_none()
+            && graph.names().is_none()
+            && config.data.labels.is_none()
+            && let Some(names) =
+                config.data.site_names().filter(|names| names.len() == graph.nodes())
+        {
+            graph = graph.with_names(names);
+        }
 
         let hosted = transport.map(|transport| transport.meet(config, &graph)).transpose()?;
         let private_rows = Cell::new(false);
@@ -139,7 +149,7 @@ impl Scenario {
             names: graph.names(),
             withhold: match &config.privacy {
                 Some(privacy) => Some(Withhold::Secret(&privacy.public)),
-                None => config.defense.is_on().then_some(Withhold::Untrusted),
+                None => config.defense.is_on().then_some(Withhold::Untrusted(config.defense.liars)),
             },
             read_ahead: Some(&config.read_ahead),
             site: site.as_ref().map(|site| site.own),
@@ -167,7 +177,7 @@ impl Scenario {
         inference::check_data(&mut config, &mut data)?;
         mislabel_rows(&config.faults.liars, &mut data);
         defense::choose(&mut config, &graph, &mut data, [transport.is_some(), private.is_some()])?;
-        let privacy = privacy::choose(&mut config, &mut data)?;
+        let privacy = privacy::choose(&mut config, &mut data, has_start)?;
         let slow_links = transport.is_some() || config.faults.any();
         let own_model = custom::model(&config, &data, &hooks)?;
         let choices = Choices {

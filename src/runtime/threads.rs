@@ -25,8 +25,8 @@ const COSTLY_MEMBERS: usize = 2;
 /// More threads must promise this much more speed, since the estimate is rough.
 const WORTHWHILE: f64 = 1.05;
 
-/// Tracking keeps a core busy with its checks, and with few nodes a thread it needs more updates. So
-/// up to this many nodes, it leaves them that core.
+/// With few nodes a thread, tracking needs more updates. So up to this many nodes, it leaves a core to
+/// the snapshots.
 const FEW_TRACKING_NODES: usize = 100;
 
 /// The shard of each node, and the number of shards.
@@ -39,7 +39,7 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
     if let Some(threads) = runtime.threads.count() {
         return split((threads as usize).min(graph.nodes()));
     }
-    let cores = meshgrad_base::thread::cores() - usize::from(checks_need_a_core(graph, scenario));
+    let cores = meshgrad_base::thread::cores() - usize::from(spares_a_core(graph, scenario));
     let cores = cores.min(graph.nodes());
     let mut best = (split(1), speed(graph, scenario, cost, &split(1)));
     while best.0.1 < cores && !scenario.config.faults.any() {
@@ -53,8 +53,8 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
     best.0
 }
 
-fn checks_need_a_core(graph: &Graph, scenario: &Scenario) -> bool {
-    // A step visits every feature and a check only the rows' values, which may be far fewer.
+fn spares_a_core(graph: &Graph, scenario: &Scenario) -> bool {
+    // A step visits every feature and a snapshot only the rows' values, which may be far fewer.
     let light = scenario.data.density() * (scenario.config.training.batch_size as f64) < 1.0;
     scenario.properties.tracks && graph.nodes() <= FEW_TRACKING_NODES && !light
 }

@@ -260,3 +260,17 @@ fn checkpoints_of_format_version_2_go_on_as_if_never_stopped_on_any_kernels() {
     }
     assert!(of_other_kernels > 0);
 }
+
+/// It is `checkpoints-v2/tracking.toml`, stopped under message loss.
+#[test]
+fn a_checkpoint_of_format_version_3_goes_on_to_the_optimum() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("checkpoint.bin"), include_bytes!("../fixtures/checkpoint-v3.bin"))
+        .unwrap();
+    let resumed =
+        Builder::from_checkpoint(dir.path()).unwrap().time_limit(Duration::from_secs(3600));
+    assert_eq!(
+        resumed.set("training.updates=auto").unwrap().run().unwrap().summary().converged,
+        Some(true)
+    );
+}

@@ -106,6 +106,16 @@ fn an_honest_node_with_unusual_rows_still_teaches_the_others() {
 }
 
 #[test]
+fn liars_that_negate_their_model_do_no_harm_under_a_budget() {
+    let case =
+        format!("{SMALL}; {}; training.algorithm=pairwise; training.updates=20000", ENGINES[0]);
+    let error =
+        |more: &str| run(&format!("{case}; {more}")).summary().metrics.node_test_error.unwrap();
+    let defended = error(&format!("defense.liars=2; {}", liars(&[2, 7], "flip")));
+    assert!(defended < error("") + 0.02, "{defended}");
+}
+
+#[test]
 fn defended_runs_replay_and_resume_to_the_same_bits() {
     for attack in ATTACKS.into_iter().chain(["hold"]) {
         let shell = Shell::new();

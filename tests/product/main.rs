@@ -24,6 +24,7 @@ mod release;
 mod replay;
 mod report;
 mod rig;
+mod site_files;
 mod sites;
 mod streaming;
 mod stress;

@@ -188,3 +188,11 @@ fn fashion_mnist_is_learned_at_epsilon_3_and_1() {
         );
     }
 }
+
+#[test]
+fn a_tiny_l1_penalty_leaves_the_model_as_good() {
+    let error = |more| {
+        run(&format!("{SMALL}; {}; {more}", ENGINES[0])).summary().metrics.test_error.unwrap()
+    };
+    assert!(error("model.l1=1e-6") < error("") + 0.05);
+}

@@ -76,6 +76,12 @@ impl Draft {
         Ok(true)
     }
 
+    /// The same nodes, without the listed edges that are `dropped`.
+    pub fn without(&self, dropped: &[bool]) -> Self {
+        let kept = self.edges.iter().zip(dropped).filter(|(_, dropped)| !**dropped);
+        Self { numbers: self.numbers.clone(), edges: kept.map(|(edge, _)| *edge).collect() }
+    }
+
     /// The ids and the edges, in order of appearance.
     pub fn into_parts(self) -> (Vec<String>, Vec<(u32, u32)>) {
         let mut ids = vec![String::new(); self.numbers.len()];

@@ -97,10 +97,10 @@ fn a_repeat_goes_as_a_hash_while_it_is_trusted_and_is_lost_if_the_first_was() {
 }
 
 #[test]
-fn version_2_has_this_header_and_others_are_named() {
+fn version_3_has_this_header_and_others_are_named() {
     let mut bytes = Fragment::cut(ORIGIN, 16, b"ab", 9).next().unwrap().encode();
     let numbers = [5u64, 7, 18, 0, 2].map(u64::to_le_bytes).concat();
-    assert_eq!(bytes, [b"MESH\x02\0\0\x02\0\0\0", &numbers[..], b"ab"].concat());
+    assert_eq!(bytes, [b"MESH\x03\0\0\x02\0\0\0", &numbers[..], b"ab"].concat());
     bytes[4] = 1;
     assert_eq!(Fragment::decode(&bytes[..42]), Err(DecodeError::Version(1)));
 }

@@ -3,6 +3,7 @@
 
 mod clipping;
 mod leases;
+pub(super) mod steps;
 
 pub(super) use clipping::Clipping;
 pub(super) use leases::Leases;

@@ -109,6 +109,7 @@ impl Sweep {
         // Seed by seed, so that an interrupted sweep has something on every case.
         todo.sort_by_key(|&(_, at)| at);
         let runs = grid.files.runs().count();
+        warn_of_total_budget(&grid);
         let (reused, mut results) = (runs - todo.len(), Vec::new());
         let work = |place: (usize, usize), halted: &AtomicBool| {
             let record = self.train(grid.config(place.0, run(place).seed), halted).transpose()?;
@@ -170,5 +171,23 @@ impl Sweep {
             }
         }
         Ok(Some(Record::of(&network.wait().blocking()?)))
+    }
+}
+
+/// Each private run spends a budget of its own on the same rows.
+fn warn_of_total_budget(grid: &Grid) {
+    let (mut runs, mut epsilon, mut delta) = (0, 0.0, 0.0);
+    for (case, of) in grid.files.cases.iter().enumerate() {
+        let config = grid.config(case, 0);
+        if let Some(privacy) = config.privacy.as_ref().filter(|_| config.data.names_files()) {
+            runs += of.runs.len();
+            epsilon += privacy.epsilon.unwrap_or(0.0) * of.runs.len() as f64;
+            delta += privacy.delta * of.runs.len() as f64;
+        }
+    }
+    if runs > 1 {
+        log::warn!(
+            "the sweep's {runs} private runs read the same rows, so together they spend up to epsilon {epsilon:.2} and delta {delta:.1e}"
+        );
     }
 }

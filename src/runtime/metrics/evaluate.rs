@@ -230,7 +230,8 @@ impl Evaluator {
             }
             sums
         };
-        if precision == Precision::Final && hooks.loss.is_none() {
+        // Pruning reads the rows, which a private run has put away.
+        if precision == Precision::Final && hooks.loss.is_none() && self.0.privacy.is_none() {
             model.prune(&mut mean, data.train_rows().unwrap_or(data.train.len()), &survey);
         }
         mean

@@ -101,6 +101,10 @@ impl Supervisor {
                 self.resume(ctx);
                 let _ = reply.send(Ok(()));
             }
+            // The simulator's last checkpoint was taken before its drain, and must stay.
+            Request::Checkpoint(reply) if self.is_simulated() && self.ending.is_some() => {
+                self.answer_after_writes(reply);
+            }
             // The simulator is saved with all that is in flight, since a drain would change its course.
             Request::Checkpoint(reply) if self.is_simulated() => self.save_for(reply, ctx),
             Request::Saved => self.schedule_checkpoint(ctx),

@@ -45,6 +45,13 @@ impl Supervisor {
         });
     }
 
+    /// Tells a caller, if there is one, that the checkpoints taken so far are written.
+    pub(super) fn answer_after_writes(&self, reply: Option<Reply<()>>) {
+        if let Some(reply) = reply {
+            self.recorder.submit(move |_| drop(reply.send(Ok(()))));
+        }
+    }
+
     pub(super) fn save_for_ending(&self) {
         if self.run.checkpoint.is_some() {
             let publisher = self.run.publisher.clone();

@@ -210,7 +210,17 @@ impl<'a> Encoder<'a> {
     fn append_sparse(&mut self, sparse: &SparseRows, rows: &[u32], remarks: &mut Remarks) {
         let first_index = match self.schema.layout {
             Layout::Indexed { first_index } => first_index as usize,
-            _ => usize::from(!sparse.columns.contains(&0)),
+            _ if sparse.columns.contains(&0) => 0,
+            _ => {
+                let features = self.schema.features;
+                if !sparse.columns.contains(&(features as u32)) {
+                    remarks.warn(format!(
+                        "its indices are taken to start at 1, though it has neither 0 nor {features}; \
+                         if they start at 0, add `0:0` to a row"
+                    ));
+                }
+                1
+            }
         };
         let known = first_index..first_index + self.schema.features;
         let mut unknown = BTreeSet::new();

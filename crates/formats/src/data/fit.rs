@@ -20,6 +20,8 @@ const MAX_LEVELS: usize = 1000;
 /// A text column with more values than this is often dates, free text or numbers in an unknown
 /// spelling.
 const MANY_LEVELS: usize = 100;
+/// The level of the empty cells in a column that has only one value.
+const BLANK: &str = "(blank)";
 /// Fewer cells than this can all differ without being identifiers.
 const IDENTIFIER_CELLS: u64 = 10;
 /// Numeric labels are taken for measurements if there are more than this many, and also fewer than
@@ -222,9 +224,15 @@ fn fit_column(
                 "column `{name}` holds numbers, so `{word}` in it is taken as missing"
             ));
         }
-        features.push(Feature { moments: *moments, bounded: false });
+        let (mut moments, mut fill) = (*moments, moments.mean);
+        if (moments.min, moments.max) == (1.0, 1.0) && moments.count < rows && config.rules() >= 3 {
+            remarks.note(format!("column `{name}` holds only 1 and blanks, so a blank is 0"));
+            moments.merge(&Moments::zeros(rows - moments.count));
+            fill = 0.0;
+        }
+        features.push(Feature { moments, bounded: false });
         let missing = column.words.iter().cloned().collect();
-        return Ok(Column::Number { name, fill: moments.mean, missing });
+        return Ok(Column::Number { name, fill, missing });
     }
     let (holder, mut counts) = (format!("column `{name}`"), column.levels.clone());
     if !config.has_first_rules() {
@@ -236,15 +244,20 @@ fn fit_column(
     if counts.is_empty() {
         return Err(format!("{holder} has no value in any training row"));
     }
+    // Filling a tick box's blanks with its only value would erase it.
+    let blanks = rows.saturating_sub(counts.values().sum());
+    let is_tick = counts.len() == 1 && blanks > 0 && config.rules() >= 3;
+    if is_tick {
+        *counts.entry(BLANK.into()).or_default() += blanks;
+    }
     let mut by_count: Vec<_> = counts.iter().collect();
     by_count.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+    let filler = if is_tick { BLANK } else { by_count[0].0 };
     let mut levels: Vec<_> =
         by_count.iter().take(MAX_LEVELS).map(|&(level, _)| level.clone()).collect();
     sort_names(&mut levels);
-    let fill = levels
-        .iter()
-        .position(|level| level == by_count[0].0)
-        .expect("the most frequent level is kept");
+    let fill =
+        levels.iter().position(|level| level == filler).expect("the most frequent level is kept");
     if by_count.len() > MANY_LEVELS {
         remarks.warn(format!(
             "column `{name}` holds {} different texts, such as `{}`, and becomes {} one-hot \

@@ -20,6 +20,7 @@ mod read;
 mod roles;
 mod settings;
 mod site;
+mod site_files;
 mod site_scales;
 mod split;
 mod summary;

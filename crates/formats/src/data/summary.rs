@@ -192,7 +192,7 @@ impl Profile {
         (column, moments)
     }
 
-    fn merge(&mut self, mut other: Self) -> Result<()> {
+    pub fn merge(&mut self, mut other: Self) -> Result<()> {
         let differ = |how: String| {
             Error::input(format_args!("{} does not match {}: {how}", other.origin, self.origin))
         };

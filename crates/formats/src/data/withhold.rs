@@ -34,15 +34,15 @@ pub enum Declared {
 pub enum Withhold<'a> {
     /// All but these are secret.
     Secret(&'a [Declared]),
-    /// Other workers could falsify them.
-    Untrusted,
+    /// So many sites could falsify them.
+    Untrusted(usize),
 }
 
 impl Withhold<'_> {
     fn allows(self, statistic: Declared) -> bool {
         match self {
             Self::Secret(public) => public.contains(&statistic),
-            Self::Untrusted => statistic == Declared::Classes,
+            Self::Untrusted(_) => statistic == Declared::Classes,
         }
     }
 
@@ -77,6 +77,18 @@ impl Withhold<'_> {
             rows.saturating_mul(width as u64)
         };
         profile.max_square_norm = width as f64 * spread * spread;
+        if let (Form::Table { columns, .. }, Self::Secret(_)) = (&profile.form, self) {
+            // One number in an empty column must not decide whether the model has it.
+            for (column, numbers) in columns.iter().zip(&mut profile.moments) {
+                if column.levels.is_empty()
+                    && !column.identifier
+                    && column.times.is_none()
+                    && !scaling
+                {
+                    numbers.count = rows;
+                }
+            }
+        }
         if !scaling {
             let fixed = Moments {
                 count: rows,
@@ -109,7 +121,7 @@ impl Withhold<'_> {
                     ", or add \"levels\" (for dates, \"scaling\") to `privacy.public`",
                 ],
             ),
-            Self::Untrusted => ("under `defense.liars` with each worker's own files", [""; 2]),
+            Self::Untrusted(_) => ("under `defense.liars` with each worker's own files", [""; 2]),
         };
         let is_picture =
             matches!(profile.form, Form::Matrix { bytes, shape } if bytes || shape.is_some());

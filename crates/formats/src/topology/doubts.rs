@@ -40,6 +40,8 @@ pub(super) struct Doubts {
     worded_pairs: (HashSet<[String; 2]>, usize),
     widest: usize,
     zeros: Option<Zeros>,
+    /// For each row, whether its weight is 0.
+    pub(super) is_zero: Vec<bool>,
 }
 
 /// Edges whose first further field is 0 or false.
@@ -74,6 +76,7 @@ impl Doubts {
 
         let ends = columns.map(|column| row.field(column));
         let weight = rest.first().and_then(|field| real(field).or(truth(field)));
+        self.is_zero.push(weight == Some(0.0));
         if weight == Some(0.0) && ends[0] != ends[1] {
             let column = row.fields.len() - rest.len();
             self.zeros.get_or_insert(Zeros { line: row.line, column, rows: 0 }).rows += 1;
@@ -94,31 +97,33 @@ impl Doubts {
         });
     }
 
-    /// A matrix in long form lists every pair, and marks those that are no edges by a zero.
+    /// A matrix in long form lists every pair, and marks those that are no edges by a zero. Those are
+    /// left out by taking the `weighted` edges for the `graph`. Returns a warning.
     pub(super) fn zero_weights(
         &self,
-        graph: &Graph,
+        graph: &mut Graph,
+        weighted: Draft,
         header: Option<&Row>,
-    ) -> Parsed<Option<String>> {
-        let Some(Zeros { line, column, rows }) = self.zeros else { return Ok(None) };
+    ) -> Option<String> {
+        let &Zeros { line, column, rows } = self.zeros.as_ref()?;
         let nodes = graph.nodes();
         if nodes > 3 && 2 * graph.edge_count() == nodes * (nodes - 1) {
-            let cause = format_args!(
-                "every pair of nodes is listed, {} with the weight 0; remove the rows that are no \
-                 edges or, if all are, {FORCE}",
+            *graph = weighted.finish().graph;
+            return Some(format!(
+                "every pair of nodes is listed, so took {} with the weight 0 as no edges; if they \
+                 are edges, {FORCE}",
                 counted(rows, "row")
-            );
-            return Err(Fault::at(line, cause));
+            ));
         }
         let names = header.map(Row::column_names).unwrap_or_default();
         if !names.get(column).is_some_and(|name| WEIGHT_NAMES.contains(&name.as_str())) {
-            return Ok(None);
+            return None;
         }
-        Ok(Some(format!(
+        Some(format!(
             "took {} with the weight 0 as edges, the first on line {line}; remove them or, if they \
              are edges, {FORCE}",
             counted(rows, "row")
-        )))
+        ))
     }
 
     pub(super) fn is_uneven(&self) -> bool {

@@ -79,9 +79,11 @@ fn parse(input: &Input) -> Parsed<Built> {
             counted(doubts.with_attributes, "edge")
         ));
     }
+    let in_doubt = config.format.is_none() && doubts.is_zero.contains(&true);
+    let weighted = in_doubt.then(|| draft.without(&doubts.is_zero));
     let mut built = draft.finish();
-    if config.format.is_none() {
-        built.warnings.extend(doubts.zero_weights(&built.graph, top.header.as_ref())?);
+    if let Some(weighted) = weighted {
+        built.warnings.extend(doubts.zero_weights(&mut built.graph, weighted, top.header.as_ref()));
     }
     built.notes.splice(..0, notes);
     built.warnings.extend(top.warnings);

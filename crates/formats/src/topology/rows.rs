@@ -251,7 +251,8 @@ impl Row<'_> {
         let first = self.field(0);
         let opens_cell =
             first.rsplit_once('"').is_some_and(|(before, _)| before.ends_with(SEPARATORS));
-        let cut_quote = opens_cell && !first.matches('"').count().is_multiple_of(2);
+        let cut_quote =
+            (opens_cell || first.starts_with('"')) && !first.matches('"').count().is_multiple_of(2);
         self.fields.len() > 1 && !cut_quote && !cut_number && (numbers < 2 || numbers < words.len())
     }
 }

@@ -81,6 +81,9 @@ pub struct Reading {
     pub separator: Option<char>,
     pub decimal: Option<char>,
     pub missing: Option<Vec<String>>,
+    /// Whether Parquet and Arrow times were read in their own zones, and durations in seconds.
+    #[serde(default)]
+    pub declared_times: bool,
 }
 
 /// A scaling of the features, fitted on the training rows.

@@ -1,5 +1,7 @@
 //! Splits each part into training and test rows, and summarizes the former.
 
+use std::collections::BTreeMap;
+
 use super::Part;
 use crate::data::raw::{Cells, Raw, Remarks};
 use crate::data::roles::{self, RoleSums};
@@ -58,6 +60,20 @@ pub(super) fn all(
         splits.push(SplitRows { train, held_out });
     }
     Ok((splits, summary))
+}
+
+/// Summarizes the training rows of each file, or of each site that a column names.
+pub(super) fn by_site(parts: &[Part], splits: &[SplitRows]) -> Vec<Profile> {
+    let mut profiles = Vec::new();
+    for (Part { origin, raw, .. }, split) in parts.iter().zip(splits) {
+        let mut sites = BTreeMap::<_, Vec<u32>>::new();
+        for &row in &split.train {
+            let site = raw.sites.as_ref().and_then(|sites| sites.codes[row as usize]);
+            sites.entry(site).or_default().push(row);
+        }
+        profiles.extend(sites.values().map(|rows| Profile::of(origin, raw, rows)));
+    }
+    profiles
 }
 
 fn settle_columns(

@@ -4,6 +4,7 @@ mod agree;
 mod hold_out;
 mod selection;
 mod share;
+mod trim;
 
 use meshgrad_base::names::some_of;
 use meshgrad_base::random::{Purpose, stream};
@@ -48,7 +49,13 @@ pub(super) fn prepare(
     let (splits, own) = hold_out::all(&mut parts, testing, config, want, &mut remarks)?;
     let (mut summary, withheld) = agree::with_others(own, pooled, config, want)?;
 
-    let profile = take_profile(&mut summary, &parts)?;
+    let mut profile = take_profile(&mut summary, &parts)?;
+    let mut is_trimmed = false;
+    if let (Some(Withhold::Untrusted(liars)), None, 3..) =
+        (want.withhold, &withheld, config.rules())
+    {
+        is_trimmed = trim::apply(&mut profile, hold_out::by_site(&parts, &splits), liars)?;
+    }
     let rows = profile.rows as f64;
     let Fitted { mut schema, sparse, stats } = fit(&profile, config, want.regression, &mut remarks)
         .map_err(|error| error.at(&profile.origin))?;
@@ -90,7 +97,7 @@ pub(super) fn prepare(
             "what was found in the rows is not shown; inspect them without `[privacy]` to see it",
         );
     }
-    if !pooled && want.agree.is_some() || secret {
+    if !pooled && want.agree.is_some() || secret || is_trimmed {
         dataset.stats = stats;
     }
     remarks.warnings.extend(withheld.into_iter().flatten());

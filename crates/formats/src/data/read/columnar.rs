@@ -3,6 +3,7 @@
 
 use jiff::SignedDuration;
 use jiff::civil::{DateTime, Time};
+use jiff::tz::TimeZone;
 
 use super::number::excerpt;
 use super::sheet::{Sheet, SheetColumn};
@@ -44,6 +45,8 @@ pub(super) enum Value<'a> {
 pub(super) struct Leaf {
     pub name: String,
     pub meaning: Meaning,
+    /// Moments are read by this zone's clock, as a text file would show them.
+    pub zone: TimeZone,
     categorical: bool,
     in_lists: bool,
     /// Empty until a row shows the length of the lists.
@@ -90,6 +93,7 @@ impl Leaf {
         let mut leaf = Self {
             name,
             meaning,
+            zone: TimeZone::UTC,
             categorical,
             in_lists,
             columns: Vec::new(),
@@ -100,6 +104,12 @@ impl Leaf {
             leaf.columns.push(leaf.column(&leaf.name));
         }
         leaf
+    }
+
+    /// Whether it is an unnamed index of pandas that holds no times.
+    pub fn is_row_number(&self) -> bool {
+        let unnamed = self.name.starts_with("__index_level_") || self.name == "__null_dask_index__";
+        unnamed && !matches!(self.meaning, Meaning::Moment(_))
     }
 
     fn column(&self, name: &str) -> SheetColumn {
@@ -136,9 +146,11 @@ impl Leaf {
                 Value::Null => column.add(Cell::Missing),
                 Value::Bool(value) => column.add(Cell::Bool(value)),
                 Value::Float(value) => column.add(Cell::Number(value)),
-                Value::Whole(value) => add_whole(column, value, self.meaning).map_err(|error| {
-                    error.at(format_args!("row {}, column {}", self.rows, excerpt(&self.name)))
-                }),
+                Value::Whole(value) => {
+                    add_whole(column, value, self.meaning, &self.zone).map_err(|error| {
+                        error.at(format_args!("row {}, column {}", self.rows, excerpt(&self.name)))
+                    })
+                }
                 Value::Bytes(bytes) => {
                     let Some(text) = str::from_utf8(bytes).ok().filter(|text| !text.contains('\0'))
                     else {
@@ -153,7 +165,12 @@ impl Leaf {
     }
 }
 
-fn add_whole(column: &mut SheetColumn, value: i128, meaning: Meaning) -> Result<()> {
+fn add_whole(
+    column: &mut SheetColumn,
+    value: i128,
+    meaning: Meaning,
+    zone: &TimeZone,
+) -> Result<()> {
     let span = |unit: i128| {
         let nanoseconds = value.checked_mul(unit)?;
         let seconds = nanoseconds.div_euclid(SECOND).try_into().ok()?;
@@ -170,7 +187,11 @@ fn add_whole(column: &mut SheetColumn, value: i128, meaning: Meaning) -> Result<
             format!("{value}e{}", -i64::from(scale)).parse().ok().map(Cell::Number)
         }
         Meaning::Moment(unit) => {
-            span(unit).and_then(|span| EPOCH.checked_add(span).ok()).map(Cell::Time)
+            let in_utc = span(unit).and_then(|span| EPOCH.checked_add(span).ok());
+            // Only the last day of the year 9999, which stands for "never", has no timestamp.
+            let local =
+                |time| TimeZone::UTC.to_timestamp(time).map_or(time, |at| zone.to_datetime(at));
+            in_utc.map(local).map(Cell::Time)
         }
         Meaning::TimeOfDay(unit) => {
             span(unit).map(|span| Cell::TimeOfDay(Time::MIN.wrapping_add(span)))
@@ -190,12 +211,11 @@ pub(super) fn table(
     leaves.sort_by_key(|leaf| !index.contains(&*leaf.name));
     let (mut columns, mut lost) = (Vec::new(), Vec::new());
     for leaf in leaves {
-        let unnamed = leaf.name.starts_with("__index_level_") || leaf.name == "__null_dask_index__";
         match leaf.unusable {
             Some(cause) => {
                 lost.push(format!("column {} is left out: {cause}", excerpt(&leaf.name)))
             }
-            None if unnamed && !matches!(leaf.meaning, Meaning::Moment(_)) => {
+            None if leaf.is_row_number() => {
                 context.remarks.note("the unnamed index of pandas is left out");
             }
             None => columns.extend(leaf.columns),

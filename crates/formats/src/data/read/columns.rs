@@ -178,6 +178,7 @@ pub(super) fn for_training(
         separator: sheet.separator,
         decimal: typist.decimal,
         missing: config.missing.clone(),
+        declared_times: config.rules() >= 3,
     };
 
     let first = sheet.columns.iter().position(|column| !column.is_blank());

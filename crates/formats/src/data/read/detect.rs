@@ -84,7 +84,12 @@ const FORMATS: [(Format, Reader); 11] = [
 ];
 
 /// How text that is no data file starts, each with the way out.
-const FOREIGN_TEXT: [(&str, &str); 5] = [
+const FOREIGN_TEXT: [(&str, &str); 7] = [
+    (
+        "<table",
+        "a web page's table, whatever its name; open it in a spreadsheet and save it as CSV",
+    ),
+    ("<meta", "a web page's table, whatever its name; open it in a spreadsheet and save it as CSV"),
     ("<!doctype", "a web page; download the raw file"),
     ("<html", "a web page; download the raw file"),
     ("<?xml", "XML; export it as CSV"),
@@ -156,7 +161,7 @@ fn of_folder(root: &Path, context: &mut Context) -> Result<(Content, Format)> {
         let own = files.iter().filter_map(|file| file.extension());
         own.filter(|own| endings.iter().any(|ending| own.eq_ignore_ascii_case(ending))).count()
     };
-    let are_parquet = count(&["parquet"]) > count(&["png", "jpg", "jpeg", "bmp"]);
+    let are_parquet = count(&["parquet", "parq", "pq"]) > count(&["png", "jpg", "jpeg", "bmp"]);
     if context.request.config.format.map_or(are_parquet, |stated| stated == Format::Parquet) {
         let read = with_feature!("parquet", "Parquet files", super::parquet::read_folder, &Path);
         Ok((read(root, files, context)?, Format::Parquet))

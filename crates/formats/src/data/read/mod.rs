@@ -91,6 +91,12 @@ impl Request<'_> {
         Some(reading)
     }
 
+    /// Whether the time zones and units that a file declares count. Older models did without.
+    #[cfg(feature = "parquet")]
+    fn declared_times(&self) -> bool {
+        self.reading().map_or(self.config.rules() >= 3, |reading| reading.declared_times)
+    }
+
     /// The size of the images that the model takes, if it takes images.
     fn image(&self) -> Option<Shape> {
         let Layout::Image { shape, .. } = self.schema?.layout else { return None };

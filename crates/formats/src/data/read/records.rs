@@ -16,6 +16,9 @@ pub(super) const TABS: u8 = 0x0b;
 /// As a separator, this makes each line one cell.
 pub(super) const WHOLE_LINE: u8 = b'\n';
 
+pub(super) const TOO_WIDE: &str =
+    "the row has too many columns, as the limit is 1,048,576; save wide data as LIBSVM or .npy";
+
 /// Bytes that are searched for the ends of cells at once, a bit each.
 const WINDOW: usize = u64::BITS as usize;
 
@@ -126,9 +129,7 @@ impl<'a> Records<'a> {
                 ))
             };
             if record.cells.len() >= MAX_COLUMNS {
-                return Err(failure(
-                    "the row has too many columns; save wide data as LIBSVM or .npy",
-                ));
+                return Err(failure(TOO_WIDE));
             }
             self.rest = self.without_blanks(self.rest);
             match self.cell() {

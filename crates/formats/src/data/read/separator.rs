@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::number::parse_either;
 use super::outline::Hints;
-use super::records::{BLANKS, Record, Records, TABS, WHOLE_LINE};
+use super::records::{BLANKS, Record, Records, TABS, TOO_WIDE, WHOLE_LINE};
 use crate::Error;
 
 /// In order of preference: a comma is the likeliest of them to be part of a value.
@@ -68,6 +68,10 @@ impl<'a> Sample<'a> {
             && body.clone().filter(|row| row.cells.len() > 1).count() * 2 > body.count()
     }
 
+    fn is_too_wide(&self) -> bool {
+        self.failure.as_ref().is_some_and(|failure| failure.to_string().ends_with(TOO_WIDE))
+    }
+
     /// Numbers in a thousand cells.
     fn numbers(&self) -> usize {
         let cells = || self.regular().flat_map(Record::filled);
@@ -85,9 +89,12 @@ pub(super) fn choose_separator<'a>(text: &'a str, line: usize, hints: &Hints) ->
         .and_then(|reading| reading.separator)
         .filter(char::is_ascii)
         .map(|mark| mark as u8);
-    let samples = likely.into_iter().chain(SEPARATORS).map(sample);
+    let mut samples = Vec::from_iter(likely.into_iter().chain(SEPARATORS).map(sample));
+    if let Some(too_wide) = samples.iter().position(Sample::is_too_wide) {
+        return samples.swap_remove(too_wide);
+    }
     let rank = |sample: &Sample| (sample.agreeing, sample.numbers());
-    let marked = samples.filter(Sample::is_plausible).rev().max_by_key(rank);
+    let marked = samples.into_iter().filter(Sample::is_plausible).rev().max_by_key(rank);
     // Tabs that line columns up make rows of many widths, until each run counts as one.
     let marked = marked.map(|marked| {
         let runs = (marked.separator == b'\t').then(|| sample(TABS));

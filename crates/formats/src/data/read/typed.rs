@@ -109,7 +109,8 @@ impl Sheet {
         request: &Request,
         remarks: &mut Remarks,
     ) -> Result<Self> {
-        let decimal = request.config.decimal.unwrap_or('.');
+        let trained = request.reading().and_then(|reading| reading.decimal);
+        let decimal = request.config.decimal.or(trained).unwrap_or('.');
         let quoted = |cell: Cell| match cell {
             Cell::Number(_) => cell.spelled().replace('.', decimal.encode_utf8(&mut [0; 4])),
             Cell::Missing => String::new(),

@@ -41,6 +41,8 @@ pub(super) struct Typist<'a> {
     large: bool,
     separator: Option<char>,
     stated: Option<char>,
+    /// The format's own numbers have a point, which says nothing of commas in its text cells.
+    point_is_assumed: bool,
     /// What the whole sheet shows, or else what the training table did.
     pub decimal: Option<char>,
     /// By position in the file, from 0.
@@ -87,6 +89,11 @@ impl<'a> Typist<'a> {
             large: sheet.large,
             separator: sheet.separator,
             stated: config.decimal,
+            point_is_assumed: sheet.separator.is_none()
+                && sheet.decimal.is_some()
+                && config.decimal.is_none()
+                && trained.is_none()
+                && config.rules() >= 3,
             decimal: config.decimal.or(shown).or(trained.and_then(|reading| reading.decimal)),
             evidence,
         }
@@ -269,7 +276,11 @@ impl<'a> Typist<'a> {
             number::in_range(value)
                 .map_err(|error| error.at(self.place(column, texts.first_row(entry))))?;
         }
-        if let Some(entry) = evidence.ambiguous.filter(|_| known.is_none()) {
+        let is_open = |&entry: &usize| {
+            let has_comma = texts.entry(entry).contains(',');
+            known.is_none() || (self.point_is_assumed && evidence.mark().is_none() && has_comma)
+        };
+        if let Some(entry) = evidence.ambiguous.filter(is_open) {
             self.weigh_ambiguity(column, texts.first_row(entry), texts.entry(entry), remarks)?;
         }
         if let Some(codes) = self.codes(column, texts, &scan.values, expect, feature, remarks) {

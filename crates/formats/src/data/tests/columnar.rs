@@ -69,3 +69,40 @@ fn a_folder_of_parquet_files_is_one_table_with_a_column_from_its_folders() {
     let splits = Folder::new().with("data/train-0.parquet", "").with("data/test-0.parquet", "");
     assert_refused(splits.load(""), "are different splits");
 }
+
+#[test]
+fn a_folders_files_count_by_their_content_and_their_columns_by_name() {
+    let folder = Folder::new()
+        .with("data/a.parquet", fixture("zoned.parquet"))
+        .with("data/b.pq", fixture("zoned-filtered.parquet"))
+        .with("data/_temporary/0/a.parquet", fixture("zoned.parquet"))
+        .with("data/notes.txt", "by the night shift");
+    let data = folder.load(AS_IS).unwrap();
+    assert_eq!(data.train.len(), 6 + 5);
+    assert_says(&data.warnings, "not Parquet, and are skipped: notes.txt");
+    assert_refused(folder.with("data/_delta_log/0.json", "{}").load(""), "Delta table");
+}
+
+#[test]
+fn times_count_by_their_zones_clock_and_durations_in_seconds_in_any_format() {
+    let line = |row: usize| {
+        format!("2024-07-0{} {:02}:00:00-07:00,{},{}", row + 1, 4 * row, 90 * row, row % 2)
+    };
+    let csv = table("when,wait,y", 6, line).load(AS_IS).unwrap();
+    for name in ["zoned.parquet", "zoned.feather"] {
+        assert_eq!(
+            rows(&file(fixture(name)).load(AS_IS).unwrap().train),
+            rows(&csv.train),
+            "{name}"
+        );
+    }
+    let binned = file(fixture("zoned.feather")).load(AS_IS).unwrap();
+    assert_says(&binned.warnings, "`band` is left out: its categories are intervals");
+
+    // A model from before zones counted still reads its files in UTC, and durations as stored.
+    let folder = file(fixture("zoned.parquet"));
+    let older = folder.load(&format!("{AS_IS}rules = 2")).unwrap();
+    assert_ne!(rows(&older.train), rows(&csv.train));
+    let unseen = read_unseen(&older.schema, &folder.path("data"), None).unwrap();
+    assert_eq!(sorted_rows(&unseen.table), sorted_rows(&older.train));
+}

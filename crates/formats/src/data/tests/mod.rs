@@ -18,6 +18,7 @@ mod rows;
 mod splitting;
 mod synthetic;
 mod tables;
+mod two_readings;
 #[cfg(feature = "spreadsheets")]
 mod workbooks;
 mod workers;

@@ -129,7 +129,10 @@ fn a_stored_schema_still_prepares_rows() {
             "columns":[{"number":{"name":"x","fill":3.0}},{"text":{"name":"t","levels":["u","v"],"fill":0}}],
             "reading":{"names":["x","t","y"],"header":true,"target":"y","separator":",","decimal":null,"missing":null}}}}"#;
     let schema: Schema = serde_json::from_str(stored).unwrap();
-    assert_eq!(schema, file("x,t,y\n1,u,a\n5,v,b\n").load("test_fraction = 0").unwrap().schema);
+    assert_eq!(
+        schema,
+        file("x,t,y\n1,u,a\n5,v,b\n").load("test_fraction = 0\nrules = 2").unwrap().schema
+    );
     assert_eq!(
         rows(&read_unseen(&schema, &file("t,x\nv,7\n").path("data"), None).unwrap().table),
         [[2.0, 0.0, 1.0, 0.0]]

@@ -64,8 +64,8 @@ fn workers_prepare_their_rows_just_as_one_process_would() {
 fn what_a_cell_means_is_settled_by_all_files() {
     let files = [
         "region,mass,y\nNA,not measured,1.10\nNA,not measured,1.11\n",
-        "region,mass,y\nAS,2,1.1\n",
-        "region,mass,y\nSA,4,1.1\n",
+        "region,mass,y\nAS,2,1.1\nAS,2,1.1\n",
+        "region,mass,y\nSA,4,1.1\nSA,4,1.1\n",
     ];
     let first = &apart(&files).0[0];
     assert_eq!(first.schema.classes(), ["1.1", "1.10", "1.11"]);

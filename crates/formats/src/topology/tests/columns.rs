@@ -78,7 +78,8 @@ fn pairs_with_no_weight_are_not_taken_as_edges_in_silence() {
         for (a, b) in (0..5_i32).flat_map(|a| (0..5).map(move |b| (a, b))) {
             text += &format!("{a},{b},{}\n", if (a - b).abs() == 1 { edge } else { none });
         }
-        assert_refused(&text, Some(4), "12 rows with the weight 0");
+        assert!(warnings(&text, "").contains("12 rows with the weight 0 as no edges"));
+        assert_eq!(edges(&text, "").split(' ').count(), 4);
         assert_eq!(edges(&text, "format = 'edge_list'").split(' ').count(), 10);
     }
     assert!(warnings("source,target,weight\na,b,1\nb,c,0", "").contains("line 3"));

@@ -6,6 +6,8 @@
 mod batch;
 mod schema;
 
+use jiff::fmt::temporal::DateTimeParser;
+use jiff::tz::TimeZone;
 use polars_arrow_format::ipc::planus::{self, ReadAsRoot};
 use polars_arrow_format::ipc::{Endianness, FooterRef, MessageHeaderRef, MessageRef, SchemaRef};
 
@@ -59,9 +61,32 @@ pub(super) fn read(bytes: Vec<u8>, context: &mut Context) -> Result<Content> {
             "this is the first version of Feather; save it again as version 2",
         ));
     }
-    let allowance = &mut context.allowance;
-    let (leaves, pandas) = guarded(move || decode(&bytes, allowance).map_err(|fault| fault.0))?;
+    let (allowance, zoned) = (&mut context.allowance, context.request.declared_times());
+    let (leaves, pandas) =
+        guarded(move || decode(&bytes, zoned, allowance).map_err(|fault| fault.0))?;
     columnar::table(leaves, &pandas, context)
+}
+
+/// The empty columns of a schema, such as the one that Arrow's writers put in a Parquet file.
+pub(super) fn declared_leaves(schema: &[u8], mut allowance: Allowance) -> Result<Vec<Leaf>> {
+    let mut read = || -> Decoded<Vec<Leaf>> {
+        let fields = parse_fields(messages(schema)?.0, &mut allowance)?;
+        let leaves = leaves_of(&fields, &mut allowance)?;
+        Ok(leaves.into_iter().map(|(leaf, _)| leaf).collect())
+    };
+    read().map_err(|fault| fault.0)
+}
+
+fn parse_fields(schema: SchemaRef, allowance: &mut Allowance) -> Decoded<Vec<Field>> {
+    schema.fields()?.into_iter().flatten().map(|field| Field::parse(field?, 0, allowance)).collect()
+}
+
+fn leaves_of(fields: &[Field], allowance: &mut Allowance) -> Result<Vec<(Leaf, Path)>> {
+    let mut leaves = Vec::new();
+    for (column, field) in fields.iter().enumerate() {
+        find_leaves(field, field.name.clone(), vec![column], false, &mut leaves, allowance)?;
+    }
+    Ok(leaves)
 }
 
 /// Takes the message that `bytes` start with, unless the stream ends there.
@@ -122,6 +147,12 @@ fn find_leaves(
 ) -> Result<()> {
     allowance.take(name.len())?;
     match field.layout {
+        _ if field.dictionary.is_some() && !field.children.is_empty() => {
+            let mut leaf = Leaf::new(name, field.meaning, true, in_lists);
+            leaf.unusable = Some("its categories are intervals or lists; turn them into text");
+            found.push((leaf, path));
+            Ok(())
+        }
         Layout::List { .. } | Layout::FixedList { .. } => {
             find_leaves(&field.children[0], name, path, true, found, allowance)
         }
@@ -133,13 +164,20 @@ fn find_leaves(
             let categorical = field.dictionary.is_some() && !matches!(layout, Layout::Float { .. });
             let mut leaf = Leaf::new(name, field.meaning, categorical, in_lists);
             leaf.unusable = matches!(layout, Layout::Unusual { .. }).then_some(UNUSUAL);
+            if let Some(zone) = &field.zone {
+                match DateTimeParser::new().parse_time_zone(zone) {
+                    Ok(zone) => leaf.zone = zone,
+                    Err(_) => leaf.unusable = Some("its time zone is unknown; convert it to UTC"),
+                }
+            }
             found.push((leaf, path));
             Ok(())
         }
     }
 }
 
-fn decode(bytes: &[u8], allowance: &mut Allowance) -> Decoded<(Vec<Leaf>, Pandas)> {
+/// Times that are not `zoned` are read in UTC.
+fn decode(bytes: &[u8], zoned: bool, allowance: &mut Allowance) -> Decoded<(Vec<Leaf>, Pandas)> {
     let (schema, messages) = messages(bytes)?;
     if schema.endianness()? == Endianness::Big {
         return Err(
@@ -149,12 +187,10 @@ fn decode(bytes: &[u8], allowance: &mut Allowance) -> Decoded<(Vec<Leaf>, Pandas
     let mut pairs = schema.custom_metadata()?.into_iter().flatten().flatten();
     let pandas = pairs.find(|pair| pair.key().is_ok_and(|key| key == Some("pandas")));
     let pandas = Pandas::parse(pandas.and_then(|pair| pair.value().ok()?));
-    let fields =
-        schema.fields()?.into_iter().flatten().map(|field| Field::parse(field?, 0, allowance));
-    let fields = fields.collect::<Decoded<Vec<_>>>()?;
-    let mut leaves = Vec::new();
-    for (column, field) in fields.iter().enumerate() {
-        find_leaves(field, field.name.clone(), vec![column], false, &mut leaves, allowance)?;
+    let fields = parse_fields(schema, allowance)?;
+    let mut leaves = leaves_of(&fields, allowance)?;
+    if !zoned {
+        leaves.iter_mut().for_each(|(leaf, _)| leaf.zone = TimeZone::UTC);
     }
     for (header, _) in &messages {
         if let MessageHeaderRef::RecordBatch(batch) = header {
@@ -170,10 +206,7 @@ fn decode(bytes: &[u8], allowance: &mut Allowance) -> Decoded<(Vec<Leaf>, Pandas
                 let id = dictionary.id()?;
                 let field = required(fields.iter().find_map(|field| field.with_dictionary(id)))?;
                 if !field.children.is_empty() {
-                    return Err(Error::input(
-                        "dictionaries of lists or structs are not supported; save it as Parquet",
-                    )
-                    .into());
+                    continue;
                 }
                 let mut batch = Batch::unpack(required(dictionary.data()?)?, body, &mut passing)?;
                 let pieces = dictionaries.entry(id).or_default();

@@ -46,6 +46,7 @@ pub(super) struct Field {
     pub name: String,
     pub layout: Layout,
     pub meaning: Meaning,
+    pub zone: Option<String>,
     pub children: Vec<Field>,
     /// The dictionary that holds the values, and the layout of the indices into it.
     pub dictionary: Option<(i64, Layout)>,
@@ -63,7 +64,12 @@ impl Field {
         let children = field.children()?.into_iter().flatten();
         let children = children.map(|child| Self::parse(child?, depth + 1, allowance));
         let children = children.collect::<Decoded<Vec<_>>>()?;
-        let (layout, meaning) = layout(required(field.type_()?)?)?;
+        let kind = required(field.type_()?)?;
+        let zone = match kind {
+            TypeRef::Timestamp(time) => time.timezone()?.filter(|zone| !zone.is_empty()),
+            _ => None,
+        };
+        let (zone, (layout, meaning)) = (zone.map(str::to_owned), layout(kind)?);
         if matches!(layout, Layout::List { .. } | Layout::FixedList { .. }) && children.len() != 1 {
             return Err(damaged("a list has no type of item").into());
         }
@@ -77,7 +83,7 @@ impl Field {
             }
             None => None,
         };
-        Ok(Self { name: name.to_owned(), layout, meaning, children, dictionary })
+        Ok(Self { name: name.to_owned(), layout, meaning, zone, children, dictionary })
     }
 
     /// The field, at or below this one, whose values a dictionary holds.

@@ -94,6 +94,8 @@ fn decode_all(
 ) -> Result<Vec<Picture>> {
     let (mut pictures, mut unreadable, mut values) = (Vec::new(), Vec::new(), 0);
     let config = context.request.config;
+    let entries = entries.into_iter();
+    let files = entries.size_hint().0;
     for (path, bytes) in entries {
         let path = path.trim_start_matches("./");
         let Ok(Some(picture)) = guarded(|| Ok(Picture::decode(path, &bytes, config))) else {
@@ -102,7 +104,8 @@ fn decode_all(
         };
         values += picture.shape.len();
         pictures.push(picture);
-        check_size(pictures.len(), values / pictures.len(), SHRINK)?;
+        // All images must have one size, so the first one already tells what they need.
+        check_size(files.max(pictures.len()), values / pictures.len(), SHRINK)?;
     }
     unreadable.sort_unstable();
     if pictures.is_empty() {

@@ -125,7 +125,15 @@ fn of_object<'a>(
     };
     let lists: Vec<_> =
         named(top).filter_map(|(name, value)| Some((name, value.list()?))).collect();
-    let records: Vec<_> = named(top).filter(|(_, value)| holds_records(value)).collect();
+    let mut records: Vec<_> = named(top).filter(|(_, value)| holds_records(value)).collect();
+    if records.is_empty() {
+        // A saved response wraps its one list of rows. Many lists are cells of rows.
+        let mut nested = Vec::new();
+        find_nested(top, &holds_records, &mut nested);
+        if nested.len() == 1 && context.request.config.rules() >= 3 {
+            records = nested;
+        }
+    }
     let are_columns = lists.len() == members.len() && records.is_empty();
     match records[..] {
         _ if members.is_empty() => Err(Error::input("the JSON holds no rows")),
@@ -145,6 +153,21 @@ fn of_object<'a>(
              object of columns",
             some_of(members.iter().map(|(name, _)| excerpt(name)))
         ))),
+    }
+}
+
+/// Collects the members that are `wanted`, in objects at any depth.
+fn find_nested<'a>(
+    object: &'a Json<'a>,
+    wanted: &dyn Fn(&Json) -> bool,
+    found: &mut Vec<(&'a str, &'a Json<'a>)>,
+) {
+    for (name, value) in named(object) {
+        if wanted(value) {
+            found.push((name, value));
+        } else if value.members().is_some() {
+            find_nested(value, wanted, found);
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! One table in a folder of Parquet files, as Spark, Dask and pandas's `partition_cols` write it.
 
 use std::collections::BTreeSet;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use meshgrad_base::names::some_of;
@@ -27,15 +28,36 @@ fn keys(file: &Path) -> Vec<(&str, &str)> {
         .collect()
 }
 
+/// Writers keep their own files under such names, as `_SUCCESS` and `_temporary`.
+fn is_hidden(file: &Path) -> bool {
+    let mut parts = file.iter().map(|part| part.to_string_lossy());
+    parts.any(|part| part.starts_with(['_', '.']) && !part.contains('='))
+}
+
+fn is_parquet(file: &Path) -> bool {
+    let mut mark = [0; 4];
+    let mut read = || std::fs::File::open(file)?.read_exact(&mut mark);
+    file.extension().is_some_and(|ending| ending == "parquet")
+        || (file.is_file() && read().is_ok() && &mark == b"PAR1")
+}
+
 pub(in crate::data::read) fn read_folder(
     root: &Path,
     files: Vec<PathBuf>,
     context: &mut Context,
 ) -> Result<Content> {
-    let mut files: Vec<_> = files
-        .into_iter()
-        .filter(|file| file.extension().is_some_and(|end| end == "parquet"))
-        .collect();
+    if root.join("_delta_log").is_dir() {
+        return Err(Error::input(
+            "this is a Delta table, whose files include deleted rows; export it as plain Parquet",
+        ));
+    }
+    let visible = files.into_iter().filter(|file| !is_hidden(file));
+    let (mut files, others): (Vec<_>, Vec<_>) =
+        visible.partition(|file| is_parquet(&root.join(file)));
+    if !others.is_empty() {
+        let names = some_of(others.iter().map(|file| file.display()));
+        context.remarks.warn(format!("these files are not Parquet, and are skipped: {names}"));
+    }
     files.sort_unstable();
     let split = |file: &PathBuf| {
         file.iter()
@@ -50,7 +72,7 @@ pub(in crate::data::read) fn read_folder(
         )));
     }
     let sizes = files.iter().filter_map(|file| root.join(file).metadata().ok());
-    let mut allowance = Allowance::for_file(sizes.map(|metadata| metadata.len()).sum());
+    context.allowance = Allowance::for_file(sizes.map(|metadata| metadata.len()).sum());
     let first = files.first().ok_or_else(|| Error::input("the folder holds no .parquet file"))?;
     let by_folder =
         keys(first).into_iter().map(|(key, _)| Leaf::new(key.into(), Meaning::Count, false, false));
@@ -63,13 +85,13 @@ pub(in crate::data::read) fn read_folder(
                 return Err(Error::input("its folders name other columns than those before it"));
             }
             let rows;
-            (rows, pandas) =
-                append(read_stored(&root.join(file))?.into(), &mut leaves, &mut allowance)?;
+            (rows, pandas) = append(read_stored(&root.join(file))?.into(), &mut leaves, context)?;
+            let allowance = &mut context.allowance;
             allowance.take_cells(rows, keys.len())?;
             for (leaf, (_, value)) in by_folder.iter_mut().zip(keys) {
                 let text: Vec<_> = percent_decode_str(value).collect();
                 let value = if text == NO_VALUE { Value::Null } else { Value::Bytes(&text) };
-                (0..rows).try_for_each(|_| leaf.add_row(&[value], &mut allowance))?;
+                (0..rows).try_for_each(|_| leaf.add_row(&[value], allowance))?;
             }
             Ok(())
         };

@@ -3,8 +3,10 @@
 mod checks;
 mod folder;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use parquet::basic::{ConvertedType, LogicalType, Repetition, TimeUnit, Type as Physical};
 use parquet::column::reader::{ColumnReader, ColumnReaderImpl, get_column_reader};
@@ -14,6 +16,7 @@ use parquet::schema::types::{ColumnDescriptor, Type};
 
 use self::checks::{CheckedPages, check_footer};
 pub(super) use self::folder::read_folder;
+use super::arrow::declared_leaves;
 use super::columnar::{self, BINARY, DAY, Leaf, Meaning, Pandas, SECOND, UNUSUAL, Value, whole};
 use super::{Content, Context};
 use crate::data::limits::Allowance;
@@ -31,21 +34,28 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
 
 pub(super) fn read(bytes: Vec<u8>, context: &mut Context) -> Result<Content> {
     let mut leaves = Vec::new();
-    let (_, pandas) = guarded(|| append(bytes.into(), &mut leaves, &mut context.allowance))?;
+    let (_, pandas) = guarded(|| append(bytes.into(), &mut leaves, context))?;
     columnar::table(leaves, &pandas, context)
 }
 
 /// Adds a file's rows to those of any earlier files, and counts them.
-fn append(
-    bytes: Bytes,
-    leaves: &mut Vec<Leaf>,
-    allowance: &mut Allowance,
-) -> Result<(usize, Pandas)> {
+fn append(bytes: Bytes, leaves: &mut Vec<Leaf>, context: &mut Context) -> Result<(usize, Pandas)> {
+    let allowance = &mut context.allowance;
     check_footer(&bytes, allowance)?;
     let metadata = ParquetMetaDataReader::new().parse_and_finish(&bytes).map_err(damaged)?;
     let file = metadata.file_metadata();
-    let pandas = file.key_value_metadata().into_iter().flatten().find(|pair| pair.key == "pandas");
-    let pandas = Pandas::parse(pandas.and_then(|pair| pair.value.as_deref()));
+    let stored = |key: &str| {
+        file.key_value_metadata()?.iter().find(|pair| pair.key == key)?.value.as_deref()
+    };
+    let pandas = Pandas::parse(stored("pandas"));
+    // Parquet itself has no time zones and no durations.
+    let declared = match stored("ARROW:schema").filter(|_| context.request.declared_times()) {
+        Some(text) => {
+            declared_leaves(&BASE64_STANDARD.decode(text).map_err(damaged)?, allowance.clone())?
+        }
+        None => Vec::new(),
+    };
+    let declared: HashMap<_, _> = declared.iter().map(|leaf| (&leaf.name, leaf)).collect();
     let mut paths = Vec::new();
     for field in file.schema().get_fields() {
         name_leaves(field, field.name(), false, &mut paths);
@@ -58,28 +68,28 @@ fn append(
     }
 
     let columns = file.schema_descr().columns();
-    if leaves.is_empty() {
-        let categories = pandas.categories();
-        for ((name, in_map), column) in paths.iter().zip(columns) {
-            let kind = column.converted_type();
-            let categorical = categories.contains(&**name) || kind == ConvertedType::ENUM;
-            let mut leaf =
-                Leaf::new(name.clone(), meaning(column), categorical, column.max_rep_level() > 0);
-            leaf.unusable = match column.logical_type_ref() {
-                _ if *in_map || kind == ConvertedType::INTERVAL => Some(UNUSUAL),
-                Some(LogicalType::Uuid | LogicalType::Bson) => Some(BINARY),
-                _ => None,
-            };
-            leaves.push(leaf);
+    let (categories, mut own) = (pandas.categories(), Vec::new());
+    for ((name, in_map), column) in paths.iter().zip(columns) {
+        let kind = column.converted_type();
+        let categorical = categories.contains(&**name) || kind == ConvertedType::ENUM;
+        let mut leaf =
+            Leaf::new(name.clone(), meaning(column), categorical, column.max_rep_level() > 0);
+        leaf.unusable = match column.logical_type_ref() {
+            _ if *in_map || kind == ConvertedType::INTERVAL => Some(UNUSUAL),
+            Some(LogicalType::Uuid | LogicalType::Bson) => Some(BINARY),
+            _ => None,
+        };
+        if let Some(declared) = declared.get(name) {
+            leaf.zone = declared.zone.clone();
+            leaf.unusable = leaf.unusable.or(declared.unusable);
+            if let Meaning::Duration(_) = declared.meaning {
+                leaf.meaning = declared.meaning;
+            }
         }
+        own.push(leaf);
     }
-    if !leaves.iter().map(|leaf| &leaf.name).eq(paths.iter().map(|(name, _)| name)) {
-        return Err(Error::input(
-            "its columns are not those of the files before it; name one file",
-        ));
-    }
-    for (index, (leaf, column)) in leaves.iter_mut().zip(columns).enumerate() {
-        leaf.meaning = meaning(column);
+    for (place, index) in merge_columns(leaves, own)? {
+        let (leaf, column) = (&mut leaves[place], &columns[index]);
         for group in metadata.row_groups().iter().filter(|group| group.num_rows() > 0) {
             if leaf.unusable.is_none() {
                 let (chunk, rows) = (group.column(index), size(group.num_rows())?);
@@ -94,6 +104,33 @@ fn append(
         }
     }
     Ok((total, pandas))
+}
+
+/// Gives the `leaves` of earlier files the meanings that one more file's `own` have, by name. For each
+/// column to read, it returns its place among the leaves and in the file.
+fn merge_columns(leaves: &mut Vec<Leaf>, own: Vec<Leaf>) -> Result<Vec<(usize, usize)>> {
+    if leaves.is_empty() {
+        *leaves = own;
+        return Ok((0..leaves.len()).map(|place| (place, place)).collect());
+    }
+    // Only some of a folder's files may have stored their row numbers.
+    let by_name = |leaves: &[Leaf]| {
+        let mut places =
+            Vec::from_iter((0..leaves.len()).filter(|&at| !leaves[at].is_row_number()));
+        places.sort_by_key(|&at| &leaves[at].name);
+        places
+    };
+    let (places, indices) = (by_name(leaves), by_name(&own));
+    if !places.iter().map(|&at| &leaves[at].name).eq(indices.iter().map(|&at| &own[at].name)) {
+        return Err(Error::input(
+            "its columns are not those of the files before it; name one file",
+        ));
+    }
+    for (&place, &index) in places.iter().zip(&indices) {
+        leaves[place].meaning = own[index].meaning;
+        leaves[place].zone = own[index].zone.clone();
+    }
+    Ok(places.into_iter().zip(indices).collect())
 }
 
 /// Lists each leaf's name, and whether it lies in a map. The groups that only spell out a list add

@@ -1,0 +1,73 @@
+"""A module's tensors as one vector, and its buffers as values that can be averaged."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from .._peer import Floats
+
+Buffers = dict[str, Tensor]
+
+_MEAN, _VARIANCE = "running_mean", "running_var"
+
+
+def trainable(module: nn.Module) -> list[nn.Parameter]:
+    """List the parameters that need a gradient."""
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
+def to_vector(tensors: Iterable[Tensor]) -> Floats:
+    """Copy tensors of any floating type, layout and device into one new vector."""
+    flat = [tensor.detach().to_dense().reshape(-1).to("cpu", torch.float32) for tensor in tensors]
+    return torch.cat(flat).numpy()
+
+
+def from_vector(vector: Floats, tensors: Sequence[Tensor]) -> None:
+    """Overwrite the tensors with their parts of a vector."""
+    parts = torch.split(torch.from_numpy(vector), [tensor.numel() for tensor in tensors])
+    with torch.no_grad():
+        for tensor, part in zip(tensors, parts, strict=True):
+            tensor.copy_(part.view(tensor.shape))
+
+
+def read_buffers(module: nn.Module) -> Buffers:
+    """Copy the buffers as they are now, since a layer may have replaced them."""
+    return {name: buffer.detach().clone() for name, buffer in module.named_buffers()}
+
+
+def write_buffers(module: nn.Module, buffers: Mapping[str, Tensor]) -> None:
+    """Give a module copies of these buffers, whatever the shapes of its own."""
+    for name, value in buffers.items():
+        owner, _, own_name = name.rpartition(".")
+        setattr(module.get_submodule(owner), own_name, value.clone())
+
+
+def norm_statistics(buffers: Mapping[str, Tensor]) -> list[tuple[str, str]]:
+    """List the names of each batch norm's mean and variance."""
+    prefixes = [name.removesuffix(_VARIANCE) for name in buffers if name.endswith(_VARIANCE)]
+    return [(of + _MEAN, of + _VARIANCE) for of in prefixes if of + _MEAN in buffers]
+
+
+def mean_buffers(nodes: Sequence[Buffers], weights: Sequence[float]) -> Buffers:
+    """Average the nodes' buffers. A variance becomes that of their rows together."""
+    first, total = nodes[0], sum(weights)
+
+    def mean_of(values: Iterable[Tensor]) -> Tensor:
+        parts = [weight / total * value for weight, value in zip(weights, values, strict=True)]
+        return torch.stack(parts).sum(0)
+
+    mean = dict(first)
+    for name, value in first.items():
+        values = [node[name] for node in nodes]
+        if value.is_floating_point() and not all(torch.equal(value, own) for own in values):
+            mean[name] = mean_of(values)
+    for center, variance in norm_statistics(first):
+        between = mean_of((node[center] - mean[center]).square() for node in nodes)
+        mean[variance] = mean[variance] + between
+    return mean
+
+
+def is_frozen(layer: nn.Module) -> bool:
+    """Tell whether a layer is in eval mode, and has parameters of which none is trained."""
+    return not layer.training and any(True for _ in layer.parameters()) and not trainable(layer)

@@ -1,0 +1,49 @@
+//! A site that averages a vector of the user's own loop.
+
+use std::path::PathBuf;
+
+use meshgrad::SiteKey;
+use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
+use pyo3::prelude::*;
+
+use crate::exception;
+use crate::results::Outcome;
+use crate::waiting::{Detached, wait_for};
+
+#[pyclass(frozen, module = "meshgrad._native")]
+pub struct Site(pub Detached<meshgrad::Site>);
+
+#[pymethods]
+impl Site {
+    /// Adds `change`, and gives the vector as it is now. There is none until a start is agreed on.
+    fn step<'py>(
+        &self,
+        py: Python<'py>,
+        change: PyReadonlyArray1<f32>,
+    ) -> PyResult<Option<Bound<'py, PyArray1<f32>>>> {
+        let change = change.as_slice()?;
+        let vector = py.detach(|| self.0.step(change)).map_err(exception)?;
+        Ok(vector.map(|vector| vector.into_pyarray(py)))
+    }
+
+    /// Each site whose settings differ, with the difference.
+    fn disagreeing(&self, py: Python) -> Vec<(String, String)> {
+        py.detach(|| self.0.status().disagreeing)
+    }
+
+    fn leave(&self, py: Python) -> PyResult<Outcome> {
+        let site = meshgrad::Site::clone(&self.0);
+        wait_for(py, move || site.leave().blocking()).map(Outcome)
+    }
+
+    /// Ends at once, and frees the port.
+    fn stop(&self, py: Python) {
+        drop(py.detach(|| self.0.stop().blocking()));
+    }
+}
+
+/// Makes a key file if there is none, and gives its public key.
+#[pyfunction]
+pub fn create_key(path: PathBuf) -> PyResult<String> {
+    Ok(SiteKey::create(path).map_err(exception)?.public())
+}

@@ -1,0 +1,60 @@
+"""Peers inside a user's own loop, on loopback."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import meshgrad
+import numpy as np
+import pytest
+import torch
+from meshgrad._local import ring_configs
+from meshgrad.torch import Peer
+from torch import nn
+
+
+def add_rank(rank, config):
+    values = np.full(3, 10.0 * rank)
+    with meshgrad.Peer([values], config) as peer:
+        start = values.copy()
+        for _ in range(20):
+            values += rank
+            peer.step()
+    return values.tolist(), peer.summary["sites"], start[0]
+
+
+def test_local_peers_leave_with_the_mean_of_their_changes(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+    results = meshgrad.run_peers(add_rank, 3)
+    assert results[0][:2] == results[1][:2] == results[2][:2]
+    assert results[0][0] == pytest.approx([20, 20, 20], abs=1e-3)
+    assert results[0][1] == ["peer0", "peer1", "peer2"]
+
+
+def together(work, folder):
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(work, range(2), ring_configs(folder, 2)))
+
+
+def test_batch_norm_gets_the_variance_of_all_rows_in_any_type(tmp_path):
+    def work(rank, config):
+        module = nn.Sequential(nn.BatchNorm1d(1, momentum=1.0), nn.Linear(1, 1).bfloat16())
+        with Peer(module, config):
+            module[0](torch.tensor([[-1.0], [1.0]]) + 6 * rank)
+        return module
+
+    first, second = together(work, tmp_path)
+    assert torch.equal(first[1].weight, second[1].weight)
+    assert first[0].running_mean.item() == pytest.approx(3)
+    assert first[0].running_var.item() == pytest.approx(2 + 9)
+
+
+def test_a_difference_between_the_modules_is_named_at_both_ends(tmp_path):
+    def work(rank, config):
+        with (
+            pytest.raises(ValueError, match="tensor `weight`") as caught,
+            Peer(nn.Linear(2 + rank, 1), config),
+        ):
+            pass
+        return str(caught.value)
+
+    assert all("(1, 2)" in told and "(1, 3)" in told for told in together(work, tmp_path))
