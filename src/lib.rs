@@ -73,7 +73,7 @@ pub use site::{Outgoing, Site, SiteKey, SiteLink, SiteStatus};
 
 /// The manual's Rust examples, as doctests.
 #[cfg(doctest)]
-#[doc = include_str!("../README.md")]
+#[cfg_attr(feature = "peers", doc = include_str!("../docs/guides/service.md"))]
 #[doc = include_str!("../docs/reference/embedding.md")]
 #[doc = include_str!("../docs/reference/models.md")]
 #[doc = include_str!("../docs/reference/streaming.md")]

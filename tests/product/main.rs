@@ -13,6 +13,8 @@ mod embedding;
 mod experiments;
 mod faults;
 mod folders;
+#[cfg(unix)]
+mod guides;
 mod inference;
 mod inputs;
 mod judging;

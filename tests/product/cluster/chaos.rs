@@ -175,7 +175,10 @@ impl Chaos<'_> {
         let whole =
             history.lines().last().unwrap().starts_with(&format!("{},", now.metrics.updates));
         let replaced = read("summary.json") != Some(text);
-        self.require(replaced || whole && nodes.lines().count() == 7, || {
+        // Only the reporter knows the other workers' nodes.
+        let cluster = now.cluster.as_ref().unwrap();
+        let known = if cluster.worker == cluster.reporter { 6 } else { 2 };
+        self.require(replaced || whole && nodes.lines().count() == 1 + known, || {
             format!("{now:?}\n{history}{nodes}")
         });
         if let Some(before) = self.on_disk.replace(now.clone()) {

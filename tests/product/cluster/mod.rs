@@ -223,12 +223,12 @@ fn a_worker_that_meets_wire_version_1_leaves_and_tells_the_other_its_own() {
     let both =
         [&b"SUB meshgrad.default.all 1\r\nPUB meshgrad.default.all 42\r\n"[..], &header].concat();
     let mut heard = server.say(&both).split(b'\n').map(Result::unwrap);
-    waiting.finish().assert_refused(2, "another worker uses wire version 1, and this one 2");
+    waiting.finish().assert_refused(2, "another worker uses wire version 1, and this one 3");
     let mut length = 0;
     assert!(heard.any(|line| {
         let size = String::from_utf8_lossy(&line).trim().rsplit(' ').next().unwrap().parse();
         std::mem::replace(&mut length, size.unwrap_or(0)) >= header.len()
-            && line.starts_with(b"MESH\x02\0")
+            && line.starts_with(b"MESH\x03\0")
     }));
 }
 
