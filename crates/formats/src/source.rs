@@ -33,6 +33,7 @@ pub enum Input {
 
 impl Input {
     /// In bytes.
+    #[expect(clippy::len_without_is_empty, reason = "no caller would ask")]
     pub fn len(&self) -> usize {
         match self {
             Self::File(file) => file.metadata().map_or(0, |metadata| metadata.len() as usize),

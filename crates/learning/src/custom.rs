@@ -15,11 +15,11 @@ use crate::rows::{LANES, Table};
 /// Rows that one call evaluates.
 const BLOCK_ROWS: usize = 256;
 
-/// A model of your own, for [`Builder::custom_model`](crate::Builder::custom_model).
+/// A model of your own, for `Builder::custom_model`.
 ///
 /// It holds no parameters: each node has its own, and all call the one model, from any thread. If a
 /// step panics or gives a value that is not finite, it is abandoned and is an
-/// [`Incident`](crate::Incident) at that node.
+/// `Incident` at that node.
 ///
 /// ```
 /// use meshgrad::{Batch, Model, Network, Topology, ndarray::array};

@@ -156,6 +156,7 @@ impl Model {
 
     /// Floats in a [`Params`], padding included. Padding is always zero.
     #[inline]
+    #[expect(clippy::len_without_is_empty, reason = "no caller would ask")]
     pub fn len(&self) -> usize {
         self.last_layer().span().end
     }

@@ -1,7 +1,7 @@
 //! Locks and waves as pure state machines: no clock, no I/O and no floats.
 //!
-//! Two layers make it up. [`Lock`] settles conflicts and assumes that messages arrive once and in
-//! order. [`Link`] provides that over a lossy network, and is skipped for peers whose messages
+//! Two layers make it up. `Lock` settles conflicts and assumes that messages arrive once and in
+//! order. `Link` provides that over a lossy network, and is skipped for peers whose messages
 //! cannot be lost. [`Waves`] sum over the network on the same links. [`Protocol`] joins them; both
 //! engines and the model checker drive it as is.
 

@@ -87,7 +87,7 @@ pub(super) fn raw_weights(outcome: &Outcome, out: &mut dyn Write) -> io::Result<
             rows.push((spreadsheet_text(&label(feature)).into_owned(), class.clone(), weight));
         }
     }
-    write(rows.into_iter(), out)
+    write(rows, out)
 }
 
 pub(super) fn coefficients(inference: &Inference, out: &mut dyn Write) -> io::Result<()> {

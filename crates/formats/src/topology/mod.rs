@@ -1,4 +1,4 @@
-//! Reads graph files. Each text format is a file here that gives a [`Format`], and `detect` tells
+//! Reads graph files. Each text format is a file here that gives a `Format`, and `detect` tells
 //! them apart by their content.
 
 mod adjacency_list;

@@ -87,6 +87,7 @@ impl Table {
         }
     }
 
+    #[expect(clippy::len_without_is_empty, reason = "no caller would ask")]
     pub fn len(&self) -> usize {
         self.targets.len()
     }

@@ -129,6 +129,7 @@ impl Scaling {
 
 impl Shape {
     /// Values in the image.
+    #[expect(clippy::len_without_is_empty, reason = "no caller would ask")]
     pub fn len(&self) -> usize {
         self.height * self.width * self.channels
     }
