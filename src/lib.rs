@@ -68,6 +68,9 @@ pub use runtime::{
     Coefficient, Incident, Inference, Network, Outcome, Pending, Resilience, SiteRows,
 };
 
+#[cfg(all(fuzzing, feature = "peers"))]
+#[doc(hidden)]
+pub use site::receive_frames;
 #[cfg(feature = "peers")]
 pub use site::{Outgoing, Site, SiteKey, SiteLink, SiteStatus};
 

@@ -15,6 +15,7 @@ use crate::{Aggregator, Batch, Config, Error, Loss, Model, Result, Sampler, Spar
 pub(crate) struct Inputs {
     train: Option<TrainArrays>,
     test: Option<Pair>,
+    weights: Vec<Array1<f32>>,
     /// The features in a sample, and what its target means.
     pub stream: Option<(usize, Task)>,
     /// The names of a stream's classes: the host's own, and those of a model or checkpoint.
@@ -44,6 +45,13 @@ impl Builder {
         parts: impl IntoIterator<Item = (SparseMatrix, Array1<f32>)>,
     ) -> Self {
         self.inputs.train = Some(TrainArrays::Sparse(parts.into_iter().collect()));
+        self
+    }
+
+    /// How much each row counts, as `data.weight` says for a table: one array for each pair of features
+    /// and targets that was given.
+    pub fn row_weights(mut self, each: impl IntoIterator<Item = Array1<f32>>) -> Self {
+        self.inputs.weights = each.into_iter().collect();
         self
     }
 
@@ -142,6 +150,7 @@ impl Inputs {
     pub fn into_supply(self) -> Option<Supply> {
         let given = self.train.is_some()
             || self.test.is_some()
+            || !self.weights.is_empty()
             || self.stream.is_some()
             || self.classes.is_some();
         given
@@ -149,14 +158,24 @@ impl Inputs {
     }
 
     fn load(self, config: &Config, want: &Want<'_>) -> Result<Dataset> {
-        let Self { train, test, stream, classes, inherited_classes } = self;
+        let Self { train, test, weights, stream, classes, inherited_classes } = self;
+        let takes_weights = train.is_some()
+            && config.privacy.is_none()
+            && config.model.kind != crate::ModelKind::Custom;
+        if !weights.is_empty() && !takes_weights {
+            return Err(Error::config(
+                "`row_weights` needs arrays, a built-in model and no `[privacy]`",
+            ));
+        }
         let data = match (train, stream) {
             (Some(_), _) if config.data.names_files() => {
                 return Err(Error::config(
                     "`data.path` is set, but arrays are given too; keep one",
                 ));
             }
-            (Some(train), _) => data::from_arrays(&config.data, want, Arrays { train, test })?,
+            (Some(train), _) => {
+                data::from_arrays(&config.data, want, Arrays { train, test, weights })?
+            }
             (None, Some((features, task))) if !config.data.names_files() => {
                 let classes = (classes.or(inherited_classes), config.stream.spare_classes);
                 return data::empty(features, task, classes, want.nodes, test);

@@ -117,6 +117,11 @@ impl Builder {
 
     /// Loads the graph and the data, which blocks, and starts training on threads of its own.
     pub fn start(mut self) -> Result<Network> {
+        if self.plan.config.sweep.is_some() {
+            log::warn!(
+                "this is one run, without the values in `[sweep]`; `meshgrad sweep` tries those"
+            );
+        }
         self.settle_stream()?;
         self.plan.supply = self.inputs.into_supply();
         if let Some(rank) = &mut self.plan.rank {

@@ -10,6 +10,7 @@ mod endpoint;
 mod gather;
 mod outbox;
 mod peers;
+mod placement;
 mod repeats;
 mod responder;
 mod router;

@@ -6,7 +6,10 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use async_nats::{Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, ServerAddr};
+use async_nats::{
+    Client, ConnectError, ConnectErrorKind, ConnectOptions, Event, ReconnectToServer, Server,
+    ServerAddr, ServerInfo,
+};
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::{sleep, timeout};
 
@@ -23,6 +26,20 @@ const RECONNECT_DELAY: Duration = Duration::from_millis(100);
 
 /// Messages that may wait in the client. Beyond that they wait in an outbox, where they are counted.
 const CLIENT_QUEUE: usize = 32;
+
+/// After a loss, tries other servers before the `last` one: if that is frozen, finding out would take
+/// longer than the other workers wait. `None` leaves the first choice to the client.
+fn next_server(servers: &[Server], last: &ServerInfo) -> Option<ReconnectToServer> {
+    if last.server_id.is_empty() {
+        return None;
+    }
+    let doubt = |server: &&Server| {
+        let same_port = server.addr.port() == last.port;
+        (server.failed_attempts, same_port && server.did_connect, same_port)
+    };
+    let server = servers.iter().min_by_key(doubt)?;
+    Some(ReconnectToServer { addr: server.addr.clone(), delay: None })
+}
 
 pub(super) struct Servers {
     addresses: Vec<ServerAddr>,
@@ -85,7 +102,10 @@ impl Servers {
             .client_capacity(CLIENT_QUEUE)
             // The client pings only in silence, and reconnects at the third. By default that takes
             // minutes to notice a frozen server, and the others give this worker up after a timeout.
-            .ping_interval(config.timeout.0 / 4)
+            .ping_interval(config.timeout.0 / 6)
+            .reconnect_to_server_callback(move |servers, last| {
+                std::future::ready(next_server(&servers, &last))
+            })
             .reconnect_delay_callback(
                 |attempts| if attempts > 1 { RECONNECT_DELAY } else { Duration::ZERO },
             )

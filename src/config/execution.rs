@@ -46,13 +46,17 @@ pub(crate) struct ClusterConfig {
     pub timeout: Span,
     /// How long a worker waits for a server to come back before it gives up.
     pub outage: Span,
+    /// For each worker, the names or numbers of its nodes. When empty, the graph is cut where few
+    /// edges cross.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<Vec<toml::Value>>,
 }
 
 impl Default for ClusterConfig {
     fn default() -> Self {
         let [wait, timeout, outage] =
             [30, 2, 120].map(|seconds| Span(Duration::from_secs(seconds)));
-        Self { name: "default".into(), wait, timeout, outage }
+        Self { name: "default".into(), wait, timeout, outage, nodes: Vec::new() }
     }
 }
 

@@ -35,6 +35,7 @@ const BUILT_IN: &[&str] = &[
     "model.hidden",
     "model.regression",
     "training.algorithm",
+    "training.optimizer",
     "training.compression",
     "training.weighting",
     "training.precondition",

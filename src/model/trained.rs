@@ -105,6 +105,9 @@ impl TrainedModel {
     /// All parameters. Those of a [custom model](crate::Model) are in its own order. Others go layer
     /// by layer: each output's weights on the preprocessed features, and then the biases.
     pub fn parameters(&self) -> Vec<f32> {
+        if self.model.is_custom() {
+            return self.params[..self.model.parameter_count()].to_vec();
+        }
         let layers = self.stored().layers.into_iter();
         layers.flat_map(|Affine { weight, bias }| weight.into_iter().chain(bias)).collect()
     }

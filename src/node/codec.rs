@@ -3,14 +3,15 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use meshgrad_learning::{Compression, Model, Params, SharedMoments, add_difference, all_finite};
+use meshgrad_learning::{Compression, Model, Params, add_difference, all_finite};
+
+use super::Channels;
 
 #[derive(Clone)]
 pub(crate) struct Codec {
     pub model: Arc<Model>,
-    pub compression: Compression,
-    /// A value is the parameters, and then any other vectors of their length that nodes average.
-    pub vectors: usize,
+    compression: Compression,
+    pub channels: Channels,
     /// Whether compressed values are differences from a reference, and end with its epoch.
     relative: bool,
     /// Whether they are a stream's, which has a compressed form of its own.
@@ -23,30 +24,25 @@ impl Codec {
     pub fn new(
         model: Arc<Model>,
         compression: Compression,
-        vectors: usize,
+        channels: Channels,
         relative: bool,
     ) -> Self {
-        let relative = relative && compression != Compression::None;
-        let bytes =
-            vectors * model.encoded_len(compression) + usize::from(relative) * size_of::<u64>();
-        Self { bytes: bytes as u64, model, compression, vectors, relative, stream: false }
-    }
-
-    /// For parameters that are followed by [`SharedMoments`].
-    pub fn for_stream(model: Arc<Model>, compression: Compression) -> Self {
-        let exact =
-            Self::new(model.clone(), compression, 1 + SharedMoments::vectors(&model), false);
-        match compression {
-            Compression::None => exact,
-            _ => {
-                Self { bytes: model.encoded_stream_len(compression) as u64, stream: true, ..exact }
-            }
-        }
+        let compresses = compression != Compression::None;
+        let (relative, stream) =
+            (relative && compresses, !channels.moments.is_empty() && compresses);
+        let bytes = if stream {
+            let trackers = channels.tracker.len() / model.len();
+            model.encoded_stream_len(compression) + trackers * model.encoded_len(Compression::None)
+        } else {
+            let vectors = channels.tracker.end / model.len();
+            vectors * model.encoded_len(compression) + usize::from(relative) * size_of::<u64>()
+        };
+        Self { bytes: bytes as u64, model, compression, channels, relative, stream }
     }
 
     /// Floats in a value.
     pub fn len(&self) -> usize {
-        self.vectors * self.model.len()
+        self.channels.tracker.end
     }
 
     /// Whether a value from another process is of the right size, and finite.
@@ -65,7 +61,12 @@ impl Codec {
             return value;
         }
         if self.stream {
-            return Params::of_bytes(&self.model.encode_stream(&value, self.compression));
+            let mut bytes = self.model.encode_stream(&value, self.compression);
+            if !self.channels.tracker.is_empty() {
+                let tracker = &value[self.channels.tracker.clone()];
+                bytes.extend(self.model.encode(tracker, Compression::None));
+            }
+            return Params::of_bytes(&bytes);
         }
         Params::build_bytes(self.bytes as usize, |bytes| {
             self.encode(&value, bytes);
@@ -129,7 +130,14 @@ impl Codec {
 
     fn decode(&self, bytes: &[u8]) -> Option<Params> {
         if self.stream {
-            return self.model.decode_stream(bytes, self.compression);
+            let (stream, tracker) =
+                bytes.split_at_checked(self.model.encoded_stream_len(self.compression))?;
+            let value = self.model.decode_stream(stream, self.compression)?;
+            if self.channels.tracker.is_empty() {
+                return Some(value);
+            }
+            let tracker = self.model.decode(tracker, Compression::None)?;
+            return Some(Params::copy_of(&[&value[..], &tracker[..]].concat()));
         }
         let mut parts = bytes.chunks(self.model.encoded_len(self.compression));
         Params::try_build(self.len(), |value| {

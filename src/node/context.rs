@@ -149,7 +149,7 @@ impl Wire<Payload> for Context<'_> {
 
     fn screen(&mut self, from: NodeId, message: &Message<Payload>) -> Screening {
         let State { learner, leases, neighbors, .. } = &mut *self.state;
-        if let Some(screening) = learner.extra.liar.as_ref().and_then(|liar| liar.screen(message)) {
+        if let Some(screening) = learner.exchange.as_ref().and_then(|it| it.screen(message)) {
             return screening;
         }
         let (Some(leases), &Message::Lock { attempt }) = (leases, message) else {

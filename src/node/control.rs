@@ -1,7 +1,5 @@
 //! The rare events: frames on lossy links, timeouts, crashes and the supervisor's commands.
 
-use std::sync::Arc;
-
 use meshgrad_protocol::NodeId;
 
 use super::{Driver, Envelope, Event, Guard, Moment, Notice, Packet, Stamped, Strategy, mark};
@@ -132,7 +130,7 @@ impl Driver<'_> {
             }
             Event::Reachable(peer) => self.protocol.probe(peer, &mut self.context),
             Event::Input(input) => {
-                state.adjustments.get_or_insert_default().push(Arc::new(input.into()));
+                state.take_input(input);
                 self.adjust();
             }
             Event::Retire => {

@@ -3,7 +3,7 @@
 use meshgrad_protocol::{Message, NodeId, Protocol};
 
 use super::context::Context;
-use super::{Attack, Op, Operation, Packet, Payload, Strategy, mark};
+use super::{Op, Operation, Packet, Payload, Strategy, mark};
 
 /// Deferred wakes beyond which a node counts as behind, and holds back its thread's slot clock.
 const BACKLOG: u32 = 8;
@@ -105,10 +105,10 @@ impl Driver<'_> {
 
     /// Starts an average with `members`, as [`Protocol::lead`] takes them. False if none is trusted.
     pub fn lock(&mut self, members: impl Iterator<Item = (NodeId, bool)>) -> bool {
-        let liar = &self.context.state.learner.extra.liar;
-        let cheats = liar.as_ref().is_some_and(|liar| liar.attack == Attack::Hold);
-        let leads =
-            self.protocol.lead(if cheats { 0 } else { self.context.effects.time.slot }, members);
+        let (exchange, slot) =
+            (&self.context.state.learner.exchange, self.context.effects.time.slot);
+        let claim = exchange.as_ref().map_or(slot, |exchange| exchange.claim(slot));
+        let leads = self.protocol.lead(claim, members);
         self.context.effects.totals.leading += u32::from(leads);
         leads
     }

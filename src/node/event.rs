@@ -1,12 +1,10 @@
 //! What can happen to a node, and the packets that pass between nodes.
 
-use std::sync::Arc;
-
 use meshgrad_learning::Params;
 use meshgrad_protocol::{Frame, Message, NodeId};
 use serde::{Deserialize, Serialize};
 
-use super::Problem;
+use super::Adjustment;
 
 /// All but the two things that happen all the time: a wake and an envelope.
 pub(crate) enum Event {
@@ -46,6 +44,8 @@ pub(crate) enum Event {
 pub(crate) enum Input {
     /// The host's new vector for a node that only averages.
     Vector(Params),
+    /// What the host adds to such a node's value.
+    Change(Params),
     /// For a node whose worker comes late to a run: the age to go on from, and if it has not begun,
     /// its start.
     CatchUp { age: Option<f64>, start: Option<Params> },
@@ -55,78 +55,9 @@ impl From<Input> for Adjustment {
     fn from(input: Input) -> Self {
         match input {
             Input::Vector(vector) => Self { vector: Some(vector), ..Self::default() },
+            Input::Change(change) => Self { change: Some(change), ..Self::default() },
             Input::CatchUp { age, start } => Self { age, start, ..Self::default() },
         }
-    }
-}
-
-/// A change that is neither a step nor an average. A node makes it as soon as its lock is free.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Adjustment {
-    /// Skips ahead in the schedule, lest its longer steps outweigh those of nodes that went on.
-    pub age: Option<f64>,
-    /// New parameters, for a node whose worker comes late to a run.
-    pub start: Option<Params>,
-    /// With this, the adjustment is made only if the node has no later tuning.
-    pub tuning: Option<Arc<Tuning>>,
-    /// To be added to the tracker.
-    pub shift: Option<Params>,
-    /// The host's new vector for a node that only averages.
-    #[serde(default)]
-    pub vector: Option<Params>,
-}
-
-impl Adjustment {
-    /// Whether one from a file or another process has the shape that `problem` needs.
-    pub fn fits(&self, problem: &Problem) -> bool {
-        let reference = self.tuning.iter().flat_map(|tuning| &tuning.reference);
-        let factors = self
-            .tuning
-            .iter()
-            .flat_map(|tuning| [tuning.largest_step, tuning.step_scale, tuning.penalty_weight]);
-        self.start
-            .iter()
-            .chain(&self.vector)
-            .chain(reference)
-            .all(|value| problem.codec.admits(value))
-            && self
-                .shift
-                .iter()
-                .all(|shift| problem.properties.tracks && problem.model.admits(shift))
-            && factors.into_iter().all(|factor| factor.is_normal() && factor > 0.0)
-    }
-}
-
-/// What convergence checks have set for all nodes.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Tuning {
-    /// That of the decision that it came in.
-    pub epoch: u64,
-    /// A limit on the step size, and then a factor on it.
-    pub largest_step: f32,
-    pub step_scale: f32,
-    /// How much the penalty counts against a tracker, which is 1 until nodes or rows come or go.
-    pub penalty_weight: f32,
-    /// Compression rounds the difference from this value, which shrinks as the run converges.
-    pub reference: Option<Params>,
-}
-
-impl Tuning {
-    pub fn first() -> &'static Self {
-        static FIRST: Tuning = Tuning {
-            epoch: 0,
-            largest_step: f32::MAX,
-            step_scale: 1.0,
-            penalty_weight: 1.0,
-            reference: None,
-        };
-        &FIRST
-    }
-}
-
-impl Default for Tuning {
-    fn default() -> Self {
-        Self::first().clone()
     }
 }
 

@@ -3,12 +3,13 @@
 use meshgrad_base::random::{Purpose, stream};
 use meshgrad_formats::data::Dataset;
 use meshgrad_learning::rows::Task;
-use meshgrad_learning::{Params, add_difference};
+use meshgrad_learning::{Params, Weights, add_difference};
 use meshgrad_protocol::{Message, NodeId, Screening};
 use rand::RngExt;
 use serde::{Deserialize, Serialize};
 
-use super::{OwnState, Payload, Problem, Value};
+use super::exchange::{Exchange, Member, Packing, Values};
+use super::{OwnState, Payload, Problem, StepError, Value};
 
 /// The size of `noise`, far beyond any weight on scaled rows.
 const NOISE: f32 = 1e3;
@@ -67,18 +68,20 @@ pub(crate) fn mislabel_rows(liars: &[LiarConfig], data: &mut Dataset) {
 
 pub(super) struct Liar {
     id: NodeId,
-    pub attack: Attack,
+    attack: Attack,
+    /// How it takes in what it is sent.
+    honest: Box<dyn Exchange>,
     /// The latest value from each honest neighbor, ascending, and how many values came in all.
     heard: Vec<(NodeId, u64, Payload)>,
     turns: u64,
 }
 
 impl Liar {
-    pub fn new(id: NodeId, attack: Attack) -> Self {
-        Self { id, attack, heard: Vec::new(), turns: 0 }
+    pub fn new(id: NodeId, attack: Attack, honest: Box<dyn Exchange>) -> Self {
+        Self { id, attack, honest, heard: Vec::new(), turns: 0 }
     }
 
-    pub fn hear(&mut self, from: NodeId, value: &Payload, problem: &Problem) {
+    fn hear(&mut self, from: NodeId, value: &Payload, problem: &Problem) {
         self.turns += 1;
         match self.heard.binary_search_by_key(&from, |heard| heard.0) {
             Ok(at) => self.heard[at].2 = value.clone(),
@@ -89,7 +92,7 @@ impl Liar {
 
     /// What to tell `to` in place of `own`, if anything else. It follows from the node's state
     /// alone, so that a replay tells the same.
-    pub fn lie(&self, to: NodeId, own: &Params, problem: &Problem) -> Option<Params> {
+    fn lie(&self, to: NodeId, own: &Params, problem: &Problem) -> Option<Params> {
         let (mut lie, codec) = (own.clone(), &problem.codec);
         let values = lie.make_mut();
         match self.attack {
@@ -126,8 +129,61 @@ impl Liar {
         Some(lie)
     }
 
-    /// How it treats a lock message, if not as others do.
-    pub fn screen(&self, message: &Message<Payload>) -> Option<Screening> {
+    /// Notes the values that it can read, and gives them all back.
+    fn hear_all<'v>(
+        &mut self,
+        values: Values<'_, 'v>,
+        packing: Packing,
+    ) -> Vec<(NodeId, &'v Payload)> {
+        let values: Vec<_> = values.collect();
+        for &(from, value) in values.iter().filter(|(_, value)| packing.matches(value)) {
+            self.hear(from, value, packing.problem);
+        }
+        values
+    }
+}
+
+impl Exchange for Liar {
+    fn offer(&self, own: Params, to: NodeId, packing: Packing) -> Payload {
+        packing.pack(self.lie(to, &own, packing.problem).unwrap_or(own))
+    }
+
+    fn commit_for(&self, own: &Weights, to: NodeId, commit: Payload, packing: Packing) -> Payload {
+        match self.lie(to, &packing.problem.model.value(own), packing.problem) {
+            Some(lie) => Payload { weight: commit.weight, ..packing.pack(lie) },
+            None => commit,
+        }
+    }
+
+    fn average(
+        &mut self,
+        own: Member,
+        granted: Values,
+        commit: &mut Payload,
+    ) -> Result<(), StepError> {
+        let granted = self.hear_all(granted, own.packing);
+        self.honest.average(own, &mut granted.into_iter(), commit)
+    }
+
+    fn adopt(&mut self, own: Member, leader: NodeId, commit: Payload) {
+        self.hear(leader, &commit, own.packing.problem);
+        self.honest.adopt(own, leader, commit);
+    }
+
+    fn merge(&mut self, own: Member, values: Values) -> Result<(), StepError> {
+        let values = self.hear_all(values, own.packing);
+        self.honest.merge(own, &mut values.into_iter())
+    }
+
+    fn distrust(&self) -> Vec<(NodeId, f32)> {
+        self.honest.distrust()
+    }
+
+    fn claim(&self, slot: u64) -> u64 {
+        if self.attack == Attack::Hold { 0 } else { slot }
+    }
+
+    fn screen(&self, message: &Message<Payload>) -> Option<Screening> {
         let unwelcome = matches!(
             message,
             Message::Lock { .. } | Message::Grant { .. } | Message::Recall { .. }
@@ -135,17 +191,20 @@ impl Liar {
         (self.attack == Attack::Hold && unwelcome).then_some(Screening::Ignore)
     }
 
-    pub fn save(&self, state: &mut OwnState) {
+    fn save(&self, state: &mut OwnState) {
+        self.honest.save(state);
         state.insert("heard".into(), Value::Shares(self.heard.clone()));
         state.insert("lies".into(), Value::Count(self.turns));
     }
 
     /// A node may have become a liar since the checkpoint.
-    pub fn load(&mut self, state: &mut OwnState) {
+    fn load(&mut self, state: &mut OwnState) -> Option<()> {
         if let [Some(Value::Shares(heard)), Some(Value::Count(turns))] =
             ["heard", "lies"].map(|name| state.remove(name))
         {
-            (self.heard, self.turns) = (heard, turns);
+            self.heard = heard;
+            self.turns = turns;
         }
+        self.honest.load(state)
     }
 }

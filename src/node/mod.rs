@@ -1,8 +1,11 @@
 //! One node of the graph: it owns its parameters, sampler and countdown, and turns events into
 //! messages. It has no clock, thread or I/O of its own, so every engine drives it unchanged.
 
+mod adjustment;
 mod aggregator;
+mod averaging;
 mod budget;
+mod channels;
 mod check;
 mod codec;
 mod context;
@@ -12,16 +15,18 @@ mod defense;
 mod driver;
 mod effects;
 mod event;
+mod exchange;
 mod hooks;
 mod journal;
 mod learner;
 mod liar;
-mod optimizer;
+
 mod preconditioned;
 mod privacy;
 mod problem;
 mod settings;
 mod source;
+mod step;
 pub(crate) mod stored;
 mod strategy;
 mod stream;
@@ -32,8 +37,10 @@ mod waits;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub(crate) use adjustment::{Adjustment, Tuning};
 pub use aggregator::{Aggregator, Offer};
 pub(crate) use budget::Budget;
+pub(crate) use channels::Channels;
 use check::Checker;
 pub(crate) use check::{
     Certificate, CheckSettings, Decision, Finding, Reason, disagreement, exact_tangent,
@@ -46,29 +53,27 @@ pub(crate) use defense::DefenseConfig;
 use defense::Leases;
 use driver::Driver;
 pub(crate) use effects::{Counts, Directory, Effects, Notice, Place, Report, Routes, Totals};
-pub(crate) use event::{
-    Adjustment, CrashPlan, Envelope, Event, Input, Moment, Packet, Payload, Stamped, Tuning,
-};
+pub(crate) use event::{CrashPlan, Envelope, Event, Input, Moment, Packet, Payload, Stamped};
 use hooks::Guard;
 pub(crate) use hooks::Hooks;
 pub(crate) use journal::{Entry, JOURNAL_QUEUE, Journal, Op, Update};
 pub(crate) use learner::{ARITHMETIC, Learner, Operation};
 pub use liar::Attack;
 pub(crate) use liar::{LiarConfig, mislabel_rows};
-use meshgrad_learning::{Params, add_difference, warm};
+use meshgrad_learning::{Params, warm};
 use meshgrad_protocol::{Message, NodeId, Protocol};
-pub(crate) use optimizer::StepError;
 pub(crate) use preconditioned::Preconditioned;
 pub(crate) use privacy::{Accountant, Privacy, PrivacyConfig};
 pub(crate) use problem::Problem;
 pub(crate) use settings::{PerNode, ProtocolConfig, Settings, StreamConfig, WakeConfig};
 pub use source::Sampler;
 pub(crate) use source::{Batch, Sample};
+pub(crate) use step::StepError;
 pub use strategy::Algorithm;
 use strategy::Strategy;
 pub(crate) use stream::{Account, Queue, Queues, Refusal, RunningError};
 use timeouts::Timeouts;
-pub(crate) use training::{Limit, Precondition, TrainingConfig};
+pub(crate) use training::{Limit, Precondition, TrainingConfig, UpdateRule};
 pub use training::{Schedule, Weighting};
 pub(crate) use waits::WaitHistogram;
 
@@ -232,25 +237,8 @@ impl Node {
             counts: *counts,
             params: self.state.latest_value(problem),
             decision: self.state.checker.as_ref().and_then(|checker| checker.decision.clone()),
-            distrust: learner
-                .extra
-                .clipping
-                .as_ref()
-                .map(|rule| rule.distrust())
-                .unwrap_or_default(),
+            distrust: learner.exchange.as_ref().map(|it| it.distrust()).unwrap_or_default(),
         }
-    }
-}
-
-impl State {
-    /// With the host's latest vector in it, though that may still wait for the node's lock.
-    fn latest_value(&self, problem: &Problem) -> Params {
-        let mut value = self.learner.value(problem);
-        let waiting = self.adjustments.iter().flatten().rev().find_map(|it| it.vector.as_ref());
-        if let Some((after, before)) = waiting.zip(self.learner.extra.vector.as_ref()) {
-            add_difference(value.make_mut(), 1.0, after, before);
-        }
-        value
     }
 }
 

@@ -31,6 +31,10 @@ pub(crate) struct Preconditioned {
     pub lag: f64,
     /// The share of the values that are stored, in all workers' rows.
     pub density: f64,
+    /// Whether nodes track the exact gradient, from a slope for each row.
+    pub remembers_slopes: bool,
+    /// Whether each check also brings all nodes to their mean, since the graph mixes too slowly.
+    pub averages_by_waves: bool,
 }
 
 impl Preconditioned {
@@ -63,6 +67,8 @@ impl Preconditioned {
             penalty_curvature,
             lag: 1.0,
             density: 1.0,
+            remembers_slopes: false,
+            averages_by_waves: false,
         }
     }
 

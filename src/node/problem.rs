@@ -11,10 +11,11 @@ use meshgrad_learning::schema::Schema;
 use meshgrad_learning::{Model, Moments, Params, Preconditioner};
 use meshgrad_protocol::NodeId;
 
+use super::step::{Gradients, choose_gradients};
 use super::strategy::{Properties, Strategy};
 use super::{
-    CheckSettings, Codec, Hooks, Precondition, Preconditioned, Privacy, Queues, Schedule, Settings,
-    Weighting,
+    Channels, CheckSettings, Codec, Hooks, Precondition, Preconditioned, Privacy, Queues, Schedule,
+    Settings, Weighting,
 };
 
 pub(crate) struct Problem {
@@ -23,6 +24,7 @@ pub(crate) struct Problem {
     pub properties: Properties,
     pub model: Arc<Model>,
     pub codec: Codec,
+    pub(super) gradients: &'static dyn Gradients,
     pub data: Dataset,
     pub schema: Arc<Schema>,
     pub hooks: Hooks,
@@ -85,16 +87,18 @@ impl Problem {
             training.step_size.get_or_insert(default);
         }
         strategy.tune(training, graph);
+        let mut channels = Channels::of(&model);
+        if settings.stream.memory.is_some() {
+            channels = channels.with_moments(&model);
+        }
+        if properties.tracks {
+            channels = channels.with_tracker();
+        }
+        // Checks give compression its reference, and come only with remembered slopes.
+        let relative = preconditioned.as_ref().is_some_and(|view| view.remembers_slopes);
         Self {
-            codec: match settings.stream.memory {
-                Some(_) => Codec::for_stream(model.clone(), training.compression),
-                None => Codec::new(
-                    model.clone(),
-                    training.compression,
-                    1 + usize::from(properties.tracks),
-                    properties.tracks,
-                ),
-            },
+            codec: Codec::new(model.clone(), training.compression, channels, relative),
+            gradients: choose_gradients(&settings),
             stable_step: if has_rows { model.stable_step(&stats) } else { f64::INFINITY },
             step_factors: match settings.defense.is_on() && !model.is_custom() {
                 true => super::defense::steps::step_factors(&data),
@@ -124,6 +128,15 @@ impl Problem {
 
     pub fn with_privacy(self, privacy: Option<Privacy>) -> Self {
         Self { privacy, ..self }
+    }
+
+    /// Whether nodes track the exact gradient of a linear model, from a slope for each stored row.
+    pub fn remembers_slopes(&self) -> bool {
+        self.preconditioned.as_ref().is_some_and(|view| view.remembers_slopes)
+    }
+
+    pub fn averages_by_waves(&self) -> bool {
+        self.preconditioned.as_ref().is_some_and(|view| view.averages_by_waves)
     }
 
     /// Whether a node draws from a source that no seed repeats.

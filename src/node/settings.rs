@@ -6,7 +6,7 @@ use meshgrad_base::setting::{Check, Span, require, require_time};
 use meshgrad_learning::rows::MAX_CLASSES;
 use serde::{Deserialize, Serialize};
 
-use super::{Attack, DefenseConfig, LiarConfig, PrivacyConfig, TrainingConfig};
+use super::{Attack, DefenseConfig, LiarConfig, PrivacyConfig, TrainingConfig, UpdateRule};
 use crate::{Error, Result};
 
 /// Rarer wakes would let slot counts overflow.
@@ -203,12 +203,11 @@ impl TrainingConfig {
         let properties = self.algorithm.properties();
         if self.momentum > 0.0 {
             Some("`training.momentum`, whose velocity is in fixed units")
+        } else if self.optimizer == UpdateRule::Adam {
+            Some("Adam, whose moments are in fixed units")
         } else if properties.corrects {
             Some("this `training.algorithm`, whose correction is in fixed units")
-        } else if self.algorithm.always_tracks()
-            || self.precondition.is_some()
-            || self.until_converged()
-        {
+        } else if self.precondition.is_some() || self.until_converged() {
             Some("a method that solves for stored rows")
         } else {
             None

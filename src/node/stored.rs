@@ -24,6 +24,7 @@ stored! {
         id: NodeId,
         neighbors: Vec<NodeId>,
         weights: StoredWeights,
+        /// Before version 3, which has it in `own`.
         carry: Option<Floats>,
         vector: Option<Floats>,
         tuning: Option<StoredTuning>,
@@ -74,6 +75,8 @@ stored! {
         start: Option<Floats>,
         tuning: Option<StoredTuning>,
         shift: Option<Floats>,
+        change: Option<Floats>,
+        restart: bool,
         vector: Option<Floats>,
     }
 
@@ -129,8 +132,9 @@ impl Node {
         let mut own = OwnState::new();
         self.strategy.save(&mut own);
         learner.optimizer.save(&mut own);
-        learner.extra.liar.iter().for_each(|liar| liar.save(&mut own));
-        learner.extra.clipping.iter().for_each(|rule| rule.save(&mut own));
+        if let Some(exchange) = &learner.exchange {
+            exchange.save(&mut own);
+        }
         state.leases.iter().for_each(|leases| leases.save(&mut own));
         let timers =
             state.timeouts.timers.iter().map(|&Timer { peer, round_trip, tries, deadline }| {
@@ -142,7 +146,7 @@ impl Node {
             id: learner.id,
             neighbors: state.neighbors.clone(),
             weights: learner.weights.save(model),
-            carry: learner.extra.carry.as_ref().map(|carry| model.save(carry)),
+            carry: None,
             vector: learner.extra.vector.as_ref().map(|vector| model.save(vector)),
             tuning: learner.tuning.as_ref().map(|tuning| tuning.save(codec)),
             age: learner.age,
@@ -185,18 +189,22 @@ impl Node {
         );
         maybe(stored.queue, |queue| problem.queues.load(stored.id, queue, problem.data.features))?;
         learner.weights = Weights::load(stored.weights, model)?;
-        learner.extra.carry = maybe(stored.carry, |carry| model.load(&carry))?;
+
         learner.extra.vector = maybe(stored.vector, |vector| model.load(&vector))?;
         learner.tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, codec))?;
         (learner.source.draws, learner.source.feed) = (stored.draws?, feed.map(Box::new));
 
         let mut node = Self::new(stored.neighbors, learner, problem);
         let Self { protocol, strategy, state } = &mut node;
-        let mut own = each(stored.own, |(name, value)| Some((name, Value::load(value, codec)?)))?;
+        let carry = stored.carry.map(|carry| ("carry".into(), StoredValue::Params(carry)));
+        let mut own = each(stored.own.into_iter().chain(carry), |(name, value)| {
+            Some((name, Value::load(value, codec)?))
+        })?;
         strategy.load(&mut own)?;
         state.learner.optimizer.load(&mut own)?;
-        state.learner.extra.liar.iter_mut().for_each(|liar| liar.load(&mut own));
-        state.learner.extra.clipping.iter_mut().try_for_each(|rule| rule.load(&mut own))?;
+        if let Some(exchange) = &mut state.learner.exchange {
+            exchange.load(&mut own)?;
+        }
         state.leases.iter_mut().try_for_each(|leases| leases.load(&mut own))?;
         protocol.load(stored.protocol, &|payload| Payload::load(payload, codec))?;
         let countdown = &mut state.countdown;
@@ -227,18 +235,34 @@ impl Node {
 
 impl Adjustment {
     pub fn save(&self, codec: &Codec) -> StoredAdjustment {
-        let [start, shift, vector] = [&self.start, &self.shift, &self.vector]
+        let [start, shift, change, vector] = [&self.start, &self.shift, &self.change, &self.vector]
             .map(|value| Some(codec.model.save(value.as_ref()?)));
         let tuning = self.tuning.as_ref().map(|tuning| tuning.save(codec));
-        StoredAdjustment { age: self.age, start, tuning, shift, vector }
+        StoredAdjustment {
+            age: self.age,
+            restart: self.restart,
+            start,
+            tuning,
+            shift,
+            change,
+            vector,
+        }
     }
 
     pub fn load(stored: StoredAdjustment, problem: &Problem) -> Option<Arc<Self>> {
-        let [start, shift, vector] = [stored.start, stored.shift, stored.vector]
-            .map(|value| maybe(value, |value| problem.model.load(&value)));
+        let [start, shift, change, vector] =
+            [stored.start, stored.shift, stored.change, stored.vector]
+                .map(|value| maybe(value, |value| problem.model.load(&value)));
         let tuning = maybe(stored.tuning, |tuning| Tuning::load(tuning, &problem.codec))?;
-        let adjustment =
-            Self { age: stored.age, start: start?, tuning, shift: shift?, vector: vector? };
+        let adjustment = Self {
+            age: stored.age,
+            start: start?,
+            tuning,
+            restart: stored.restart,
+            shift: shift?,
+            change: change?,
+            vector: vector?,
+        };
         adjustment.fits(problem).then(|| adjustment.into())
     }
 }

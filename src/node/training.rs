@@ -43,6 +43,15 @@ pub(crate) enum Precondition {
     None,
 }
 
+/// How a gradient becomes a step.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum UpdateRule {
+    #[default]
+    Sgd,
+    Adam,
+}
+
 /// How the step size falls with a node's count of gradient steps, `k`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -92,6 +101,7 @@ pub(crate) struct TrainingConfig {
     pub schedule: Schedule,
     /// Chosen from the size of the network when absent.
     pub decay_steps: Option<f64>,
+    pub optimizer: UpdateRule,
     pub momentum: f64,
     pub weighting: Weighting,
     /// Whether a node that wakes less often takes longer steps.
@@ -118,6 +128,7 @@ impl Default for TrainingConfig {
             step_size: None,
             schedule: Schedule::default(),
             decay_steps: None,
+            optimizer: UpdateRule::Sgd,
             momentum: 0.0,
             weighting: Weighting::default(),
             rate_correction: true,
@@ -167,6 +178,12 @@ impl TrainingConfig {
             "training.momentum",
             self.momentum,
             "at least 0 and less than 1",
+        )?;
+        require(
+            self.momentum == 0.0 || self.optimizer == UpdateRule::Sgd,
+            "training.momentum",
+            "set, but Adam has its own",
+            "0",
         )?;
         self.step_size.map_or(Ok(()), |size| require_positive("training.step_size", size))?;
         self.gain.map_or(Ok(()), |gain| {

@@ -1,4 +1,4 @@
-//! What a run chooses from its data and its graph: the algorithm, the penalty, the preconditioner,
+//! What a run chooses from its data and its graph: the penalty, the preconditioner,
 //! the step size, the batch size and how often nodes average.
 
 use meshgrad_base::setting::require;
@@ -6,12 +6,15 @@ use meshgrad_formats::data::Dataset;
 use meshgrad_graph::{Graph, mixing_rate};
 use meshgrad_learning::rows::Task;
 use meshgrad_learning::schema::{Column, Layout};
-use meshgrad_learning::{Loss, Model, ModelKind, Moments, Preconditioner, WeightedRows};
+use meshgrad_learning::{
+    Compression, Loss, Model, ModelKind, Moments, Preconditioner, WeightedRows,
+};
 use serde::{Deserialize, Serialize};
 
-use super::LinkSpeed;
+use super::method::Method;
+use super::{LinkSpeed, checks};
 use crate::config::{CHOSEN_KEYS, Config};
-use crate::node::{Algorithm, Hooks, Precondition, Preconditioned, Schedule, Weighting};
+use crate::node::{Hooks, Precondition, Preconditioned, Schedule, Weighting};
 use crate::{Error, Result};
 
 /// Finding eigenvectors takes the cube of the features: about a second for this many.
@@ -26,11 +29,22 @@ const PROBED_ROWS: usize = 512;
 /// An MLP's batch: enough rows to pay for an average, and few enough for noise to help it generalize.
 const MLP_BATCH: usize = 16;
 
+/// An MLP's L2 penalty over a linear model's. It has far more weights to fit noise with.
+const MLP_PENALTY: f64 = 4.0;
+
 /// The curvature in the flattest direction as a share of the typical one, where it is not known.
 const FLATTEST: f64 = 0.02;
 
 /// A node may go this many times the way to its own optimum in the time that the graph takes to mix.
 const STEPS_PER_MIXING: f64 = 2.0;
+
+/// On a graph that mixes more slowly than this, as a ring of 60 does, each check also brings the nodes
+/// to their mean. That counts for this much mixing.
+const SLOW_MIXING: f64 = 0.02;
+const WAVE_MIXING: f64 = 0.5;
+
+/// How many times more an average costs for each value when it is compressed.
+const COMPRESSION_COST: f64 = 6.0;
 
 /// What a byte between workers is taken to cost: the nanoseconds that it has of a gigabit link.
 const BYTE_NANOS: f64 = 8.0;
@@ -52,6 +66,7 @@ pub(crate) type Pool<'a> = &'a dyn Fn(Statistics) -> Result<Vec<Statistics>>;
 
 pub(super) struct Choices<'a> {
     pub config: &'a mut Config,
+    pub method: Method,
     pub graph: &'a Graph,
     pub data: &'a Dataset,
     pub hooks: &'a Hooks,
@@ -68,7 +83,7 @@ impl Choices<'_> {
     /// Fills the choices into the config, and returns the model and coordinates that follow.
     pub fn make(mut self) -> Result<(Model, Option<Preconditioned>)> {
         let (data, rows) = (self.data, self.data.train_rows().unwrap_or(0));
-        let precondition = self.choose_method(rows)?;
+        let precondition = self.choose_objective(rows)?;
         let block = if precondition == Some(Precondition::Full) {
             whitened_features(data)
         } else {
@@ -104,26 +119,22 @@ impl Choices<'_> {
         let curvature = if own.is_normal() { own } else { model.curvature() };
         let mut view = Preconditioned::new(preconditioner, &model, data, curvature);
         view.density = if whitens { 1.0 } else { pooled.work / rows as f64 };
+        view.remembers_slopes = self.method.remembers_slopes;
         self.link = self.link.map(|_| pooled.link);
         self.choose_steps(&mut view, rows);
         CHOSEN_KEYS.iter().for_each(|key| self.config.settle(key));
         Ok((model, Some(view)))
     }
 
-    /// Settles the algorithm and the objective, and says how rows are preconditioned, if they are.
-    fn choose_method(&mut self, rows: usize) -> Result<Option<Precondition>> {
+    /// Settles the objective, and says how rows are preconditioned, if they are.
+    fn choose_objective(&mut self, rows: usize) -> Result<Option<Precondition>> {
         let (data, hooks) = (self.data, self.hooks);
         let open = |key: &str| self.config.leaves_open(key);
         let [unpenalized, unspread] =
             [open("model.l1") && open("model.l2"), open("model.start_spread")];
         let (coarse, whitened) = (self.config.data.rules() < 3, whitened_features(data).len());
         let Config { model, training, .. } = &mut *self.config;
-        let (stored, linear) = (rows > 0 && hooks.sampler.is_none(), model.kind != ModelKind::Mlp);
-        let auto = training.algorithm == Algorithm::Auto;
-        if auto {
-            let tracks = stored && linear && training.momentum == 0.0;
-            training.algorithm = if tracks { Algorithm::Tracking } else { Algorithm::Neighborhood };
-        }
+        let Method { is_auto: auto, has_fixed_rows: stored, remembers_slopes, .. } = self.method;
         let properties = training.algorithm.properties();
         let needs_rows = |key: &str, value: &str, wanted: bool| {
             let remedy = "files, arrays or `data.rows_per_node`, and no sampler; or another value";
@@ -134,22 +145,9 @@ impl Choices<'_> {
                 remedy,
             )
         };
-        needs_rows("training.algorithm", "\"tracking\"", properties.tracks)?;
+
         needs_rows("training.updates", "\"auto\"", training.until_converged())?;
         needs_rows("training.precondition", "set", training.precondition.is_some())?;
-        let tracks = properties.tracks;
-        require(
-            linear || !tracks,
-            "training.algorithm",
-            "\"tracking\", which remembers the slopes of a linear model",
-            "\"auto\" for an MLP",
-        )?;
-        require(
-            training.momentum == 0.0 || !tracks,
-            "training.momentum",
-            "set, but tracking takes none",
-            "0, or another algorithm",
-        )?;
         let wanted = training.precondition;
         require(
             wanted.is_none() || !properties.pooled,
@@ -157,16 +155,17 @@ impl Choices<'_> {
             "set for the centralized baseline",
             "\"tracking\" on one node",
         )?;
-        if !(stored && (auto || tracks || wanted.is_some())) {
+        if !self.method.preconditions {
             return Ok(None);
         }
 
         if auto && unpenalized && data.task != Task::Regression && !model.inference {
-            model.l2 = (rows as f64 * data.mean_weight).recip();
+            let strength = if model.kind == ModelKind::Mlp && !coarse { MLP_PENALTY } else { 1.0 };
+            model.l2 = strength / (rows as f64 * data.mean_weight);
         }
         // The two outputs of a softmax would each bear half of the weights, and half the penalty.
         let two_outputs = model.kind == ModelKind::Softmax && data.task == Task::Classes(2);
-        if tracks && two_outputs && hooks.loss.is_none() {
+        if remembers_slopes && two_outputs && hooks.loss.is_none() {
             model.kind = ModelKind::Logistic;
         }
         if unspread {
@@ -269,12 +268,13 @@ impl Choices<'_> {
         let open = |key: &str| self.config.leaves_open(&format!("training.{key}"));
         let [any_batch, any_averaging, any_schedule] =
             ["batch_size", "average_probability", "schedule"].map(open);
+        let rules = self.config.data.rules();
         let training = &mut self.config.training;
-        if any_schedule && (training.algorithm.properties().tracks || training.until_converged()) {
+        if any_schedule && (view.remembers_slopes || training.until_converged()) {
             training.schedule = Schedule::Constant;
         }
         let (model, nodes) = (&view.model, self.graph.nodes());
-        if !training.algorithm.properties().tracks {
+        if !view.remembers_slopes {
             if any_batch && !model.is_linear() {
                 training.batch_size = MLP_BATCH;
             }
@@ -297,6 +297,17 @@ impl Choices<'_> {
         // The flattest direction sets the pace. Only whitened least squares tells how flat it is.
         let flattest = if exact { typical } else { typical * FLATTEST };
         let mixing = two_digits(mixing_rate(self.graph));
+        view.averages_by_waves =
+            mixing < SLOW_MIXING && !self.slow_links && nodes > 1 && rules >= 3;
+        // The rate at which the nodes come to agree, for each step of one.
+        let mixing_a_step = |batch: f64, averaging: f64| {
+            let by_neighbors = mixing * averaging / (1.0 - averaging);
+            if !view.averages_by_waves {
+                return by_neighbors;
+            }
+            let updates = checks::interval(rows, nodes, batch, averaging);
+            by_neighbors + WAVE_MIXING * nodes as f64 / (updates * (1.0 - averaging))
+        };
         let (len, members) =
             (model.len() as f64, 1.0 + 2.0 * self.graph.edge_count() as f64 / nodes as f64);
         // Nanoseconds, roughly.
@@ -308,13 +319,15 @@ impl Choices<'_> {
         let link = self.link.unwrap_or_default();
         let travel =
             1.5 * members * link.round_trip_nanos + traffic * link.byte_nanos.max(BYTE_NANOS);
-        let average_cost = members * (3.0 * message_cost + len / 6.0) + travel;
+        let packing =
+            if training.compression == Compression::None { 1.0 } else { COMPRESSION_COST };
+        let average_cost = members * (3.0 * message_cost + packing * len / 6.0) + travel;
         let judge = |(batch, averaging): (usize, f64)| {
             let (batch, averages) = ((batch as f64).min(own_rows), averaging / (1.0 - averaging));
             let noise = 2.0 * view.stats.mean_square_norm * (1.0 / batch - 1.0 / own_rows);
             // Trackers that mix more slowly than the parameters move set the nodes swinging.
             let mixed = if nodes > 1 {
-                STEPS_PER_MIXING * mixing * averages / typical
+                STEPS_PER_MIXING * mixing_a_step(batch, averaging) / typical
             } else {
                 f64::INFINITY
             };
@@ -343,7 +356,11 @@ impl Choices<'_> {
         let (batch, averaging) = best;
         let wake = &self.config.wake;
         let slowest = (0..nodes as u32).map(|node| wake.of(node)).fold(1.0, f64::min);
-        let to_mix = if nodes > 1 { 2.0 * (1.0 - averaging) / averaging / mixing } else { 0.0 };
+        let to_mix = match nodes {
+            1 => 0.0,
+            _ if view.averages_by_waves => 2.0 / mixing_a_step(batch as f64, averaging),
+            _ => 2.0 * (1.0 - averaging) / averaging / mixing,
+        };
         view.lag = (own_rows / batch as f64).max(1.0) * (wake.mean() / slowest).sqrt() + to_mix;
     }
 }

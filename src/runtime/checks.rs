@@ -23,6 +23,16 @@ const CRASH_CYCLES: u32 = 20;
 /// How long it takes to hear a node again that is back, in slots.
 const RETURN_SLOTS: u64 = 2000;
 
+/// The updates between the checks of nodes that are not sites.
+pub(super) fn interval(rows: usize, nodes: usize, batch: f64, averaging: f64) -> f64 {
+    least_interval(rows, nodes, batch, averaging).max(UPDATES_APART)
+}
+
+fn least_interval(rows: usize, nodes: usize, batch: f64, averaging: f64) -> f64 {
+    let rows_an_update = batch * (1.0 - averaging).max(0.1);
+    (PASSES_APART * rows as f64 / rows_an_update).max(WAKES_APART * nodes as f64)
+}
+
 /// `None` for a run that needs no checks.
 pub(super) fn choose(
     config: &Config,
@@ -31,19 +41,20 @@ pub(super) fn choose(
     transport: Option<&dyn Transport>,
 ) -> Option<CheckSettings> {
     let (training, faults) = (&problem.settings.training, &config.faults);
-    if !(training.until_converged() || problem.properties.tracks) {
+    if !(training.until_converged() || problem.remembers_slopes()) {
         return None;
     }
-    let rows_an_update = training.batch_size as f64 * (1.0 - problem.average_probability).max(0.1);
-    let by_rows = PASSES_APART * problem.data.train_rows()? as f64 / rows_an_update;
+    let (rows, batch) = (problem.data.train_rows()?, training.batch_size as f64);
     let averages =
         SITE_AVERAGES_APART * problem.nodes as f64 / problem.average_probability.max(0.01);
     // Between sites, updates are few and a check costs no more than some of them.
     let is_site = transport.is_some_and(|transport| transport.site().is_some());
-    let interval = by_rows
-        .max(if is_site { 0.0 } else { UPDATES_APART })
-        .max(WAKES_APART * problem.nodes as f64)
-        .max(if is_site { averages } else { 0.0 }) as u64;
+    let interval = match is_site {
+        true => {
+            least_interval(rows, problem.nodes, batch, problem.average_probability).max(averages)
+        }
+        false => interval(rows, problem.nodes, batch, problem.average_probability),
+    } as u64;
 
     // Nodes cannot tell a neighbor that will be back from one that is gone, so they wait as long as
     // the longest outage that the faults plan.

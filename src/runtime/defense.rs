@@ -9,6 +9,7 @@ use meshgrad_formats::data::Dataset;
 use meshgrad_graph::Graph;
 use serde::Serialize;
 
+use super::method::Method;
 use crate::config::Config;
 use crate::node::{Algorithm, Attack, Hooks, Schedule, Weighting};
 use crate::{Error, Result};
@@ -81,7 +82,7 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
     Error::refuse([
         (
             on && !in_pairs,
-            "`defense.liars` works on locked pairs, and cannot take a tracker, a correction or a weight on trust; set `training.algorithm` to \"auto\" or \"pairwise\"",
+            "`defense.liars` works on locked pairs, and cannot take a correction or a weight on trust; set `training.algorithm` to \"auto\" or \"pairwise\"",
         ),
         (
             on && training.precondition.is_some(),
@@ -89,12 +90,12 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
         ),
         (on && !config.protocol.locking, "`defense.liars` needs `protocol.locking`"),
         (
-            on && (hooks.aggregator.is_some() || hooks.vectors.is_some()),
-            "`defense.liars` is a merge rule that keeps no sum, so it goes with neither `aggregator` nor `averaging`",
+            on && hooks.vectors.is_some(),
+            "`defense.liars` is a merge rule that keeps no sum, so it does not go with `averaging`",
         ),
         (
-            (on || lying) && config.stream.memory.is_some(),
-            "nodes share the scaling of `stream.memory` on trust, so it does not go with liars or a defense; scale the samples yourself, and set a step size",
+            lying && config.stream.memory.is_some(),
+            "nodes share the scaling of `stream.memory` on trust, so it does not go with `faults.liars`; scale the samples yourself, and set a step size",
         ),
         (
             !on && attacks(Attack::Hold),
@@ -115,12 +116,19 @@ pub(super) fn require_neighbors(config: &Config, graph: &Graph) -> Result<()> {
     }
 }
 
+/// Where the rows and the nodes are.
+pub(super) struct Spread {
+    pub across_workers: bool,
+    pub private_rows: bool,
+}
+
 /// Fills in a defense's settings, and adds what the user must know of it to the data's warnings.
 pub(super) fn choose(
     config: &mut Config,
     graph: &Graph,
     data: &mut Dataset,
-    [across_workers, private_rows]: [bool; 2],
+    method: Method,
+    Spread { across_workers, private_rows }: Spread,
 ) -> Result<()> {
     let mislabels = config.faults.liars.iter().any(|liar| liar.attack == Attack::Labels);
     Error::refuse([(
@@ -150,7 +158,7 @@ pub(super) fn choose(
         ));
     }
 
-    let auto = config.training.algorithm == Algorithm::Auto || config.training.until_converged();
+    let auto = method.is_auto || config.training.until_converged();
     if auto || private_rows {
         config.training.weighting = Weighting::Nodes;
     }
@@ -161,7 +169,7 @@ pub(super) fn choose(
     if auto && config.privacy.is_none() {
         data.warnings.push("under `defense.liars`, `auto` does without pooled statistics, a tracker and a check of convergence, since liars could falsify them: it takes a fixed number of plain steps".into());
     }
-    config.training.algorithm = Algorithm::Pairwise;
+
     Ok(())
 }
 

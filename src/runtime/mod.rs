@@ -4,7 +4,7 @@ pub(crate) mod auto;
 pub(crate) mod checkpoint;
 mod checks;
 mod classes;
-
+mod combinations;
 mod custom;
 mod defense;
 mod handle;
@@ -12,6 +12,7 @@ mod inference;
 pub(crate) mod launch;
 mod membership;
 mod memory;
+mod method;
 pub(crate) mod metrics;
 mod outcome;
 mod pending;

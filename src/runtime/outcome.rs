@@ -47,6 +47,12 @@ impl Outcome {
         &self.0.last.nodes
     }
 
+    /// A node's name in the graph or among the sites' files, or else its number.
+    pub fn node_name(&self, node: u32) -> String {
+        let name = self.0.configured.names().and_then(|names| names.get(node as usize));
+        name.cloned().unwrap_or_else(|| node.to_string())
+    }
+
     /// The settings, with those that were chosen from the data filled in.
     pub fn config(&self) -> &Config {
         &self.0.scenario.config

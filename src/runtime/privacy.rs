@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::scenario::Scenario;
 use crate::config::Config;
-use crate::node::{Accountant, Algorithm, Hooks, Privacy, Schedule};
+use crate::node::{Accountant, Hooks, Privacy, Schedule};
 use crate::{Error, Result};
 
 /// Each node's steps, unless a smaller budget of updates allows fewer.
@@ -35,11 +35,11 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
         return Ok(());
     };
     let properties = training.algorithm.properties();
-    let remembers = training.algorithm.always_tracks() || properties.corrects;
+
     Error::refuse([
         (
-            remembers || properties.pooled,
-            "`[privacy]` covers plain noisy steps on a node's own rows, and this `training.algorithm` takes others; use \"auto\"",
+            properties.pooled,
+            "`[privacy]` covers steps on a node's own rows, and this `training.algorithm` pools them; use \"auto\"",
         ),
         (
             training.precondition.is_some(),
@@ -68,11 +68,7 @@ pub(super) fn check(config: &Config, hooks: &Hooks) -> Result<()> {
             config.tests_on_training_file(),
             "`data.test_path` is a training file, and test rows get no privacy; give public rows, or none",
         ),
-        (
-            hooks.model.is_some(),
-            "`[privacy]` must clip each row's gradient, and a custom model gives only that of a batch",
-        ),
-        (hooks.sampler.is_some() || config.stream.memory.is_some(), STORED_ROWS),
+        (hooks.sampler.is_some(), STORED_ROWS),
     ])
 }
 
@@ -102,9 +98,6 @@ pub(super) fn choose(
         unmeasured && training.target_error.is_some(),
         "`training.target_error` needs test rows under `[privacy]`; set `data.test_path`",
     )])?;
-    if training.algorithm == Algorithm::Auto {
-        training.algorithm = Algorithm::Neighborhood;
-    }
     let properties = training.algorithm.properties();
     let averaging = if properties.lockstep {
         0.5

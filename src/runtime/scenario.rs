@@ -8,14 +8,15 @@ use meshgrad_base::setting::Check;
 use meshgrad_formats::data;
 use meshgrad_formats::data::{Dataset, Want, Withhold};
 use meshgrad_graph::{Built, Graph};
-use meshgrad_learning::ModelKind;
+use meshgrad_learning::{FeatureSubset, Model, ModelKind};
 
 use crate::config::Config;
 use crate::node::{Hooks, PerNode, Problem, mislabel_rows};
 use crate::runtime::auto::Choices;
 use crate::runtime::classes::Classes;
+use crate::runtime::method::{self, Method};
 use crate::runtime::start::Start;
-use crate::runtime::{Transport, checks, custom, defense, inference, privacy};
+use crate::runtime::{Transport, checks, combinations, custom, defense, inference, privacy};
 use crate::{Error, Result};
 
 /// Publishing the mean model reads every node, at about this cost and a nanosecond a parameter. By
@@ -40,6 +41,8 @@ pub(crate) struct Scenario {
     pub graph: Graph,
     pub problem: Arc<Problem>,
     pub classes: Classes,
+    /// Present when the nodes train on some of the schema's features only.
+    pub subset: Option<FeatureSubset>,
     /// How the graph and the data were read.
     pub notes: Vec<String>,
 }
@@ -98,12 +101,14 @@ impl Scenario {
         purpose: Purpose,
     ) -> Result<Arc<Self>> {
         // A stream has a budget, if only an unlimited one, so other supplies are arrays.
-        let own_rows = (supply.is_some() || config.data.names_files()) && hooks.sampler.is_none();
-        let solvable = own_rows && hooks.model.is_none() && hooks.aggregator.is_none();
-        let config = &custom::settings(config, &hooks)?.with_auto(solvable);
+        let has_rows = supply.is_some() || config.data.names_files();
+        let config = &method::with_defaults(config, &hooks, has_rows);
         config.check()?;
-        defense::check(config, &hooks).and(privacy::check(config, &hooks))?;
-        inference::check(config, &hooks)?;
+        for check in
+            [combinations::check, custom::check, defense::check, privacy::check, inference::check]
+        {
+            check(config, &hooks)?;
+        }
         let has_start = config.model.start_from.is_some() || matches!(start, Start::Given(_));
         let start = start.open(config.model.start_from.as_deref())?;
         let site = transport.and_then(|transport| transport.site());
@@ -145,7 +150,6 @@ impl Scenario {
         let want = Want {
             hosted: hosted.as_deref(),
             agree: agree.as_ref().map(|agree| agree as _),
-
             names: graph.names(),
             withhold: match &config.privacy {
                 Some(privacy) => Some(Withhold::Secret(&privacy.public)),
@@ -176,12 +180,25 @@ impl Scenario {
         };
         inference::check_data(&mut config, &mut data)?;
         mislabel_rows(&config.faults.liars, &mut data);
-        defense::choose(&mut config, &graph, &mut data, [transport.is_some(), private.is_some()])?;
+        let method = Method::choose(&mut config, &hooks, data.train_rows().unwrap_or(0));
+        let spread = defense::Spread {
+            across_workers: transport.is_some(),
+            private_rows: private.is_some(),
+        };
+        defense::choose(&mut config, &graph, &mut data, method, spread)?;
         let privacy = privacy::choose(&mut config, &mut data, has_start)?;
         let slow_links = transport.is_some() || config.faults.any();
         let own_model = custom::model(&config, &data, &hooks)?;
+        // Workers with rows of their own would each find other features.
+        let narrows = method.preconditions && private.is_none() && purpose == Purpose::Training;
+        let kept = if narrows && config.data.rules() >= 3 && !config.model.inference {
+            data.keep_occurring_features()
+        } else {
+            None
+        };
         let choices = Choices {
             config: &mut config,
+            method,
             graph: &graph,
             data: &data,
             hooks: &hooks,
@@ -202,14 +219,26 @@ impl Scenario {
         if let (Some(view), Purpose::Training) = (&mut preconditioned, purpose) {
             view.add_rows(&data, config.data.rules());
         }
-        let start = start(&model, &mut data)?.or(own_start);
+        let mut subset = None;
+        if let Some(kept) = kept {
+            let whole = Model::new(&config.model, data.schema.features(), data.task, true)?;
+            subset = Some(FeatureSubset { kept, whole: whole.into() });
+        }
+        let start = start.fit(&model, subset.as_ref(), &mut data)?.or(own_start);
         let settings = config.node_settings().checked()?;
         let problem = Problem::new(settings, model, &graph, data, hooks, start, preconditioned);
         let mut problem = problem.with_privacy(privacy);
         problem.checks = checks::choose(&config, &problem, &graph, transport);
         let problem = Arc::new(problem);
         config.training = problem.settings.training.clone();
-        Ok(Arc::new(Self { config, graph, classes: Classes::new(&problem)?, problem, notes }))
+        Ok(Arc::new(Self {
+            config,
+            graph,
+            classes: Classes::new(&problem)?,
+            subset,
+            problem,
+            notes,
+        }))
     }
 
     /// How old the published model may get. It is renewed twice as often.

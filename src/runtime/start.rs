@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use meshgrad_formats::data::Dataset;
-use meshgrad_learning::{Model, Params};
+use meshgrad_learning::{FeatureSubset, Model, Params};
 
 use crate::model::TrainedModel;
 use crate::{Error, ErrorKind, Result};
@@ -27,41 +27,74 @@ pub(crate) enum Start {
     Resumed,
 }
 
+/// A start whose model has been read.
+pub(crate) enum OpenStart {
+    Absent,
+    Recorded(Params),
+    Earlier(TrainedModel),
+    /// With where it is from, for messages.
+    Asked(String, TrainedModel),
+}
+
 impl Start {
-    /// Opens the model now, so that a bad path costs no wait for the data, and returns the step
-    /// that fits it to the data.
-    pub fn open(
+    /// Reads the model now, so that a bad path costs no wait for the data.
+    pub fn open(self, path: Option<&Path>) -> Result<OpenStart> {
+        Ok(match (self, path) {
+            (Self::Configured, Some(path)) => {
+                let model = TrainedModel::load(path)
+                    .map_err(|error| error.at(KEY).of_kind(ErrorKind::Config))?;
+                OpenStart::Asked(format!("{KEY} ({})", path.display()), model)
+            }
+            (Self::Given(model), _) => {
+                OpenStart::Asked("the model given to `start_from`".into(), model)
+            }
+            (Self::Earlier(model), _) => OpenStart::Earlier(model),
+            (Self::Recorded(Some(params)), _) => OpenStart::Recorded(params),
+            (Self::Configured | Self::Recorded(None) | Self::Resumed, _) => OpenStart::Absent,
+        })
+    }
+}
+
+impl OpenStart {
+    /// The parameters of `model` that it stands for.
+    pub fn fit(
         self,
-        path: Option<&Path>,
-    ) -> Result<impl FnOnce(&Model, &mut Dataset) -> Result<Option<Params>> + use<>> {
-        let path = path.filter(|_| matches!(self, Self::Configured));
-        let earlier = path.map(|path| {
-            let model = TrainedModel::load(path)
-                .map_err(|error| error.at(KEY).of_kind(ErrorKind::Config))?;
-            Ok((format!("{KEY} ({})", path.display()), model))
-        });
-        let earlier = match &self {
-            Self::Given(model) => Some(("the model given to `start_from`".into(), model.clone())),
-            _ => earlier.transpose()?,
-        };
-        Ok(move |model: &Model, data: &mut Dataset| match (self, earlier) {
-            (Self::Recorded(Some(params)), _) if !model.admits(&params) => {
-                Err(Error::input("the recorded start does not fit the model"))
+        model: &Model,
+        subset: Option<&FeatureSubset>,
+        data: &mut Dataset,
+    ) -> Result<Option<Params>> {
+        let mut warnings = Vec::new();
+        match self {
+            Self::Absent => Ok(None),
+            Self::Recorded(params) if model.admits(&params) => Ok(Some(params)),
+            Self::Recorded(_) => Err(Error::input("the recorded start does not fit the model")),
+            Self::Earlier(earlier) => {
+                Ok(carry_over(&earlier, model, subset, data, &mut warnings).ok())
             }
-            (Self::Recorded(params), _) => Ok(params),
-            (Self::Earlier(earlier), _) => {
-                Ok(earlier.carry_over(model, &data.schema, &mut Vec::new()).ok())
-            }
-            (_, None) => Ok(None),
-            (_, Some((source, earlier))) => {
-                let mut warnings = Vec::new();
+            Self::Asked(source, earlier) => {
                 let params =
-                    earlier.carry_over(model, &data.schema, &mut warnings).map_err(|why| {
+                    carry_over(&earlier, model, subset, data, &mut warnings).map_err(|why| {
                         Error::config(format_args!("{source} cannot be continued from: {why}"))
                     })?;
                 data.warnings.extend(warnings.iter().map(|warning| format!("{source}: {warning}")));
                 Ok(Some(params))
             }
-        })
+        }
+    }
+}
+
+fn carry_over(
+    earlier: &TrainedModel,
+    model: &Model,
+    subset: Option<&FeatureSubset>,
+    data: &Dataset,
+    warnings: &mut Vec<String>,
+) -> Result<Params> {
+    match subset {
+        Some(subset) => {
+            let wide = earlier.carry_over(&subset.whole, &data.schema, warnings)?;
+            Ok(subset.narrow(model, &wide))
+        }
+        None => earlier.carry_over(model, &data.schema, warnings),
     }
 }

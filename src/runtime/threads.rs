@@ -25,10 +25,6 @@ const COSTLY_MEMBERS: usize = 2;
 /// More threads must promise this much more speed, since the estimate is rough.
 const WORTHWHILE: f64 = 1.05;
 
-/// With few nodes a thread, tracking needs more updates. So up to this many nodes, it leaves a core to
-/// the snapshots.
-const FEW_TRACKING_NODES: usize = 100;
-
 /// The shard of each node, and the number of shards.
 pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32>, usize) {
     let runtime = &scenario.config.runtime;
@@ -39,8 +35,7 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
     if let Some(threads) = runtime.threads.count() {
         return split((threads as usize).min(graph.nodes()));
     }
-    let cores = meshgrad_base::thread::cores() - usize::from(spares_a_core(graph, scenario));
-    let cores = cores.min(graph.nodes());
+    let cores = meshgrad_base::thread::cores().min(graph.nodes());
     let mut best = (split(1), speed(graph, scenario, cost, &split(1)));
     while best.0.1 < cores && !scenario.config.faults.any() {
         let candidate = split((2 * best.0.1).min(cores));
@@ -51,12 +46,6 @@ pub(super) fn divide(graph: &Graph, scenario: &Scenario, cost: Cost) -> (Vec<u32
         best = (candidate, speed);
     }
     best.0
-}
-
-fn spares_a_core(graph: &Graph, scenario: &Scenario) -> bool {
-    // A step visits every feature and a snapshot only the rows' values, which may be far fewer.
-    let light = scenario.data.density() * (scenario.config.training.batch_size as f64) < 1.0;
-    scenario.properties.tracks && graph.nodes() <= FEW_TRACKING_NODES && !light
 }
 
 /// Estimated updates a nanosecond.

@@ -16,6 +16,9 @@ use crate::node::{
 /// A run with a budget gets a warning if it is sure to be this many tolerances from its optimum.
 const FAR: f64 = 10.0;
 
+const NO_MAXIMUM: &str =
+    "there are no standard errors, since the run did not reach the maximum of the likelihood";
+
 /// Sums the loss at a point over the rows of every process.
 pub(crate) type Sum<'a> = &'a dyn Fn(&[f64]) -> Tangent;
 
@@ -80,10 +83,14 @@ pub(crate) fn apply(
     snapshot.metrics.optimality_gap = verdict.gap;
     let assessment = Arc::make_mut(&mut snapshot.assessment);
     match own.last_decision().and_then(|decision| decision.ending.as_ref()?.fit.as_ref()) {
-Some(fit) => { let (table, warnings) = super::inference::table(fit, scenario); assessment.inference = Some(table); verdict.warnings.extend(warnings); }
-None if scenario.config.model.inference => verdict.warnings.push("there are no standard errors, since the run did not reach the maximum of the likelihood".into()),
-None => {}
-}
+        Some(fit) => {
+            let (table, warnings) = super::inference::table(fit, scenario);
+            assessment.inference = Some(table);
+            verdict.warnings.extend(warnings);
+        }
+        None if scenario.config.model.inference => verdict.warnings.push(NO_MAXIMUM.into()),
+        None => {}
+    }
     assessment.converged = verdict.converged;
     assessment.warnings.splice(..0, verdict.warnings);
     if let Some(decision) = own.decision() {
@@ -101,7 +108,7 @@ fn put_into_words(decision: &Decision, scenario: &Scenario) -> Verdict {
         Reason::Unproven => (None, Some("a search found no better model, but without a penalty nothing proves that there is none; set `model.l2` to get a proof".into())),
         Reason::Rounding(features) => (Some(false), Some(beyond_rounding(features, scenario))),
         Reason::Separable if ending.fit.is_some() => (Some(false), None),
-Reason::Separable => (
+        Reason::Separable => (
             Some(false),
             Some("the run cannot converge: the classes are separable, so without a penalty the weights grow for ever; set `model.l2`".into()),
         ),
@@ -129,6 +136,8 @@ fn beyond_rounding(features: &[usize], scenario: &Scenario) -> String {
     }
     let names = scenario.schema.feature_names().unwrap_or_default();
     let name = |&at: &usize| {
+        let at =
+            scenario.subset.as_ref().and_then(|of| of.kept.get(at)).map_or(at, |&at| at as usize);
         names.get(at).map_or_else(|| format!("feature {at}"), |name| format!("`{name}`"))
     };
     format!(
@@ -141,7 +150,7 @@ fn beyond_rounding(features: &[usize], scenario: &Scenario) -> String {
 fn stalled(scenario: &Scenario, nodes_disagree: bool, updates: u64, gap: Option<f64>) -> String {
     let remedy = if !scenario.model.is_linear() {
         "give `training.updates` a larger count"
-    } else if !scenario.properties.tracks {
+    } else if !scenario.remembers_slopes() {
         "set `training.algorithm` to \"auto\""
     } else if nodes_disagree {
         "its nodes still disagree, so give them a better connected graph, or use fewer"
@@ -196,7 +205,7 @@ fn judge(
         certificate.lowest() + disagreement(scenario, spread),
         certificate.lowest(),
     );
-    let remedy = match (training.until_converged(), scenario.properties.tracks) {
+    let remedy = match (training.until_converged(), scenario.remembers_slopes()) {
         (true, _) => "resume it to go on",
         (false, true) => "set `training.updates` to \"auto\"",
         (false, false) => "set `training.algorithm` and `training.updates` to \"auto\"",

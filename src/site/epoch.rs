@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::message::{Message, Part, Topic};
-use super::roster::Roster;
+use super::roster::{Record, Roster};
 use super::router::{Router, codec};
 use super::shared::{Shared, State};
 use super::task::{Kind, too_few_rows};
@@ -119,7 +119,7 @@ impl Epoch {
             let parts: Vec<_> = sites
                 .map(|site| Some((site, state.part(site.key, self.roster.epoch, topic)?)))
                 .collect::<Option<_>>()?;
-            let read = |(site, part): (&super::roster::Record, &Part)| {
+            let read = |(site, part): (&Record, &Part)| {
                 postcard::from_bytes(&part.bytes).map_err(|_| {
                     Error::failed(format_args!("{} sent malformed figures", site.name))
                 })
@@ -165,6 +165,15 @@ impl Epoch {
         names
     }
 
+    /// Whether no other site is waited for or has come, and none has restarted, since the set-up.
+    fn lacks_nobody(&self, state: &State) -> bool {
+        let own = &self.roster.sites;
+        let is_own =
+            |site: &Record| own.iter().any(|it| (it.key, it.instance) == (site.key, site.instance));
+        state.view.awaited.iter().all(|&key| self.roster.node_of(key).is_some())
+            && state.view.roster.sites.iter().all(is_own)
+    }
+
     fn has_quorum(&self, present: usize, missing: usize) -> bool {
         missing == 0 || self.quorum.is_some_and(|quorum| present >= quorum)
     }
@@ -179,12 +188,7 @@ impl Epoch {
         // A site that was listed meanwhile must have its chance to join.
         let heard = self.wait(|state| match self.heard_end(state) {
             Some(end) => Some(end.decision),
-            None => state
-                .view
-                .awaited
-                .iter()
-                .all(|&key| self.roster.node_of(key).is_some())
-                .then_some(None),
+            None => self.lacks_nobody(state).then_some(None),
         })?;
         let heard = heard.filter(|decision| decision.fits(&scenario));
         let decision = heard.or(own.decision.as_deref().cloned()).filter(|it| it.ending.is_some());

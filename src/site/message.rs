@@ -76,6 +76,23 @@ impl Message<'_> {
     }
 }
 
+/// For `fuzz/`: a site takes these frames from a neighbor, each with a byte for its length.
+#[cfg(fuzzing)]
+pub fn receive_frames(mut bytes: &[u8]) {
+    let (own, neighbor) = (PublicKey([0; 32]), PublicKey([1; 32]));
+    let record = Record::new(own, "site".into(), 1, Default::default(), Default::default());
+    let shared = super::shared::Shared::new(record, std::time::Duration::ZERO);
+    shared.state().set_neighbors([(neighbor, None)].into());
+    while let Some((&length, rest)) = bytes.split_first() {
+        let (frame, rest) = rest.split_at(rest.len().min(length.into()));
+        if let Some(message) = Message::decode(frame) {
+            shared.receive(neighbor, message, &Bytes::copy_from_slice(frame));
+            shared.tick();
+        }
+        bytes = rest;
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

@@ -16,7 +16,7 @@ mod status;
 mod task;
 mod tls;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::SystemTime;
@@ -28,6 +28,8 @@ use meshgrad_base::thread::{self, lock, thread_lost};
 use crate::{Error, ErrorKind, Neighbor, Outcome, Pending, Predictions, Result};
 use key::PublicKey;
 pub use key::SiteKey;
+#[cfg(fuzzing)]
+pub use message::receive_frames;
 use roster::Record;
 use session::Session;
 use shared::Shared;
@@ -73,19 +75,8 @@ impl Site {
         let neighbors = by_key(&task.peer.neighbors, key.public_key()).map_err(locate)?;
         let (terms, columns) = task.terms(&task.summarize()?.0);
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as u64;
-        let record = Record {
-            key: key.public_key(),
-            version: now,
-            name: task.peer.name.clone(),
-            instance: now,
-            attempt: 0,
-            terms: agreements.iter().fold(terms, |terms, (what, value)| terms.with(what, value)),
-            columns,
-            lists: BTreeSet::new(),
-            linked: BTreeSet::new(),
-            given_up: BTreeSet::new(),
-            has_begun: false,
-        };
+        let terms = agreements.iter().fold(terms, |terms, (what, value)| terms.with(what, value));
+        let record = Record::new(key.public_key(), task.peer.name.clone(), now, terms, columns);
         let shared = Arc::new(Shared::new(record, task.peer.wait.0));
         shared.state().set_neighbors(neighbors);
         let links = start_links(&shared, key, task.peer.listen.as_deref()).map_err(locate)?;
@@ -174,14 +165,16 @@ impl Site {
                 vector.len()
             )));
         }
-        meshgrad_learning::axpy(vector, 1.0, change);
         work.steps += 1;
+        if let Some((network, epoch)) = &work.run {
+            drop(network.add_to_estimate(epoch.node, change));
+            return network.estimate(epoch.node).blocking().map(Some);
+        }
+        meshgrad_learning::axpy(vector, 1.0, change);
         if let Some(added) = &mut work.added {
             meshgrad_learning::axpy(added, 1.0, change);
         }
-        let Some((network, epoch)) = &work.run else { return Ok(Some(vector.clone())) };
-        drop(network.set_vector(epoch.node, vector));
-        network.estimate(epoch.node).blocking().map(Some)
+        Ok(Some(vector.clone()))
     }
 
     /// Ends a site that is averaging, once the others end too. All then have the same model.

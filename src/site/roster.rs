@@ -32,6 +32,29 @@ pub(super) struct Record {
 }
 
 impl Record {
+    /// Of a process that started at `now`, and lists nobody yet.
+    pub fn new(
+        key: PublicKey,
+        name: String,
+        now: u64,
+        terms: Terms,
+        columns: BTreeSet<String>,
+    ) -> Self {
+        Self {
+            key,
+            version: now,
+            name,
+            instance: now,
+            attempt: 0,
+            terms,
+            columns,
+            lists: BTreeSet::new(),
+            linked: BTreeSet::new(),
+            given_up: BTreeSet::new(),
+            has_begun: false,
+        }
+    }
+
     pub fn is_sound(&self) -> bool {
         let name_fits = (1..=LONGEST_SITE_NAME).contains(&self.name.len());
         name_fits
@@ -161,19 +184,9 @@ pub(super) mod tests {
     /// Of a site that is linked to all that it lists.
     pub fn record(site: u8, lists: &[u8]) -> Record {
         let lists: BTreeSet<_> = lists.iter().copied().map(key).collect();
-        Record {
-            key: key(site),
-            version: 1,
-            name: format!("site {site}"),
-            instance: 1,
-            attempt: 0,
-            terms: Terms::default(),
-            columns: BTreeSet::new(),
-            linked: lists.clone(),
-            lists,
-            given_up: BTreeSet::new(),
-            has_begun: false,
-        }
+        let new =
+            Record::new(key(site), format!("site {site}"), 1, Terms::default(), BTreeSet::new());
+        Record { linked: lists.clone(), lists, ..new }
     }
 
     fn view(own: u8, records: &[Record]) -> View {

@@ -41,7 +41,7 @@ pub(super) struct Work {
     pub snapshot: Option<Snapshot>,
     /// Samples that came while there was no run.
     pub samples: Vec<(Vec<f32>, f32)>,
-    /// The host's vector: the start of this epoch, plus what the host has added since.
+    /// The host's vector while there is no run, and otherwise the start of the run.
     pub vector: Option<Vec<f32>>,
     /// What it has added since a set-up began.
     pub added: Option<Vec<f32>>,
@@ -252,12 +252,10 @@ impl Session {
             }
         }
         if let Some(vectors) = &network.scenario().hooks.vectors {
-            let mut vector = vectors.row(epoch.node as usize).to_vec();
             if let Some(added) = work.added.take() {
-                meshgrad_learning::axpy(&mut vector, 1.0, &added);
-                drop(network.set_vector(epoch.node, &vector));
+                drop(network.add_to_estimate(epoch.node, &added));
             }
-            work.vector = Some(vector);
+            work.vector = Some(vectors.row(epoch.node as usize).to_vec());
         }
         work.steps = 0;
         work.run = Some((network.clone(), epoch.clone()));
@@ -273,12 +271,12 @@ impl Session {
         if self.task.kind == Kind::Service {
             let _ = network.flush().blocking();
         }
-        work.snapshot = lock(&epoch.latest).take().or(work.snapshot.take());
-        let last = || Some(work.snapshot.as_ref()?.model.clone());
         let model = match outcome {
             Ok(outcome) => Some(outcome.model().clone()),
-            Err(_) => network.model().blocking().ok().or_else(last),
+            Err(_) => network.model().blocking().ok(),
         };
+        work.snapshot = lock(&epoch.latest).take().or(work.snapshot.take());
+        let model = model.or_else(|| Some(work.snapshot.as_ref()?.model.clone()));
         if self.task.kind == Kind::Averaging {
             work.vector = model.map(|model| model.parameters()).or(work.vector.take());
         } else {

@@ -236,8 +236,7 @@ fn sparse_rows_give_the_model_of_dense_ones_with_coefficients_in_their_units() {
 fn what_cannot_go_with_ones_own_code_is_refused() {
     let vectors = || Array2::zeros((8, 2));
     let cases = [
-        (on_rows("training.algorithm=tracking").custom_model(Linear), "curvature is unknown"),
-        (on_rows("privacy.epsilon=1").custom_model(Linear), "clip each row's gradient"),
+        (on_rows("training.updates=auto").custom_model(Linear), "curvature is unknown"),
         (on_rows("training.algorithm=corrected").aggregator(|_| Leader(0.0)), "nodes' sum"),
         (on_rows("defense.liars=1").aggregator(|_| Leader(0.0)), "is a merge rule"),
         (builder("topology.nodes=9").averaging(vectors()), "8 vectors, but the graph has 9"),

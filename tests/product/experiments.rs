@@ -174,3 +174,24 @@ fn the_papers_experiments_run_and_notmnist_is_skipped_until_it_is_given() {
     }
     assert_eq!(plots(&shell.path("paper-results")).len(), 7);
 }
+
+#[test]
+fn a_sweep_of_many_cases_draws_them_all_and_lists_their_curves() {
+    let shell = crate::rig::Shell::new();
+    shell.write(
+        "sweep.toml",
+        "topology.nodes = 12\ntraining.updates = 200\nsnapshots.every = 100\nruntime.engine = 'simulator'\n\
+         sweep = { topology.degree = [2, 3, 4, 5, 6], training.algorithm = ['pairwise', 'push'] }",
+    );
+    assert_eq!(shell.run("sweep sweep.toml --out out").status, 0);
+    let plots =
+        ["", "-2"].map(|part| shell.read(&format!("out/plots/objective-by-updates{part}.svg")));
+    assert_eq!(plots.concat().matches(">degree ").count(), 10);
+    // The palette's third color is not needed for two algorithms.
+    assert!(plots.iter().all(|plot| plot.contains("#d55e00") && !plot.contains("#009e73")));
+
+    let curves = shell.read("out/curves.csv");
+    assert!(curves.starts_with("case,topology.degree,training.algorithm,seed,updates,"));
+    assert_eq!(curves.lines().filter(|line| line.contains(",push,1,200,")).count(), 5);
+    assert!(shell.run("run sweep.toml").stderr.contains("without the values in `[sweep]`"));
+}

@@ -70,3 +70,33 @@ fn comparing_algorithms() {
 fn stress_testing_the_locks() {
     follow("docs/guides/stress.md");
 }
+
+/// `MESHGRAD_WRITE_DOCS=1 cargo test the_page_of_commands` writes the page anew.
+#[test]
+fn the_page_of_commands_is_what_their_help_says() {
+    let shell = crate::rig::Shell::new();
+    let mut page =
+        String::from("# Commands\n\nThis page is made from `meshgrad COMMAND --help`.\n");
+    let help = shell.run("--help").stdout;
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    for name in
+        listed.map_while(|line| line.split_whitespace().next()).filter(|&name| name != "help")
+    {
+        page += &format!("\n## {name}\n\n```text\n");
+        for line in shell.run(&format!("{name} -h")).stdout.lines() {
+            if !line.is_empty()
+                && !line.contains("--help")
+                && line != "Options:"
+                && line != "Arguments:"
+            {
+                page += &format!("{}\n", line.trim_end());
+            }
+        }
+        page += "```\n";
+    }
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reference/commands.md");
+    if std::env::var_os("MESHGRAD_WRITE_DOCS").is_some() {
+        std::fs::write(path, &page).unwrap();
+    }
+    assert_eq!(std::fs::read_to_string(path).unwrap(), page);
+}

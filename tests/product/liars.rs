@@ -129,7 +129,9 @@ fn defended_runs_replay_and_resume_to_the_same_bits() {
             let replay = meshgrad::replay([shell.path("trace")]).unwrap();
             assert_eq!((replay.violation, replay.identical), (None, true), "{attack}; {more}");
         }
-        let start = || builder(&format!("{case}; {}", ENGINES[0]));
+        // Where a budget ends among averages that wait for each other, the drain reorders them.
+        let start =
+            || builder(&format!("{case}; {}; training.average_probability=0.5", ENGINES[0]));
         let whole = start().run().unwrap();
         start()
             .updates(700)
@@ -152,7 +154,7 @@ fn inspect_names_weak_nodes_and_what_cannot_be_defended_is_refused() {
     assert_eq!(grid["defense"]["weak_nodes"], serde_json::json!(["0", "2", "6", "8"]));
     let cases = [
         ("defense.liars=4", "would learn from none"),
-        ("defense.liars=1; training.algorithm=tracking", "cannot take a tracker"),
+        ("defense.liars=1; training.algorithm=tracking", "one liar can move without bound"),
         ("defense.liars=1; protocol.locking=false", "needs `protocol.locking`"),
         (&liars(&[1], "hold"), "would stop a run for ever"),
         (&liars(&[30], "flip"), "30"),

@@ -5,6 +5,7 @@ mod algorithms;
 mod checkpoints;
 #[cfg(feature = "nats")]
 mod cluster;
+mod combinations;
 mod command;
 mod convergence;
 mod custom;
@@ -26,6 +27,7 @@ mod release;
 mod replay;
 mod report;
 mod rig;
+mod shapes;
 mod site_files;
 mod sites;
 mod streaming;

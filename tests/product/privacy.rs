@@ -109,8 +109,7 @@ fn no_statistic_or_cell_of_a_table_gets_out_unless_it_is_declared_public() {
 #[test]
 fn what_would_leak_is_refused() {
     let cases = [
-        ("training.algorithm=tracking", "plain noisy steps"),
-        ("training.algorithm=centralized", "plain noisy steps"),
+        ("training.algorithm=centralized", "pools them"),
         ("training.precondition=full", "covariance"),
         ("training.target_objective=0.1", "stop by the training rows"),
         ("model.class_weight=balanced", "classes' counts"),

@@ -24,6 +24,13 @@ pub fn differ_in_case<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<(&
     names.into_iter().find_map(|name| Some((seen.insert(name.to_lowercase(), name)?, name)))
 }
 
+/// The same for names that may also differ in the width of their letters, or by a final dot.
+pub fn look_alike<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<(&'a str, &'a str)> {
+    let mut seen = HashMap::new();
+    let plain = |name: &str| name.trim_end_matches('.').nfkc().collect::<String>().to_lowercase();
+    names.into_iter().find_map(|name| Some((seen.insert(plain(name), name)?, name)))
+}
+
 /// The shortest spelling of a number.
 pub fn number_name(value: f64) -> String {
     // Adding zero turns -0 into 0.

@@ -1,9 +1,8 @@
 //! Turns the `[topology]` table into a graph.
 
-use std::collections::HashSet;
 use std::path::Path;
 
-use meshgrad_base::names::differ_in_case;
+use meshgrad_base::names::look_alike;
 use meshgrad_base::names::quoted;
 use meshgrad_base::notation::counted;
 use meshgrad_base::random::{Purpose, Stream, stream};
@@ -67,16 +66,10 @@ pub fn build(
 
 /// A warning of names that match but for a likely slip.
 fn near_twins(names: &[String]) -> Option<String> {
-    let worded =
-        || names.iter().map(String::as_str).filter(|name| name.contains(char::is_alphabetic));
-    let dotted = || {
-        let bare: HashSet<_> = worded().filter_map(|name| name.strip_suffix('.')).collect();
-        let twin = worded().find(|name| bare.contains(name))?;
-        Some((twin, worded().find(|name| name.strip_suffix('.') == Some(twin))?))
-    };
-    let (first, second) = differ_in_case(worded()).or_else(dotted)?;
+    let worded = names.iter().map(String::as_str).filter(|name| name.contains(char::is_alphabetic));
+    let (first, second) = look_alike(worded)?;
     Some(format!(
-        "the nodes {} and {} differ only in letter case or a final dot, and are kept apart; spell \
+        "the nodes {} and {} differ only in letter case, width or a final dot, and are kept apart; spell \
          them alike if they are one",
         quoted(first),
         quoted(second)
@@ -192,4 +185,10 @@ fn bridged(bridges: Vec<(u32, u32)>, graph: Graph) -> Built {
     }
     let note = format!("added {} to connect the random graph", counted(bridges.len(), "edge"));
     Built { notes: vec![note], ..graph.with_edges(graph.edges().chain(bridges)).into() }
+}
+
+#[test]
+fn a_name_in_full_width_letters_is_a_likely_slip() {
+    let warning = near_twins(&["oslo", "bodo", "ｏｓｌｏ"].map(String::from)).unwrap();
+    assert!(warning.contains("`oslo` and `ｏｓｌｏ`"), "{warning}");
 }

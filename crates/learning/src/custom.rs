@@ -21,6 +21,9 @@ const BLOCK_ROWS: usize = 256;
 /// step panics or gives a value that is not finite, it is abandoned and is an
 /// `Incident` at that node.
 ///
+/// Under `[privacy]`, each batch is one row. The guarantee holds only if the model keeps nothing from
+/// one call to the next.
+///
 /// ```
 /// use meshgrad::{Batch, Model, Network, Topology, ndarray::array};
 ///

@@ -3,6 +3,7 @@
 //!
 //! Every model is a stack of affine [`Layer`]s with ReLU between them; a linear model has one.
 
+mod adam;
 mod average;
 mod clip;
 pub mod custom;
@@ -14,7 +15,6 @@ pub mod file;
 mod half;
 pub mod inference;
 mod layer;
-
 mod loss;
 mod moments;
 mod optimality;
@@ -35,6 +35,7 @@ mod step;
 mod step_size;
 mod stored;
 mod stream;
+mod subset;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -43,6 +44,7 @@ pub mod workload;
 use std::sync::{Arc, OnceLock};
 
 pub use crate::rows::all_finite;
+pub use adam::AdamState;
 pub use average::{add_difference, axpy, distance, exact_mean, median, scale_difference};
 pub use eigen::{add_multiple, dot};
 pub use evaluate::Tally;
@@ -65,6 +67,7 @@ pub use simd::warm;
 pub use step::{Diverged, Step, Weights};
 pub use stored::{StoredPenalty, StoredWeights};
 pub use stream::{Coordinates, Profile, ScaledStep, SharedMoments};
+pub use subset::FeatureSubset;
 pub use wire::Compression;
 
 use crate::rows::Task;

@@ -15,6 +15,8 @@ use crate::rows::LANES;
 
 /// Spare buffers kept on a thread. More would only go cold in the cache.
 const POOL_BUFFERS: usize = 64;
+/// Of large ones, it takes no more once they come to this many bytes.
+const POOL_BYTES: usize = 128 << 20;
 
 /// One cache line of floats.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -159,7 +161,7 @@ fn release(lines: Arc<Buffer>) {
     // While a thread exits its pool is gone, and the buffer is simply freed.
     let _ = POOL.try_with(|pool| {
         let mut pool = pool.borrow_mut();
-        if pool.len() < POOL_BUFFERS {
+        if pool.len() < POOL_BUFFERS && pool.len() * size_of_val(&**lines) < POOL_BYTES {
             pool.push(lines);
         }
     });

@@ -78,12 +78,18 @@ impl Weights {
 
 impl Model {
     /// The parameters that `weights` stand for: a shared clone unless penalties are pending.
-    #[inline]
+    #[inline(always)]
     pub fn value(&self, weights: &Weights) -> Params {
-        let mut params = weights.params.clone();
-        if weights.lazy().is_pending() {
-            weights.lazy().apply(&self.layers[0], params.make_mut());
+        match weights.settled() {
+            Some(params) => params.clone(),
+            None => self.penalized_value(weights),
         }
+    }
+
+    #[inline(never)]
+    fn penalized_value(&self, weights: &Weights) -> Params {
+        let mut params = weights.params.clone();
+        weights.lazy().apply(&self.layers[0], params.make_mut());
         params
     }
 
@@ -154,23 +160,37 @@ impl Model {
         if rows.is_empty() {
             return Ok(());
         }
-        if self.is_custom() {
-            let gradient = self.custom_gradient(&weights.params, table, rows, step.node)?;
+        if self.is_custom() || !plain {
+            let gradient = self.batch_gradient(weights, table, rows, step)?;
             return self.descend_along(gradient, weights, step);
         }
-        let scale = if plain { -step.size } else { 1.0 } / rows.len() as f32;
         self.with_pass(table, rows, |pass| {
             pass.forward(&weights.params, weights.lazy());
             let targets = rows.iter().map(|&row| table.targets[row as usize]);
-            pass.backward(&weights.params, targets, scale, step.loss)?;
-            if plain {
-                self.descend(pass, weights, step.size);
-                Ok(())
-            } else {
-                let mut gradient = Params::zeros(self.len());
-                pass.descend(None, gradient.make_mut(), None, None);
-                self.descend_along(gradient, weights, step)
-            }
+            pass.backward(&weights.params, targets, -step.size / rows.len() as f32, step.loss)?;
+            self.descend(pass, weights, step.size);
+            Ok(())
+        })
+    }
+
+    /// The gradient of the mean loss of `rows`, of which there must be some, without the penalties.
+    pub fn batch_gradient(
+        &self,
+        weights: &Weights,
+        table: &Table,
+        rows: &[u32],
+        step: &Step,
+    ) -> Result<Params, Diverged> {
+        if self.is_custom() {
+            return self.custom_gradient(&weights.params, table, rows, step.node);
+        }
+        self.with_pass(table, rows, |pass| {
+            pass.forward(&weights.params, weights.lazy());
+            let targets = rows.iter().map(|&row| table.targets[row as usize]);
+            pass.backward(&weights.params, targets, 1.0 / rows.len() as f32, step.loss)?;
+            let mut gradient = Params::zeros(self.len());
+            pass.descend(None, gradient.make_mut(), None, None);
+            Ok(gradient)
         })
     }
 

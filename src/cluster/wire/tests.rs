@@ -44,7 +44,12 @@ fn sample(compression: Compression) -> (Codec, Vec<Envelope>) {
         framed.chain([Packet::Bare(share)]).map(|packet| Envelope { from: 10, to: 11, packet });
     (
         Codec {
-            values: crate::node::Codec::new(Arc::new(model), compression, 1, false),
+            values: crate::node::Codec::new(
+                Arc::new(model.clone()),
+                compression,
+                crate::node::Channels::of(&model),
+                false,
+            ),
             cache: ParamsCache::default(),
         },
         envelopes.collect(),

@@ -21,13 +21,7 @@ impl Worker {
     /// Splits the graph, and returns which nodes live here.
     pub(super) fn compare_settings(&self, config: &Config, graph: &Graph) -> Result<Vec<bool>> {
         let (own, workers) = (self.endpoint.own.worker, self.endpoint.outboxes.len());
-        if workers > graph.nodes() {
-            return Err(Error::config(format_args!(
-                "{workers} workers cannot share {} nodes; use fewer",
-                graph.nodes()
-            )));
-        }
-        let placement = meshgrad_graph::place(graph, workers);
+        let placement = crate::cluster::placement::place(graph, workers, &config.cluster.nodes)?;
         let (mut crossings, mut hash) = (vec![Vec::new(); workers], Xxh3::new());
         for (node, &host) in (0..).zip(&placement) {
             let neighbors = graph.neighbors(node);

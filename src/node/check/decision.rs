@@ -26,6 +26,8 @@ pub(crate) struct Decision {
     pub(super) successor: NodeId,
     pub(super) next_after: u64,
     pub(super) adjustment: Option<Arc<Adjustment>>,
+    /// The mean of the values that the members gave, if they are to move to it.
+    pub(super) mean: Option<Params>,
     /// A bound on how far the mean's objective was above its optimum, relative to it.
     pub gap: Option<f64>,
     pub ending: Option<Ending>,
@@ -99,6 +101,7 @@ impl Decision {
         let terms = self.ending.iter().flat_map(|ending| &ending.fit).flat_map(|fit| &fit.terms);
         terms.flat_map(|term| term.feature).all(|feature| feature < problem.data.features)
             && models.all(|model| problem.model.admits(model))
+            && self.mean.as_ref().is_none_or(|mean| problem.codec.admits(mean))
             && self.adjustment.as_ref().is_none_or(|adjustment| adjustment.fits(problem))
     }
 

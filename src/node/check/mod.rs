@@ -14,12 +14,12 @@ mod tuner;
 
 use std::sync::Arc;
 
-use meshgrad_learning::add_multiple;
+use meshgrad_learning::{Params, add_multiple, axpy};
 use meshgrad_protocol::{Body, Members, Next, NodeId, Participant, WaveId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Context, Notice, Problem, State, mark};
+use super::{Adjustment, Context, Notice, Problem, State, mark};
 pub(crate) use certificate::{Certificate, Finding};
 pub(crate) use decision::{Decision, Reason};
 pub(crate) use reading::{disagreement, relative_gap};
@@ -49,6 +49,8 @@ pub(super) struct Checker {
     /// Its subtree's sum in the wave under way.
     sums: Option<Box<Sums>>,
     round: Option<Box<Round>>,
+    /// The value that it gave this round, where the verdict brings the mean of all.
+    given: Option<Params>,
 }
 
 fn encode(value: &impl Serialize) -> Body {
@@ -92,6 +94,7 @@ impl Checker {
     pub fn restart(&mut self, node: NodeId, slot: u64, tick: u64, problem: &Problem) {
         self.sums = None;
         self.round = None;
+        self.given = None;
         self.decided_at = tick;
         self.schedule(node, 0, slot, problem.checks.map_or(0, |checks| checks.interval), problem);
     }
@@ -102,6 +105,7 @@ impl Checker {
 
     pub fn load(bytes: &[u8], problem: &Problem) -> Option<Box<Self>> {
         let mut checker: Box<Self> = decode(bytes)?;
+        checker.given.take_if(|given| !problem.codec.admits(given));
         if let Some(decision) = &mut checker.decision {
             if !decision.fits(problem) {
                 return None;
@@ -164,6 +168,9 @@ impl Participant for Context<'_> {
     fn contribute(&mut self, request: &Body, silent: &[NodeId]) {
         self.set_in_round(true);
         let query = decode::<Query>(request).filter(|query| query.fits(self.problem));
+        if matches!(query, Some(Query::Nodes { .. })) && self.problem.averages_by_waves() {
+            self.checker().given = Some(self.state.latest_value(self.problem));
+        }
         let sums =
             query.map_or_else(Sums::void, |query| query.answer(self.state, silent, self.problem));
         self.checker().sums = Some(sums.into());
@@ -201,10 +208,18 @@ impl Participant for Context<'_> {
         self.set_in_round(false);
         let (id, problem) = (self.state.learner.id, self.problem);
         let (slot, tick) = (self.effects.time.slot, self.effects.time.tick);
+        let given = self.checker().given.take();
         self.checker().restart(id, slot, tick, problem);
         let Some(decision) = self.read_decision(verdict) else { return };
         if let Some(adjustment) = &decision.adjustment {
             self.state.adjustments.get_or_insert_default().push(adjustment.clone());
+        }
+        // These changes add up to zero, whatever the nodes have done since they were read.
+        if let (Some(given), Some(mean)) = (given, &decision.mean) {
+            let mut change = mean.clone();
+            axpy(change.make_mut(), -1.0, &given);
+            let adjustment = Adjustment { change: Some(change), ..Adjustment::default() };
+            self.state.adjustments.get_or_insert_default().push(adjustment.into());
         }
         self.set_finished(decision.ending.is_some());
         let checker = self.checker();
@@ -214,7 +229,7 @@ impl Participant for Context<'_> {
 
     fn count_commit(&mut self, applied: bool) {
         let value = self.state.learner.value(self.problem);
-        let tracker = widened(&value[self.problem.model.len()..]);
+        let tracker = widened(&value[self.problem.codec.channels.tracker.clone()]);
         if let Some(sums) = &mut self.checker().sums {
             add_multiple(&mut sums.error, if applied { -1.0 } else { 1.0 }, &tracker);
         }

@@ -66,6 +66,12 @@ impl Reading {
         Some(reading)
     }
 
+    /// The mean of the nodes' parameters, and then of their trackers if those were summed.
+    pub fn mean_value(&self) -> Params {
+        let trackers = self.nodes.trackers.iter().map(|sum| (sum / self.members) as f32);
+        Params::copy_of(&Vec::from_iter(self.mean.iter().copied().chain(trackers)))
+    }
+
     fn bound(&mut self, problem: &Problem) {
         let (model, mean) = (problem.step_model(), widened(&self.mean));
         let (height, gradient) = self.plane(problem, &mean);

@@ -118,8 +118,14 @@ impl Round {
         let last = nodes.decision.take().as_deref().or(last).cloned().unwrap_or_default();
         let last_members = last.members;
         self.elapsed = nodes.updates.saturating_sub(last.updates);
-        self.decision =
-            Decision { members, updates: nodes.updates, adjustment: None, gap: None, ..last };
+        self.decision = Decision {
+            members,
+            updates: nodes.updates,
+            adjustment: None,
+            mean: None,
+            gap: None,
+            ..last
+        };
         if last_members != members {
             self.decision.ending = None;
         }
@@ -340,6 +346,7 @@ impl Round {
             reading.disagreement / reading.objective,
             reading.nodes.tuning.step_scale
         );
+        decision.mean = problem.averages_by_waves().then(|| reading.mean_value());
         decision.adjustment = decision.tuner.adjust(problem, reading, self.elapsed).map(Into::into);
         Step::Decide
     }
@@ -347,7 +354,8 @@ impl Round {
     /// The verdict of the round whose last wave this is.
     pub fn into_decision(self, wave: WaveId, successor: NodeId, problem: &Problem) -> Decision {
         // A node that is waited for must not be taken for gone because it was down at two rare checks.
-        let spacing = if self.may_end(problem) { self.age(problem) / SHARE_APART } else { 0 };
+        let may_thin_out = self.may_end(problem) && !problem.averages_by_waves();
+        let spacing = if may_thin_out { self.age(problem) / SHARE_APART } else { 0 };
         let next_after = spacing.max(settings(problem).interval);
         let epoch = u64::from(wave.number) << 32 | u64::from(wave.starter);
         let mut decision = Decision { epoch, successor, next_after, ..self.decision };

@@ -34,7 +34,7 @@ pub(super) struct Sums {
     pub updates: u64,
     #[serde(with = "doubles")]
     pub params: Vec<f64>,
-    /// Only under compression.
+    /// Only where the verdict holds their mean.
     #[serde(with = "doubles")]
     pub trackers: Vec<f64>,
     /// The remembered gradient less the trackers, which only faults and rounding move off zero.
@@ -150,7 +150,7 @@ impl Query {
 
 fn read_node(node: &State, epoch: u64, silent: &[NodeId], problem: &Problem) -> Sums {
     let (learner, id) = (&node.learner, node.learner.id);
-    let value = learner.value(problem);
+    let value = node.latest_value(problem);
     let (params, tracker) = value.split_at(problem.model.len());
     let waiting = node.adjustments.iter().flatten();
     let tunings = learner.tuning.iter().chain(waiting.clone().flat_map(|it| &it.tuning));
@@ -172,6 +172,9 @@ fn read_node(node: &State, epoch: u64, silent: &[NodeId], problem: &Problem) -> 
     let mut remembered = Tangent { gradient: vec![0.0; params.len()], ..Tangent::default() };
     problem.step_model().add_tangent(problem.rows(), rows, slopes, &mut remembered);
     let mut tracker = widened(tracker);
+    if !problem.codec.is_exact() || problem.averages_by_waves() {
+        sums.trackers = tracker.clone();
+    }
     // A repair that waits for the node's lock must not be made twice.
     for shift in waiting.flat_map(|adjustment| &adjustment.shift) {
         add_multiple(&mut tracker, 1.0, &widened(shift));
@@ -179,9 +182,7 @@ fn read_node(node: &State, epoch: u64, silent: &[NodeId], problem: &Problem) -> 
     sums.error =
         remembered.gradient.iter().zip(&tracker).map(|(right, held)| right - held).collect();
     sums.steepness = memory.largest_step.powi(-2);
-    if !problem.codec.is_exact() {
-        sums.trackers = tracker;
-    }
+
     if problem.model.is_hinge() {
         sums.tangent = remembered;
     }

@@ -66,13 +66,13 @@ impl Tuner {
         elapsed: u64,
     ) -> Option<Adjustment> {
         let (nodes, latest) = (&reading.nodes, &reading.nodes.tuning);
-        let factor = match problem.properties.tracks {
+        let factor = match problem.remembers_slopes() {
             true => self.follow_objective(problem, reading, elapsed),
             false => self.await_plateau(problem, reading),
         };
         let step_scale = (latest.step_scale * factor.unwrap_or(1.0)).max(SMALLEST_SCALE);
         let (mut tuning, mut shift) = (Tuning { step_scale, ..latest.clone() }, None);
-        if problem.properties.tracks {
+        if problem.remembers_slopes() {
             let mean_of = |sums: &[f64]| {
                 Vec::from_iter(sums.iter().map(|sum| (sum / reading.members) as f32))
             };
@@ -87,8 +87,7 @@ impl Tuner {
             // Through its tracker, a node with steep rows also pushes the nodes whose own are flat.
             tuning.largest_step = (reading.members / nodes.steepness).sqrt() as f32;
             if !problem.codec.is_exact() {
-                let mean = [&reading.mean[..], &mean_of(&nodes.trackers)].concat();
-                tuning.reference = Some(Params::copy_of(&mean));
+                tuning.reference = Some(reading.mean_value());
             }
         }
         let factors = |of: &Tuning| [of.largest_step, of.step_scale, of.penalty_weight];
@@ -97,7 +96,10 @@ impl Tuner {
         if known_to_all && shift.is_none() && tuning.reference.is_none() {
             return None;
         }
-        let adjustment = Adjustment { tuning: Some(tuning.into()), shift, ..Adjustment::default() };
+        // Momentum would carry the nodes on uphill, where ever smaller steps could not turn them.
+        let restart = factor.is_some_and(|factor| factor < 1.0);
+        let adjustment =
+            Adjustment { tuning: Some(tuning.into()), restart, shift, ..Adjustment::default() };
         adjustment.fits(problem).then_some(adjustment)
     }
 

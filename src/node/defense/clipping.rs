@@ -4,10 +4,11 @@
 //! no larger than that to some honest one. The node moves halfway to a value within that radius,
 //! and to one beyond it less, by the square of their ratio: the further a lie, the less it does.
 
-use meshgrad_learning::{add_difference, distance};
+use meshgrad_learning::{Params, add_difference, distance};
 use meshgrad_protocol::NodeId;
 
-use crate::node::{Aggregator, Offer, OwnState, Value};
+use crate::node::exchange::{Exchange, Member, Values};
+use crate::node::{OwnState, Payload, StepError, Value};
 
 /// A neighbor is forgotten after so many turns of all the others without one of its own, lest the
 /// old distances of nodes that have gone keep the radius wide.
@@ -69,13 +70,56 @@ impl Clipping {
         trust
     }
 
+    /// Moves `merged` from `own` toward a neighbor's value, as far as that is trusted.
+    fn pull(&mut self, own: &[f32], node: NodeId, values: &[f32], merged: &mut [f32]) {
+        let apart = (values.len() == own.len()).then(|| distance(own, values));
+        let trust =
+            self.trust(node, apart.filter(|apart| apart.is_finite()).unwrap_or(f32::INFINITY));
+        if trust > 0.0 {
+            add_difference(merged, trust / 2.0, values, own);
+        }
+    }
+
+    fn take_in(&mut self, own: Member, values: Values) {
+        let value = own.value();
+        let mut merged = Params::copy_of(&value);
+        for (node, other) in values {
+            let other = own.packing.problem.codec.unpack(&other.params);
+            self.pull(&value, node, &other, merged.make_mut());
+        }
+        own.weights.set(merged);
+    }
+}
+
+/// Nobody takes another's word for a mean, so a commit holds the leader's own value. There is no sum
+/// to keep, so a late commit is dropped.
+impl Exchange for Clipping {
+    fn average(
+        &mut self,
+        own: Member,
+        granted: Values,
+        commit: &mut Payload,
+    ) -> Result<(), StepError> {
+        *commit = own.packing.pack(own.value());
+        self.merge(own, granted)
+    }
+
+    fn adopt(&mut self, own: Member, leader: NodeId, commit: Payload) {
+        self.take_in(own, &mut [(leader, &commit)].into_iter());
+    }
+
+    fn merge(&mut self, own: Member, values: Values) -> Result<(), StepError> {
+        self.take_in(own, values);
+        Ok(())
+    }
+
     /// Of each neighbor that it knows well enough.
-    pub fn distrust(&self) -> Vec<(NodeId, f32)> {
+    fn distrust(&self) -> Vec<(NodeId, f32)> {
         let known = self.neighbors.iter().filter(|neighbor| neighbor.exchanges >= FEWEST_EXCHANGES);
         known.map(|neighbor| (neighbor.id, neighbor.distrust)).collect()
     }
 
-    pub fn save(&self, state: &mut OwnState) {
+    fn save(&self, state: &mut OwnState) {
         let rows = self.neighbors.iter().flat_map(|of| {
             [
                 of.id.into(),
@@ -88,7 +132,7 @@ impl Clipping {
         state.insert("neighbors".into(), Value::Counts(rows.collect()));
     }
 
-    pub fn load(&mut self, state: &mut OwnState) -> Option<()> {
+    fn load(&mut self, state: &mut OwnState) -> Option<()> {
         let Value::Counts(rows) = state.remove("neighbors")? else { return None };
         let neighbor = |&[id, exchanges, last_turn, distance, distrust]: &[u64; 5]| {
             let [distance, distrust] = [distance, distrust].map(|bits| f32::from_bits(bits as u32));
@@ -100,28 +144,14 @@ impl Clipping {
     }
 }
 
-impl Aggregator for Clipping {
-    fn merge(&mut self, own: &[f32], others: &mut dyn Iterator<Item = Offer>, merged: &mut [f32]) {
-        merged.copy_from_slice(own);
-        for Offer { node, values, .. } in others {
-            let apart = (values.len() == own.len()).then(|| distance(own, values));
-            let trust =
-                self.trust(node, apart.filter(|apart| apart.is_finite()).unwrap_or(f32::INFINITY));
-            if trust > 0.0 {
-                add_difference(merged, trust / 2.0, values, own);
-            }
-        }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
 
     /// How far a node at zero moves, in each coordinate, toward `values` from `node`.
     fn moved(rule: &mut Clipping, node: NodeId, values: &[f32]) -> f32 {
-        let mut merged = [f32::NAN; 16];
-        rule.merge(&[0.0; 16], &mut [Offer { node, values, weight: 1e9 }].into_iter(), &mut merged);
+        let mut merged = [0.0; 16];
+        rule.pull(&[0.0; 16], node, values, &mut merged);
         merged[0]
     }
 

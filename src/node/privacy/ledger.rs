@@ -54,7 +54,7 @@ impl Ledger {
 
     /// Counts a step that is about to be taken, and returns how many came before. `None` if the
     /// node's budget is spent.
-    pub(super) fn spend(&self, node: NodeId) -> Result<Option<u64>> {
+    pub(in crate::node) fn spend(&self, node: NodeId) -> Result<Option<u64>> {
         let before = self.spent(node);
         if before >= self.budget {
             return Ok(None);

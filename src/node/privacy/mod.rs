@@ -1,10 +1,9 @@
 //! Differential privacy for each node's rows: its settings, and what all nodes of a process share.
 //!
-//! The rows are kept here and nowhere else, so that only [`PrivateSgd`] can read them.
+//! The rows are kept here and nowhere else, so that only private gradients read them.
 
 mod accountant;
 mod ledger;
-mod optimizer;
 
 use std::ops::Range;
 
@@ -17,7 +16,6 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, Result};
 pub(crate) use accountant::Accountant;
 pub(crate) use ledger::Ledger;
-pub(super) use optimizer::PrivateSgd;
 
 /// The `[privacy]` table.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -77,7 +75,7 @@ impl PrivacyConfig {
 pub(crate) struct Privacy {
     pub accountant: Accountant,
     pub ledger: Ledger,
-    rows: Table,
+    pub(super) rows: Table,
     shards: Vec<Range<u32>>,
 }
 

@@ -4,7 +4,7 @@
 use meshgrad_learning::{Params, add_difference, axpy};
 
 use super::{Graph, NodeId, Optimizer, OwnState, Problem, Properties, Strategy, TrainingConfig};
-use crate::node::optimizer::{Local, StepError};
+use crate::node::step::{self, Local, StepError, Update};
 use crate::node::{Batch, Value};
 
 /// The share of the gain by which a correction fades with each step. Averages keep the
@@ -37,11 +37,16 @@ impl Strategy for Corrected {
 
     fn optimizer(&self, _: NodeId, problem: &Problem) -> Box<dyn Optimizer> {
         let gain = problem.settings.training.gain.expect("the gain was tuned");
-        Box::new(Correction { vector: Params::zeros(problem.model.len()), gain })
+        Box::new(Correction {
+            update: step::update(problem),
+            vector: Params::zeros(problem.model.len()),
+            gain,
+        })
     }
 }
 
 struct Correction {
+    update: Box<dyn Update>,
     vector: Params,
     gain: f64,
 }
@@ -49,7 +54,7 @@ struct Correction {
 impl Optimizer for Correction {
     fn step(&mut self, local: &mut Local, batch: &mut Batch) -> Result<(), StepError> {
         let scale = 1.0 / local.share;
-        match local.descend(Some((scale, &self.vector)), batch) {
+        match self.update.shifted_step(local, batch, Some((scale, &self.vector))) {
             // The corrections cancel only if every node follows its own, data or not.
             Err(StepError::NoData) => {
                 let mut value = local.problem.model.value(local.weights);
@@ -72,10 +77,12 @@ impl Optimizer for Correction {
     }
 
     fn save(&self, state: &mut OwnState) {
+        self.update.save(state);
         state.insert("correction".into(), Value::Params(self.vector.clone()));
     }
 
     fn load(&mut self, state: &mut OwnState) -> Option<()> {
+        self.update.load(state)?;
         let Value::Params(vector) = state.remove("correction")? else { return None };
         (vector.len() == self.vector.len()).then(|| self.vector = vector)
     }

@@ -4,9 +4,7 @@ use meshgrad_graph::Graph;
 use meshgrad_protocol::NodeId;
 use serde::{Deserialize, Serialize};
 
-use super::optimizer::{Optimizer, Sgd};
-use super::privacy::PrivateSgd;
-use super::stream::Online;
+use super::step::{self, Optimizer};
 use super::{Aggregator, Driver, OwnState, Payload, Problem, TrainingConfig};
 
 /// Declares each strategy's file, and makes it a value of `training.algorithm`.
@@ -53,7 +51,7 @@ strategies! {
     centralized::Centralized,
     /// Nodes never communicate.
     local::Local,
-    /// `Neighborhood` with a tracker of the whole gradient, which reaches the exact optimum.
+    /// `Neighborhood` with a tracker of the whole gradient. A linear model on stored rows reaches the exact optimum.
     tracking::Tracking,
     #[doc = "For a test."] #[cfg(test)] toy::Toy,
 }
@@ -114,11 +112,7 @@ pub(crate) trait Strategy: Send {
     fn tune(&self, _training: &mut TrainingConfig, _graph: &Graph) {}
 
     fn optimizer(&self, _node: NodeId, problem: &Problem) -> Box<dyn Optimizer> {
-        match problem.settings.stream.memory {
-            Some(memory) => Box::new(Online::new(memory, problem)),
-            None if problem.privacy.is_some() => Box::new(PrivateSgd),
-            None => Box::new(Sgd),
-        }
+        step::optimizer(problem)
     }
 
     /// Its merge rule, unless that is the mean, which small models need to have called directly.

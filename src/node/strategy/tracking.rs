@@ -3,7 +3,8 @@
 //! Beside its parameters a node keeps a tracker, to which it adds every change in the slopes that
 //! it remembers for its rows. Averages mix the trackers too and keep their sum, so each comes to
 //! hold the gradient over all rows. At the optimum every step is zero, whatever the graph, the
-//! split and the wake rates, so the step size need not fall.
+//! split and the wake rates, so the step size need not fall. That takes a linear model on
+//! stored rows. Any other gets a [`Tracker`] around its usual optimizer.
 
 use std::ops::Range;
 
@@ -13,7 +14,7 @@ use rand::RngExt;
 use rand_distr::weighted::WeightedAliasIndex;
 
 use super::{NodeId, Optimizer, OwnState, Problem, Properties, Strategy};
-use crate::node::optimizer::{Local, Memory, StepError};
+use crate::node::step::{self, Local, Memory, StepError, Tracker};
 use crate::node::{Batch, Value};
 
 /// The momentum's gain grows by one in so many times the tracker's lag, up to a limit.
@@ -32,7 +33,10 @@ impl Strategy for Tracking {
     }
 
     fn optimizer(&self, node: NodeId, problem: &Problem) -> Box<dyn Optimizer> {
-        Box::new(Saga::new(node, problem))
+        if problem.remembers_slopes() {
+            return Box::new(Saga::new(node, problem));
+        }
+        Box::new(Tracker::around(step::optimizer(problem), problem))
     }
 }
 
@@ -137,6 +141,10 @@ impl Optimizer for Saga {
             running_mean.make_mut(),
         );
         stepped.map_err(|_| StepError::Diverged)
+    }
+
+    fn restart(&mut self) {
+        self.running_mean = None;
     }
 
     fn memory(&self) -> Option<Box<Memory>> {

@@ -8,8 +8,8 @@ use meshgrad_learning::{Coordinates, Model, Params, Profile, ScaledStep, SharedM
 
 use super::memory::{Memory, Recalled};
 use super::{Intake, Outlier};
-use crate::node::optimizer::{Local, Optimizer, StepError};
 use crate::node::source::Source;
+use crate::node::step::{Local, Optimizer, StepError};
 use crate::node::{Batch, OwnState, Problem, Value, Weighting};
 
 /// New samples fill at most one part in this many of a batch. A backlog is therefore worked off in

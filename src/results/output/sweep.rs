@@ -12,6 +12,7 @@ use crate::{Error, Metrics, Outcome, Result, StopReason, Summary};
 
 const INDEX: &str = "sweep.json";
 const TABLE: &str = "sweep.csv";
+const CURVES: &str = "curves.csv";
 const RUNS: &str = "runs";
 const VERSION: u32 = 1;
 
@@ -88,7 +89,7 @@ impl SweepFiles {
 
     /// The files that a sweep writes at the top of `dir`.
     pub fn paths(dir: &Path) -> Vec<std::path::PathBuf> {
-        [INDEX, TABLE, super::REPORT].iter().map(|name| dir.join(name)).collect()
+        [INDEX, TABLE, CURVES, super::REPORT].iter().map(|name| dir.join(name)).collect()
     }
 
     pub fn is_in(dir: &Path) -> bool {
@@ -139,11 +140,29 @@ impl SweepFiles {
         self.cases.iter().flat_map(|case| case.runs.iter().map(move |run| (case, run)))
     }
 
-    /// Writes the index and the table.
+    /// Writes the index and the tables.
     pub fn write(&self, dir: &Path) -> Result<()> {
         std::fs::create_dir_all(dir.join(RUNS)).map_err(|cause| Error::writing(dir, cause))?;
         write_atomically(&dir.join(INDEX), |out| Ok(serde_json::to_writer_pretty(out, self)?))?;
+        write_atomically(&dir.join(CURVES), |out| self.curves(out))?;
         write_atomically(&dir.join(TABLE), |out| self.table(out))
+    }
+
+    /// A row for each kept snapshot of each run.
+    fn curves(&self, out: &mut dyn Write) -> io::Result<()> {
+        let [names, _] = as_cells(Metrics::default())?;
+        let mut table = csv::WriterBuilder::new().has_headers(false).from_writer(out);
+        let keys = self.keys.iter().map(String::as_str);
+        table.write_record(["case"].into_iter().chain(keys).chain(["seed"]).chain(&names))?;
+        for (case, run) in self.runs() {
+            let label = self.label(case, None);
+            let texts = [&label].into_iter().chain(&case.values);
+            let texts: Vec<_> = texts.map(|text| spreadsheet_text(text)).collect();
+            for metrics in run.record.iter().flat_map(|record| &record.history) {
+                table.serialize((&texts, run.seed, metrics))?;
+            }
+        }
+        table.flush()
     }
 
     /// A row for each run, and a column for each key and each figure.
@@ -153,17 +172,9 @@ impl SweepFiles {
             stopped_by: StopReason,
             updates_per_second: Option<f64>,
         }
-        // Serializing is how the figures' names and their notation stay those of `metrics.csv`.
-        let cells = |summary: &Summary| -> csv::Result<[csv::StringRecord; 2]> {
-            let Summary { metrics, stopped_by, updates_per_second, .. } = summary;
-            let mut text = csv::Writer::from_writer(Vec::new());
-            text.serialize((
-                metrics,
-                Ending { stopped_by: *stopped_by, updates_per_second: *updates_per_second },
-            ))?;
-            text.flush()?;
-            let mut text = csv::Reader::from_reader(&text.get_ref()[..]);
-            Ok([text.headers()?.clone(), text.records().next().transpose()?.unwrap_or_default()])
+        let cells = |summary: &Summary| {
+            let Summary { ref metrics, stopped_by, updates_per_second, .. } = *summary;
+            as_cells((metrics, Ending { stopped_by, updates_per_second }))
         };
         let [names, _] = cells(&Summary::default())?;
         let mut table = csv::Writer::from_writer(out);
@@ -225,4 +236,13 @@ impl SweepFiles {
         let vague = ["probability", "every"].contains(&last);
         if vague { dotted } else { last }.replace(['.', '_'], " ")
     }
+}
+
+/// The names of some figures, and the figures, as `metrics.csv` would have them.
+fn as_cells(figures: impl Serialize) -> csv::Result<[csv::StringRecord; 2]> {
+    let mut text = csv::Writer::from_writer(Vec::new());
+    text.serialize(figures)?;
+    text.flush()?;
+    let mut text = csv::Reader::from_reader(&text.get_ref()[..]);
+    Ok([text.headers()?.clone(), text.records().next().transpose()?.unwrap_or_default()])
 }

@@ -9,11 +9,10 @@ use super::page::{Figure, Page};
 use super::plot::{Axis, Chart, Series, Style, Svg};
 use super::spread::{Spread, interpolate};
 use crate::StopReason;
-use crate::results::output::{Case, SweepFiles, evenly_spaced};
+use crate::results::output::{Case, SweepFiles};
 
-/// More lines than this in one plot cannot be told apart.
+/// More lines than this in one plot cannot be told apart, so further ones get further plots.
 const MOST_SERIES: usize = 8;
-const CURVE_POINTS: usize = 200;
 
 pub(crate) const BANDS: &str =
     "Lines are means over the seeds, and bands and whiskers span the least and the greatest.";
@@ -39,20 +38,17 @@ pub(super) fn page(sweep: &SweepFiles) -> Page {
     if let Some(key) = numeric_key(sweep) {
         page.section("At the end", BANDS);
         let costs = [Measure::NODE_ERROR, time(sweep), Measure::BYTES];
-        page.figures(outcomes.iter().chain(&costs).map(|&y| {
+        page.figures(outcomes.iter().chain(&costs).flat_map(|&y| {
             let caption = format!("{} by {}", y.label, sweep.key_name(key));
-            Figure::new(&format!("final-{}", y.slug), &caption, finals(sweep, key, y))
+            let series = marked(sweep, key, Style::Marked, &|case| ending(case, y));
+            figures(&format!("final-{}", y.slug), &caption, &|| key_axis(sweep, key), y, series)
         }));
     }
-    let some = format!(" {MOST_SERIES} of the cases are shown.");
-    page.section(
-        "Progress",
-        &(BANDS.to_owned() + if sweep.cases.len() > MOST_SERIES { &some } else { "" }),
-    );
+    page.section("Progress", BANDS);
     let across = [Measure::UPDATES, time(sweep), Measure::BYTES];
-    page.figures(outcomes.iter().flat_map(|&y| across.map(|x| (x, y))).map(|(x, y)| {
+    page.figures(outcomes.iter().flat_map(|&y| across.map(|x| (x, y))).flat_map(|(x, y)| {
         let (name, caption) = y.titles(x);
-        Figure::new(&name, &caption, curves(sweep, x, y))
+        figures(&name, &caption, &|| x.axis(), y, curve_series(sweep, x, y))
     }));
     page.section("Settings", "What every case starts from.");
     page.config(&sweep.config);
@@ -106,23 +102,66 @@ pub(crate) fn ending(case: &Case, measure: Measure) -> Option<Spread> {
     Spread::of(case.records().filter_map(|run| measure.of(&run.summary.metrics)))
 }
 
+/// As many plots as it takes to show all `series`.
+fn figures(
+    name: &str,
+    caption: &str,
+    x: &dyn Fn() -> Axis,
+    y: Measure,
+    mut series: Vec<Series>,
+) -> Vec<Option<Figure>> {
+    let plots = series.len().div_ceil(MOST_SERIES);
+    let mut figures = Vec::new();
+    for plot in 1..=plots {
+        let shown = series.drain(..series.len().div_ceil(plots + 1 - plot)).collect();
+        let name = if plot == 1 { name.into() } else { format!("{name}-{plot}") };
+        let caption =
+            if plots == 1 { caption.into() } else { format!("{caption} ({plot} of {plots})") };
+        figures.push(Figure::new(
+            &name,
+            &caption,
+            Chart { x: x(), y: y.axis(), series: shown }.draw(),
+        ));
+    }
+    figures
+}
+
 /// Each case's curve, as far as all its runs went.
 pub(crate) fn curves(sweep: &SweepFiles, x: Measure, y: Measure) -> Option<Svg> {
-    let series = evenly_spaced(&sweep.cases, MOST_SERIES).map(|case| {
+    Chart { x: x.axis(), y: y.axis(), series: curve_series(sweep, x, y) }.draw()
+}
+
+/// A curve has a point where its sparsest run has a snapshot, so none is finer than what was measured.
+fn curve_series(sweep: &SweepFiles, x: Measure, y: Measure) -> Vec<Series> {
+    let mut series = Vec::new();
+    for case in &sweep.cases {
         let runs: Vec<_> = case.records().map(|run| y.against(x, &run.history)).collect();
-        let end = runs
-            .iter()
-            .filter_map(|run| Some(run.last()?.0))
-            .reduce(f64::min)
-            .filter(|&end| end > 0.0);
-        let places = end.into_iter().flat_map(|end| {
-            (0..=CURVE_POINTS).map(move |at| end * (at as f64 / CURVE_POINTS as f64))
-        });
-        let point =
-            |at| Some(Spread::of(runs.iter().filter_map(|run| interpolate(run, at)))?.at(at));
-        Series::new(&sweep.label(case, None), Style::Curve, places.filter_map(point).collect())
-    });
-    Chart { x: x.axis(), y: y.axis(), series: series.collect() }.draw()
+        let mut points = Vec::new();
+        for &(at, _) in runs.iter().min_by_key(|run| run.len()).into_iter().flatten() {
+            let heights: Option<Vec<_>> = runs.iter().map(|run| interpolate(run, at)).collect();
+            points.extend(heights.and_then(Spread::of).map(|spread| spread.at(at)));
+        }
+        // A case that sends nothing has no curve against bytes.
+        if points.iter().all(|point| point.x == 0.0) {
+            points.clear();
+        }
+        series.push(
+            Series::new(&sweep.label(case, None), Style::Curve, points).colored(color(sweep, case)),
+        );
+    }
+    series
+}
+
+/// Where algorithms are compared, each has one color in all plots.
+fn color(sweep: &SweepFiles, case: &Case) -> Option<usize> {
+    let key = sweep.keys.iter().position(|key| key == "training.algorithm")?;
+    let mut algorithms = Vec::new();
+    for other in &sweep.cases {
+        if !algorithms.contains(&&other.values[key]) {
+            algorithms.push(&other.values[key]);
+        }
+    }
+    algorithms.iter().position(|&name| *name == case.values[key]).filter(|_| algorithms.len() > 1)
 }
 
 /// A figure at the end, against the key at `key`.
@@ -138,17 +177,20 @@ pub(crate) fn marked(
     style: Style,
     height: &dyn Fn(&Case) -> Option<Spread>,
 ) -> Vec<Series> {
-    let mut groups: Vec<(String, Vec<_>)> = Vec::new();
+    let mut groups: Vec<(String, Vec<_>, &Case)> = Vec::new();
     for case in &sweep.cases {
         let label = sweep.label(case, Some(key));
         let at = groups.iter().position(|group| group.0 == label).unwrap_or(groups.len());
-        groups.resize(groups.len().max(at + 1), (label, Vec::new()));
+        groups.resize(groups.len().max(at + 1), (label, Vec::new(), case));
         groups[at].1.extend(number(case, key).zip(height(case)).map(|(x, spread)| spread.at(x)));
     }
     groups.iter_mut().for_each(|group| group.1.sort_by(|a, b| a.x.total_cmp(&b.x)));
     let label = |label| if style == Style::Bound { "" } else { label };
-    evenly_spaced(&groups, MOST_SERIES)
-        .map(|(name, points)| Series::new(label(name), style, points.clone()))
+    groups
+        .iter()
+        .map(|(name, points, case)| {
+            Series::new(label(name), style, points.clone()).colored(color(sweep, case))
+        })
         .collect()
 }
 

@@ -36,7 +36,7 @@ impl Cost {
         let step = 50.0
             + density * len / 12.0
             + (2.0 * row + draw) * problem.settings.training.batch_size as f64;
-        let step = match problem.preconditioned.as_ref().filter(|_| problem.properties.tracks) {
+        let step = match problem.preconditioned.as_ref().filter(|_| problem.remembers_slopes()) {
             Some(view) => view.step_nanos(problem.settings.training.batch_size as f64),
             None => step,
         };

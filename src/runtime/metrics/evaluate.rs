@@ -147,6 +147,9 @@ impl Evaluator {
 
     /// One model for several, each of so many nodes: their mean, or under a defense their median.
     pub fn merge(&self, models: &[(f64, &Params)]) -> Params {
+        if let [(_, only)] = *models {
+            return only.clone();
+        }
         match self.0.settings.defense.is_on() {
             true => meshgrad_learning::median(&Vec::from_iter(models.iter().map(|model| model.1))),
             false => meshgrad_learning::exact_mean(models),
@@ -185,7 +188,13 @@ impl Evaluator {
     }
 
     pub fn export(&self, params: Params) -> TrainedModel {
-        self.0.classes.export(params)
+        match &self.0.subset {
+            Some(subset) => {
+                let params = subset.widen(&self.0.model, &params);
+                TrainedModel::new(subset.whole.clone(), params, self.0.schema.clone())
+            }
+            None => self.0.classes.export(params),
+        }
     }
 
     pub fn standing(&self, gathered: &Gathered, mean: &Params, precision: Precision) -> Standing {

@@ -120,7 +120,7 @@ impl Supervisor {
             nodes: membership.present().count(),
             edges: graph.edge_count(),
             train_rows: scenario.data.train_rows(),
-            features: scenario.data.features,
+            features: scenario.schema.features(),
             metrics: last.metrics.clone(),
             updates_per_second: (last.metrics.seconds > 0.0)
                 .then(|| last.metrics.updates as f64 / last.metrics.seconds),

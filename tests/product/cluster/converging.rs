@@ -66,3 +66,20 @@ fn workers_learn_from_more_rows_between_averages_than_one_process() {
     });
     assert!(workers >= 4.0 * process, "{workers} and {process} rows an average");
 }
+
+#[test]
+#[ignore = "needs nats-server"]
+fn the_second_releases_workers_resume_and_converge() {
+    let (server, shell) = (super::servers::Server::new(""), crate::rig::Shell::new());
+    let resume = |worker: u32| {
+        let file = format!("checkpoint-{worker}.bin");
+        let fixture = crate::release::second::fixture(&format!("workers/{file}"));
+        std::fs::copy(fixture, shell.path(&file)).unwrap();
+        let more =
+            format!("--nats {} --worker {worker}/2 --set training.updates=auto", server.url());
+        shell.spawn(&format!("resume {file} --json {more}"))
+    };
+    let summary = super::servers::conclude(vec![resume(0), resume(1)]);
+    assert_eq!(summary["converged"], true);
+    assert!(summary["objective"].as_f64().unwrap() < 0.134462, "{summary}");
+}

@@ -66,15 +66,9 @@ fn a_config_means_the_same_when_written_out_before_or_after_its_run() {
 }
 
 #[test]
-fn what_tracking_cannot_do_is_refused_with_the_reason() {
-    let stored = "data.rows_per_node=5; training.algorithm=tracking";
-    for (overrides, cause) in [
-        ("training.algorithm=tracking".into(), "stored rows"),
-        ("training.updates=auto".into(), "stored rows"),
-        (format!("{stored}; model.kind=mlp"), "linear model"),
-        (format!("{stored}; training.momentum=0.5"), "`training.momentum`"),
-    ] {
-        let refusal = builder(&overrides).run().unwrap_err().to_string();
-        assert!(refusal.contains(cause), "{overrides}: {refusal}");
+fn what_needs_stored_rows_is_refused_without_them() {
+    for overrides in ["training.updates=auto", "training.precondition=full"] {
+        let refusal = builder(overrides).run().unwrap_err().to_string();
+        assert!(refusal.contains("stored rows"), "{overrides}: {refusal}");
     }
 }

@@ -1,12 +1,18 @@
-//! The release's flags, config keys and output fields, each listed in a text file.
+//! The releases' flags, config keys and output fields, each listed in a text file.
 
 use std::collections::BTreeSet;
 
 use meshgrad::{Builder, Config};
 use serde_json::Value;
 
-use super::{fixture, text};
+use super::fixture;
 use crate::rig::Shell;
+
+/// The lines of both releases' lists of this name.
+fn text(name: &str) -> String {
+    let files = [fixture(name), super::second::fixture(name)];
+    files.map(|file| std::fs::read_to_string(file).unwrap()).concat()
+}
 
 #[test]
 fn every_flag_is_accepted() {

@@ -5,7 +5,8 @@ mod api;
 mod checkpoints;
 mod interface;
 mod models;
-mod second;
+pub mod second;
+mod second_api;
 mod traces;
 
 use std::path::{Path, PathBuf};

@@ -2,13 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use meshgrad::{Builder, StopReason};
+use meshgrad::ndarray::{Array2, array};
+use meshgrad::{Batch, Builder, Model, StopReason, Task};
 use serde_json::Value;
 
 use super::is_close;
 use crate::rig::Shell;
 
-fn fixture(name: &str) -> PathBuf {
+pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/second-release").join(name)
 }
 
@@ -19,7 +20,7 @@ fn reopen(name: &str, dir: &Path) -> Builder {
     }
     let builder = Builder::from_checkpoint(dir).unwrap();
     match name {
-        "defense" | "privacy" => builder,
+        "defense" | "privacy" | "own-model" | "stream" | "stream-f16" => builder,
         _ => builder.set(&format!("data.path={}", fixture("rides.csv").display())).unwrap(),
     }
 }
@@ -52,6 +53,50 @@ fn tracking_checkpoints_go_on_to_a_true_verdict() {
         let summary = outcome.summary();
         assert_eq!(summary.converged, Some(converges), "{name}: {summary:?}");
         assert_eq!(summary.stopped_by == StopReason::Converged, converges, "{name}");
+    }
+}
+
+/// y = slope * x
+struct Slope;
+
+impl Model for Slope {
+    fn parameters(&self) -> usize {
+        1
+    }
+
+    fn start(&self, _: u64, _: &mut [f32]) {}
+
+    fn gradient(&self, parameters: &[f32], batch: Batch, gradient: &mut [f32]) -> f32 {
+        let (x, y) = (batch.features.column(0), batch.targets);
+        let residuals = &x * parameters[0] - y;
+        gradient[0] = residuals.dot(&x) / y.len() as f32;
+        residuals.dot(&residuals) / y.len() as f32 / 2.0
+    }
+}
+
+#[test]
+fn the_checkpoint_of_a_hosts_own_model_opens_and_trains_on() {
+    let slope_after = |updates: u64| {
+        let x = Array2::from_shape_fn((40, 1), |(row, _)| row as f32 / 20.0);
+        let (y, dir) = (&x.column(0) * 3.0, tempfile::tempdir().unwrap());
+        let resumed = reopen("own-model", dir.path()).data(x, y).custom_model(Slope);
+        resumed.updates(updates).run().unwrap().model().parameters()[0]
+    };
+    assert!((slope_after(200) - 0.842722).abs() < 1e-6);
+    assert!((slope_after(20_000) - 3.0).abs() < 1e-3);
+}
+
+#[test]
+fn the_checkpoint_of_a_stream_keeps_its_model_and_learns_on() {
+    for name in ["stream", "stream-f16"] {
+        for updates in [600, 1200] {
+            let dir = tempfile::tempdir().unwrap();
+            let resumed = reopen(name, dir.path()).streaming(1, Task::Regression).updates(updates);
+            let outcome = resumed.run().unwrap();
+            let predicted = outcome.model().predict(array![[1050.0]].view()).unwrap();
+            assert!((predicted.values().unwrap()[0] - 600.0).abs() < 0.01, "{name}");
+            assert_eq!(outcome.summary().metrics.updates, updates);
+        }
     }
 }
 

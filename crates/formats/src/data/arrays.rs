@@ -21,6 +21,8 @@ pub struct Arrays {
     pub train: TrainArrays,
     /// When absent, `data.test_fraction` of the rows are held out.
     pub test: Option<Pair>,
+    /// For each part of `train`, how much each row counts. Empty if all count alike.
+    pub weights: Vec<Array1<f32>>,
 }
 
 #[derive(Clone, Debug)]
@@ -49,7 +51,7 @@ pub struct SparseMatrix {
 /// Splits, scales and shares out arrays exactly as it would a file. Labels are whole numbers unless
 /// for regression.
 pub fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Result<Dataset> {
-    let parts = match input.train {
+    let mut parts = match input.train {
         TrainArrays::Pooled(pair) => vec![part("the training data".into(), None, raw(pair, want))?],
         TrainArrays::Sparse(mut pairs) if pairs.len() == 1 => {
             vec![part("the training data".into(), None, sparse_raw(pairs.remove(0), want))?]
@@ -57,6 +59,16 @@ pub fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Result<Da
         TrainArrays::PerNode(pairs) => node_parts(pairs, want, raw)?,
         TrainArrays::Sparse(pairs) => node_parts(pairs, want, sparse_raw)?,
     };
+    for part in parts.iter_mut().filter(|_| !input.weights.is_empty()) {
+        let weights = input.weights.get(part.node.unwrap_or(0) as usize);
+        let is_sound = |weight: &f32| (0.0..1e30).contains(weight);
+        let Some(weights) =
+            weights.filter(|all| all.len() == part.raw.rows && all.iter().all(is_sound))
+        else {
+            return Err(Error::input("each row needs one weight, of 0 or more").at(&part.origin));
+        };
+        part.raw.weights = weights.to_vec();
+    }
     let test =
         input.test.map(|pair| part("the test data".into(), None, raw(pair, want))).transpose()?;
     let read_test =

@@ -11,6 +11,7 @@ pub mod limits;
 mod names;
 mod numbers;
 mod numeric;
+mod occurring;
 mod outliers;
 mod owners;
 mod partition;

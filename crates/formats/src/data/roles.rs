@@ -49,8 +49,16 @@ pub(super) fn take_columns(raw: &mut Raw, config: &DataConfig, want: &Want) -> R
         return Ok(());
     }
     let is_weight = |weight: f64| (0.0..1e30).contains(&weight);
-    raw.weights =
-        take(raw, "data.weight", &config.weight, is_weight, "a number that is 0 or more", want)?;
+    if config.weight.is_some() {
+        raw.weights = take(
+            raw,
+            "data.weight",
+            &config.weight,
+            is_weight,
+            "a number that is 0 or more",
+            want,
+        )?;
+    }
     let is_offset = |offset: f64| offset.abs() <= LARGEST_OFFSET;
     raw.offsets =
         take(raw, "data.offset", &config.offset, is_offset, "the logarithm of an exposure", want)?;

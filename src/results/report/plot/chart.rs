@@ -50,12 +50,18 @@ pub(crate) struct Series {
     label: String,
     style: Style,
     points: Vec<Point>,
+    /// Series of one color differ by their dashes. By default each gets the next color.
+    color: Option<usize>,
 }
 
 impl Series {
     pub fn new<P: Copy + Into<Point>>(label: &str, style: Style, points: Vec<P>) -> Self {
         let points = evenly_spaced(&points, MOST_POINTS).map(|&point| point.into()).collect();
-        Self { label: label.into(), style, points }
+        Self { label: label.into(), style, points, color: None }
+    }
+
+    pub fn colored(self, color: Option<usize>) -> Self {
+        Self { color, ..self }
     }
 }
 
@@ -166,13 +172,18 @@ impl Chart {
     /// looks the same in every plot.
     fn pens(&self) -> Vec<(&'static str, &'static str)> {
         let bounded = self.series.iter().any(|series| series.style == Style::Bound);
-        let mut used = 0usize;
+        let (mut used, mut colors) = (0usize, Vec::new());
         let choose = |series: &Series| match series.style {
             Style::Reference => (INK, "1.5 3"),
             Style::Bound => (pen(used.saturating_sub(1)).0, "1.5 3"),
             Style::Curve | Style::Marked | Style::Bars => {
                 used += 1;
-                let (color, dashes) = pen(used - 1);
+                let (mut color, mut dashes) = pen(used - 1);
+                if let Some(own) = series.color {
+                    color = pen(own).0;
+                    dashes = pen(own + colors.iter().filter(|&&other| other == own).count()).1;
+                    colors.push(own);
+                }
                 (color, if bounded { "none" } else { dashes })
             }
         };

@@ -54,7 +54,11 @@ fn stray_cells_are_found_in_test_files_targets_sparse_rows_and_arrays() {
 
     let features = Array2::from_shape_fn((100, 2), |(row, column)| value(row * column));
     let train = TrainArrays::Pooled((features, Array1::from_shape_fn(100, |row| (row % 2) as f32)));
-    let data = from_arrays(&DataConfig::default(), &Want::new(1, 1), Arrays { train, test: None });
+    let data = from_arrays(
+        &DataConfig::default(),
+        &Want::new(1, 1),
+        Arrays { train, test: None, weights: Vec::new() },
+    );
     assert_says(&data.unwrap().warnings, "the training data: row 42, column 2: 900.1 lies");
 }
 

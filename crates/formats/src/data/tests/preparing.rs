@@ -99,7 +99,11 @@ fn arrays_are_prepared_exactly_like_a_file() {
         from_arrays(
             &config,
             &Want::new(1, 1),
-            Arrays { train: TrainArrays::Pooled((features, targets)), test: None },
+            Arrays {
+                train: TrainArrays::Pooled((features, targets)),
+                test: None,
+                weights: Vec::new(),
+            },
         )
     };
     let by_column = array![[1.0, 3.0, 8.0, 2.0, 4.0], [5.0, 0.0, 1.0, 1.0, 9.0]].reversed_axes();

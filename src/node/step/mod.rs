@@ -1,10 +1,28 @@
-//! How a node takes a gradient step, and what it carries from one to the next.
+//! A gradient step, as a stack of parts that do not name each other.
+//!
+//! 1. [`Gradients`] come from a batch of rows, or are clipped and noised.
+//! 2. They are in the coordinates of [`Problem::step_model`], which may be preconditioned.
+//! 3. An [`Update`] turns a gradient into a step: SGD with or without momentum, or Adam.
+//! 4. A strategy may wrap that in a drift correction or a [`Tracker`].
+//!
+//! Two optimizers do the first three at once, since they work row by row: that of tracking with
+//! remembered slopes, and that of a stream in moving coordinates.
+
+mod adam;
+mod gradients;
+mod tracker;
 
 use meshgrad_learning::{Loss, Params, Step, Weights};
 use meshgrad_protocol::NodeId;
 
 use super::source::Source;
-use super::{Batch, OwnState, Problem, Sampler, Tuning};
+use super::stream::Online;
+use super::{Batch, OwnState, Problem, Sampler, Tuning, UpdateRule};
+pub(super) use gradients::{Gradients, choose_gradients};
+pub(super) use tracker::Tracker;
+
+/// A multiple of a vector to add to a step's direction.
+pub(super) type Shift<'a> = Option<(f32, &'a [f32])>;
 
 /// Why a gradient step was not taken.
 #[derive(Debug)]
@@ -43,6 +61,9 @@ pub(crate) trait Optimizer: Send {
     /// the gain over the leader's step size.
     fn averaged(&mut self, _weight: f32, _granted: &[f32], _mean: &[f32]) {}
 
+    /// Forgets its momentum.
+    fn restart(&mut self) {}
+
     fn memory(&self) -> Option<Box<Memory>> {
         None
     }
@@ -55,12 +76,49 @@ pub(crate) trait Optimizer: Send {
     }
 }
 
-/// Stochastic gradient descent, which keeps nothing.
-pub(crate) struct Sgd;
+/// An optimizer that works with any source of gradients.
+pub(super) trait Update: Optimizer {
+    fn shifted_step(
+        &mut self,
+        local: &mut Local,
+        batch: &mut Batch,
+        shift: Shift,
+    ) -> Result<(), StepError>;
+}
+
+pub(super) fn update(problem: &Problem) -> Box<dyn Update> {
+    match problem.settings.training.optimizer {
+        UpdateRule::Sgd => Box::new(Sgd),
+        UpdateRule::Adam => Box::new(adam::Adam::new(problem)),
+    }
+}
+
+/// The optimizer of a strategy that adds nothing to a step.
+pub(super) fn optimizer(problem: &Problem) -> Box<dyn Optimizer> {
+    match problem.settings.stream.memory {
+        Some(memory) => Box::new(Online::new(memory, problem)),
+        None => update(problem),
+    }
+}
+
+/// Stochastic gradient descent. A node's weights hold its velocity.
+struct Sgd;
 
 impl Optimizer for Sgd {
     fn step(&mut self, local: &mut Local, batch: &mut Batch) -> Result<(), StepError> {
-        local.descend(None, batch)
+        self.shifted_step(local, batch, None)
+    }
+}
+
+impl Update for Sgd {
+    #[inline(always)]
+    fn shifted_step(
+        &mut self,
+        local: &mut Local,
+        batch: &mut Batch,
+        shift: Shift,
+    ) -> Result<(), StepError> {
+        local.problem.gradients.descend(local, batch, shift)
     }
 }
 
@@ -80,7 +138,7 @@ pub(crate) struct Local<'a> {
     pub tuning: &'a Tuning,
 }
 
-impl Local<'_> {
+impl<'a> Local<'a> {
     #[inline(always)]
     pub fn step_size(&self) -> f32 {
         let rate = if self.problem.settings.training.rate_correction { self.interval } else { 1.0 };
@@ -88,28 +146,23 @@ impl Local<'_> {
         self.problem.weighted_step(scheduled, self.share * rate) * self.tuning.step_scale
     }
 
-    /// Draws a batch, and steps against its gradient plus `shift`.
     #[inline(always)]
-    pub fn descend(
-        &mut self,
-        shift: Option<(f32, &[f32])>,
-        batch: &mut Batch,
-    ) -> Result<(), StepError> {
-        let drawn = self.source.draw(self.node, self.sampler.as_deref_mut(), self.problem, batch);
-        let (table, rows) = drawn.map_err(StepError::bad_sample)?;
-        if rows.is_empty() {
-            return Err(StepError::NoData);
-        }
-        self.source.score(self.node, self.weights, table, self.problem);
+    fn step<'s>(&self, size: f32, shift: Shift<'s>) -> Step<'s>
+    where
+        'a: 's,
+    {
         let momentum = self.problem.settings.training.momentum as f32;
-        let step =
-            Step { size: self.step_size(), momentum, shift, loss: self.loss, node: self.node };
-        let model = self.problem.step_model();
-        model.step(self.weights, table, rows, &step).map_err(|_| match model.is_custom() {
+        Step { size, momentum, shift, loss: self.loss, node: self.node }
+    }
+
+    /// What a gradient that is not finite means.
+    #[cold]
+    fn diverged(&self) -> StepError {
+        match self.problem.model.is_custom() {
             true => {
                 StepError::Failed("its model gave a loss or gradient that is not finite".into())
             }
             false => StepError::Diverged,
-        })
+        }
     }
 }
