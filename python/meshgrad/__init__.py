@@ -5,7 +5,7 @@ from ._local import run_peers
 from ._model import Model, load
 from ._native import __version__
 from ._peer import Peer
-from ._run import Result, run
+from ._run import Result, run, sweep
 
 __all__ = [
     "Classifier",
@@ -17,4 +17,5 @@ __all__ = [
     "load",
     "run",
     "run_peers",
+    "sweep",
 ]

@@ -14,13 +14,16 @@ import scipy.special
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_consistent_length, check_random_state
+from sklearn.utils import check_array, check_consistent_length, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _native
 from ._model import Model
+from ._progress import showing_progress
+from ._rows import Rows, checked_rows, in_fixed_order, supply
 from ._settings import Settings, flatten, node_names, on_topology
+from ._tables import coefficient_table, is_file_name, needs_reader, table_settings
 
 _Self = TypeVar("_Self", bound="_Estimator")
 _Floats = NDArray[np.float64]
@@ -32,6 +35,8 @@ _STREAM_NODES = 2
 _ROWS_A_STEP, _SETTLING_STEPS = 8, 100
 # Streams are dense.
 _WIDEST_STREAM = 10_000
+# The columns that a table gets beside the user's own.
+_TARGET, _WEIGHT = "meshgrad target", "meshgrad weight"
 _INPUT: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 
 
@@ -55,6 +60,9 @@ class _Estimator(BaseEstimator):
     hidden: Sequence[int]
     random_state: Any
     settings: Settings | None
+    # Earlier pickles have neither.
+    inference = False
+    _reads_tables = False
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -71,6 +79,8 @@ class _Estimator(BaseEstimator):
         own = {"model.l1": self.l1, "model.l2": self.l2} | self._model_settings()
         if len(self.hidden):
             own |= {"model.kind": "mlp", "model.hidden": self.hidden}
+        if self.inference:
+            own["model.inference"] = True
         if self.random_state is not None:
             own["runtime.engine"] = "simulator"
         own["seed"] = self._seed
@@ -82,8 +92,9 @@ class _Estimator(BaseEstimator):
         return any(key.startswith("privacy.") for key in flatten(self.settings))
 
     def _origin_of(self, values: Any) -> Any:
-        # An origin is a cell of one row.
-        return np.zeros(values.shape[1:]) if self._is_private() else _origin(values)
+        # An origin is a cell of one row, and the reader of tables needs none.
+        needless = self._is_private() or self._reads_tables
+        return np.zeros(values.shape[1:]) if needless else _origin(values)
 
     def _begin(self, X: Any, node: Any, most_nodes: int = _MOST_NODES) -> None:
         """Settle what holds for all rows from now on: the seed, the nodes and the origin."""
@@ -117,20 +128,55 @@ class _Estimator(BaseEstimator):
         ends = np.bincount(owners, minlength=len(self.nodes_)).cumsum()
         return np.split(np.argsort(owners, kind="stable"), ends[:-1])
 
-    def _fit(self: _Self, X: Any, targets: NDArray[np.float32], node: Any) -> _Self:
-        self._begin(X, node)
-        X = _single(X, self._origin)
+    def _checked(self, X: Any, y: Any, node: Any, sample_weight: Any, **checks: Any) -> Rows:
+        self._reads_tables = self.inference or needs_reader(X)
+        if not (self._reads_tables and hasattr(X, "columns")):
+            X, y = validate_data(self, X, y, **_INPUT, **checks)
+            return checked_rows(X, y, node, sample_weight)
+        validate_data(self, X, skip_check_array=True)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+        check_consistent_length(X, y)
+        return checked_rows(X, y, node, sample_weight)
+
+    def _table(self, X: Any) -> Any:
+        import pandas
+
+        names = getattr(self, "feature_names_in_", [f"x{at}" for at in range(X.shape[1])])
+        table = pandas.DataFrame(X.toarray() if scipy.sparse.issparse(X) else X)
+        return table.set_axis(names, axis=1)
+
+    def _table_settings(self, parts: list[Rows], folder: FilePath) -> dict[str, Any]:
+        tables = [self._table(part.X).assign(**{_TARGET: part.y}) for part in parts]
+        for table, part in zip(tables, parts, strict=True):
+            if part.weights is not None:
+                table[_WEIGHT] = part.weights
+        names = self.nodes_ if all(map(is_file_name, self.nodes_)) else range(len(tables))
+        data = tables[0] if parts[0].node is None else dict(zip(names, tables, strict=True))
+        roles = {
+            "data.target": _TARGET,
+            "data.weight": None if parts[0].weights is None else _WEIGHT,
+        }
+        return table_settings(data, folder) | roles | {"topology.nodes": None}
+
+    def _fit(self: _Self, rows: Rows) -> _Self:
+        self._begin(rows.X, rows.node)
+        if not self._reads_tables:
+            rows = rows._replace(X=_single(rows.X, self._origin))
+            if self.random_state is not None and not self._is_private():
+                rows = in_fixed_order(rows)
+        parts = [rows]
+        if rows.node is not None:
+            parts = [rows.take(own) for own in self._rows_by_node(rows.X, rows.node)]
         # An MLP stops by its held-out rows, but those get no privacy.
-        held_out = 0.1 if self._is_mlp() and not self._is_private() else 0.0
-        builder = self._builder(len(self.nodes_), {"data.test_fraction": held_out})
-        parts = [(X, targets)]
-        if node is not None:
-            parts = [(X[rows], targets[rows]) for rows in self._rows_by_node(X, node)]
-        if scipy.sparse.issparse(X):
-            builder.sparse(X.shape[1], [(*_sparse_arrays(rows), y) for rows, y in parts])
-        else:
-            builder.dense(parts)
-        self._keep(builder.run(None, False))
+        settings = {"data.test_fraction": 0.1 if self._is_mlp() and not self._is_private() else 0.0}
+        with tempfile.TemporaryDirectory() as folder:
+            if self._reads_tables:
+                settings |= self._table_settings(parts, FilePath(folder))
+            builder = self._builder(len(self.nodes_), settings)
+            if not self._reads_tables:
+                supply(builder, parts)
+            with showing_progress(builder):
+                self._keep(builder.run(None, False))
         if self.summary_["converged"] is False:
             reasons = "; ".join(self.summary_["warnings"])
             warnings.warn(f"meshgrad did not converge: {reasons}", ConvergenceWarning, stacklevel=3)
@@ -139,6 +185,8 @@ class _Estimator(BaseEstimator):
     def _partial_fit(
         self: _Self, X: Any, targets: NDArray[np.float32], node: Any, classes: int | None
     ) -> _Self:
+        if self._reads_tables or self.inference:
+            raise ValueError("`partial_fit` takes only numbers, and gives no inference; use `fit`")
         if scipy.sparse.issparse(X):
             if X.shape[1] > _WIDEST_STREAM:
                 raise ValueError(
@@ -180,33 +228,51 @@ class _Estimator(BaseEstimator):
         if self._linear is None:
             raise AttributeError("only a linear model has coefficients")
         weight, bias = self._linear
-        return weight, bias - weight @ self._origin
+        return weight, bias if self._reads_tables else bias - weight @ self._origin
+
+    @property
+    def coefficients_(self) -> Any:
+        """With `inference`, the estimates and their standard errors as a pandas table."""
+        check_is_fitted(self)
+        return coefficient_table(self.summary_)
+
+    @property
+    def coef_names_(self) -> list[str]:
+        """After a fit to a table with text or missing cells, the name of each column of `coef_`."""
+        check_is_fitted(self)
+        names = self._model.feature_names()
+        if names is None:
+            raise AttributeError("the columns of `coef_` are those of the features")
+        return names
 
     def _outputs(self, X: Any) -> _Floats:
         """Compute a linear model's outputs, or an MLP's numbers or logarithms of probabilities."""
         check_is_fitted(self)
+        if self._reads_tables:
+            validate_data(self, X, reset=False, skip_check_array=True)
+            return self._predicted(self._table(X if hasattr(X, "shape") else np.asarray(X)))
         X = validate_data(self, X, reset=False, **_INPUT)
         if self._linear is not None:
             weight, bias = self._coefficients()
             return np.asarray(X @ weight.T + bias)
         if self._origin.any() and scipy.sparse.issparse(X):
             X = X.toarray()
-        values, shares = Model(self._model)._predict(_single(X, self._origin))
-        if shares is None:
+        return self._predicted(_single(X, self._origin))
+
+    def _predicted(self, X: Any) -> _Floats:
+        values, shares = Model(self._model)._predict(X)
+        classes = len(self._model.classes())
+        if not classes:
             return values.astype(np.float64)[:, None]
+        if shares is None:
+            # An SVM tells only the class.
+            shares = np.eye(classes, dtype=np.float32)[values]
         logs = np.log(np.maximum(shares.astype(np.float64), np.finfo(np.float32).tiny))
         return np.diff(logs) if logs.shape[1] == 2 else logs
 
 
 def _listed(node: Any) -> list[Any]:
     return list(node.tolist() if hasattr(node, "tolist") else node)
-
-
-def _sparse_arrays(rows: Any) -> tuple[Any, Any, Any]:
-    if not rows.has_canonical_format:
-        rows = rows.copy()
-        rows.sum_duplicates()
-    return rows.indptr.astype(np.uintp), rows.indices.astype(np.uint32), rows.data
 
 
 class Classifier(ClassifierMixin, _Estimator):
@@ -219,6 +285,7 @@ class Classifier(ClassifierMixin, _Estimator):
         l2: That of the L2 penalty. With neither set, it is one over the number of rows.
         hidden: The units in each hidden layer. With none, the model is linear.
         class_weight: "balanced", or a weight for each of some classes.
+        inference: Whether to fit without a penalty, and give standard errors in `coefficients_`.
         random_state: With one, `fit` runs on the simulator and repeats bit for bit.
         settings: Any other keys of a config, nested or dotted. They override the above.
 
@@ -237,6 +304,7 @@ class Classifier(ClassifierMixin, _Estimator):
         l2: float | None = None,
         hidden: Sequence[int] = (),
         class_weight: str | Mapping[Any, float] | None = None,
+        inference: bool = False,
         random_state: Any = None,
         settings: Settings | None = None,
     ) -> None:
@@ -246,15 +314,17 @@ class Classifier(ClassifierMixin, _Estimator):
         self.l2 = l2
         self.hidden = hidden
         self.class_weight = class_weight
+        self.inference = inference
         self.random_state = random_state
         self.settings = settings
 
-    def fit(self, X: Any, y: Any, node: Any = None) -> "Classifier":
+    def fit(self, X: Any, y: Any, node: Any = None, sample_weight: Any = None) -> "Classifier":
         """Train until converged. `node` names each row's node; without it they are dealt out."""
-        X, y = validate_data(self, X, y, **_INPUT)
-        check_classification_targets(y)
-        self._set_classes(y)
-        return self._fit(X, self._indices(y), node)
+        rows = self._checked(X, y, node, sample_weight)
+        check_classification_targets(rows.y)
+        self._set_classes(rows.y)
+        indices = self._indices(rows.y)
+        return self._fit(rows._replace(y=indices.astype(int) if self._reads_tables else indices))
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, node: Any = None) -> "Classifier":
         """Learn from more rows, as a stream does. The first call needs all `classes`."""
@@ -316,7 +386,8 @@ class Classifier(ClassifierMixin, _Estimator):
         if isinstance(weights, Mapping):
             indices = self._indices(np.array(list(weights))).astype(int)
             weights = dict(zip(indices, weights.values(), strict=True))
-        return {"model.kind": "softmax", "model.class_weight": weights}
+        kind = "logistic" if self.inference else "softmax"
+        return {"model.kind": kind, "model.class_weight": weights}
 
 
 class Regressor(RegressorMixin, _Estimator):
@@ -333,6 +404,7 @@ class Regressor(RegressorMixin, _Estimator):
         l1: float | None = None,
         l2: float | None = None,
         hidden: Sequence[int] = (),
+        inference: bool = False,
         random_state: Any = None,
         settings: Settings | None = None,
     ) -> None:
@@ -341,13 +413,15 @@ class Regressor(RegressorMixin, _Estimator):
         self.l1 = l1
         self.l2 = l2
         self.hidden = hidden
+        self.inference = inference
         self.random_state = random_state
         self.settings = settings
 
-    def fit(self, X: Any, y: Any, node: Any = None) -> "Regressor":
+    def fit(self, X: Any, y: Any, node: Any = None, sample_weight: Any = None) -> "Regressor":
         """Train until converged. `node` names each row's node; without it they are dealt out."""
-        X, y = validate_data(self, X, y, y_numeric=True, **_INPUT)
-        return self._fit(X, self._targets(y, first=True), node)
+        rows = self._checked(X, y, node, sample_weight, y_numeric=True)
+        targets = self._targets(rows.y, first=True)
+        return self._fit(rows._replace(y=rows.y.astype(float) if self._reads_tables else targets))
 
     def partial_fit(self, X: Any, y: Any, node: Any = None) -> "Regressor":
         """Learn from more rows, as a stream does."""

@@ -49,9 +49,13 @@ class BasePeer:
 
     def __enter__(self: _Self) -> _Self:
         own = self._read()
-        site = from_config(self._config).start_site(own, list(self._terms().items()))
+        site, size = (
+            from_config(self._config).start_site(own, list(self._terms().items())),
+            len(own),
+        )
+        del own
         try:
-            self._take(_agreed_start(site, len(own)))
+            self._take(_agreed_start(site, size))
         except BaseException:
             site.stop()
             raise
@@ -65,6 +69,7 @@ class BasePeer:
         change = self._read()
         change -= self._last
         vector = self._site.step(change)
+        del change
         if vector is not None:
             self._take(vector)
 

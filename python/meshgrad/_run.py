@@ -3,13 +3,15 @@
 import html
 import json
 import tempfile
+import warnings
 from functools import cached_property
 from pathlib import Path as FilePath
 from typing import Any
 
 from . import _native
 from ._model import Model
-from ._settings import Path, Settings, from_config
+from ._progress import showing_progress
+from ._settings import Merge, Path, Settings, from_config, merge_by
 from ._tables import coefficient_table, table_settings
 
 Table = list[dict[str, Any]]
@@ -30,7 +32,7 @@ class Result:
     nodes: Table
 
     def __init__(self, outcome: _native.Outcome) -> None:
-        self._outcome = outcome
+        self._outcome: _native.Outcome | None = outcome
         self.summary, self.history, self.nodes = json.loads(outcome.figures())
         self.model = Model(outcome.model())
 
@@ -40,15 +42,31 @@ class Result:
         return coefficient_table(self.summary)
 
     @cached_property
-    def report(self) -> str:
-        """The report, as one page of HTML."""
+    def _files(self) -> dict[str, bytes]:
         with tempfile.TemporaryDirectory() as folder:
             self.save(folder)
-            return FilePath(folder, "report.html").read_text(encoding="utf-8")
+            files = (file for file in FilePath(folder).rglob("[!.]*") if file.is_file())
+            return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
+
+    @property
+    def report(self) -> str:
+        """The report, as one page of HTML."""
+        return self._files["report.html"].decode()
 
     def save(self, folder: Path, *, force: bool = False) -> None:
         """Write a result folder. An earlier result in it is replaced only with `force`."""
-        self._outcome.write(folder, force)
+        if self._outcome is not None:
+            return self._outcome.write(folder, force)
+        files = {FilePath(folder, name): contents for name, contents in self._files.items()}
+        if not force and any(file.exists() for file in files):
+            raise ValueError(f"{folder} holds a result; choose another folder, or set `force`")
+        for file, contents in files.items():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(contents)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle holds the result folder's files in place of the run.
+        return self.__dict__ | {"_files": self._files, "_outcome": None}
 
     def _repr_html_(self) -> str:
         # A frame keeps the report's styles out of the notebook.
@@ -62,16 +80,57 @@ class Result:
 
 
 def run(
-    config: Path | Settings, *, data: Any = None, out: Path | None = None, force: bool = False
+    config: Path | Settings,
+    *,
+    data: Any = None,
+    merge: Merge | None = None,
+    out: Path | None = None,
+    force: bool = False,
 ) -> Result:
     """Train as `meshgrad run` does.
 
     Args:
         config: The path of a config file, or its tables as a dict.
         data: A pandas table in place of `data.path`, or one for each node in a dict by name.
+        merge: Replaces the mean. It gets a row of values for each member of an average, the
+            leader's first, and returns the one row that all take.
         out: A folder for the results and checkpoints, which Ctrl-C still writes.
         force: Whether an earlier result in `out` may be replaced.
     """
     with tempfile.TemporaryDirectory() as folder:
         files = {} if data is None else table_settings(data, FilePath(folder))
-        return Result(from_config(config, files).run(out, force))
+        builder = from_config(config, files)
+        merge_by(builder, merge)
+        with showing_progress(builder):
+            return Result(builder.run(out, force))
+
+
+def sweep(
+    config: Path | Settings,
+    *,
+    out: Path | None = None,
+    jobs: int | None = None,
+    force: bool = False,
+) -> Any:
+    """Do the runs of a config's `[sweep]` table, as `meshgrad sweep` does.
+
+    Args:
+        config: The path of a config file, or its tables as a dict.
+        out: A folder for the tables and the report. The runs that are already in it are kept.
+        jobs: How many runs go on at once. By default there is one for each core.
+        force: Whether to start afresh, whatever `out` holds.
+
+    Returns:
+        A pandas table with a row for each snapshot of each run: its case, its settings, its seed
+        and its figures.
+    """
+    import pandas
+
+    builder = from_config(config)
+    with tempfile.TemporaryDirectory() as scratch, showing_progress(builder):
+        folder = scratch if out is None else out
+        for failure in builder.sweep(folder, jobs, force):
+            warnings.warn(f"a run failed: {failure}", stacklevel=2)
+        return pandas.read_csv(
+            FilePath(folder, "curves.csv"), keep_default_na=False, na_values=[""]
+        )

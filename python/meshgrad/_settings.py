@@ -2,15 +2,18 @@
 
 import json
 import os
-from collections.abc import Hashable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from . import _native
 
 Settings = Mapping[str, Any]
 Path = str | os.PathLike[str]
+Merge = Callable[[NDArray[np.float32]], Any]
 
 # Their own keys are the user's names, which may hold dots.
 _TABLE_VALUES = ("model.class_weight",)
@@ -70,6 +73,7 @@ def on_topology(settings: Settings, topology: Any, nodes: int | None) -> _native
         return builder({"topology.kind": topology, "topology.nodes": nodes} | flatten(settings))
     if nodes is not None and nodes != len(names):
         raise ValueError(f"the graph has {len(names)} nodes, but there must be {nodes}")
+    _warn_of_dropped_parts(topology)
     edges = list(_numbered_edges(topology, names))
     joined = {node for edge in edges for node in edge}
     alone = [name for node, name in enumerate(names) if node not in joined]
@@ -83,3 +87,19 @@ def on_topology(settings: Settings, topology: Any, nodes: int | None) -> _native
 def _numbered_edges(graph: Any, names: list[Hashable]) -> Iterator[tuple[int, int]]:
     number = {name: node for node, name in enumerate(names)}
     return ((number[a], number[b]) for a, b in graph.edges() if a != b)
+
+
+def _warn_of_dropped_parts(graph: Any) -> None:
+    if hasattr(graph, "is_directed") and graph.is_directed():
+        warnings.warn("the graph's directions are dropped: an edge joins both ways", stacklevel=4)
+    if (
+        hasattr(graph, "adj")
+        and len({edge[2] for edge in graph.edges(data="weight", default=1)}) > 1
+    ):
+        warnings.warn("the graph's weights are dropped: all edges count alike", stacklevel=4)
+
+
+def merge_by(made: _native.Builder, merge: Merge | None) -> None:
+    """Have the nodes merge their values by this function, if there is one."""
+    if merge is not None:
+        made.merge(lambda values: np.asarray(merge(values), dtype=np.float32))

@@ -1,17 +1,18 @@
 //! Collects a run's settings and data, and runs it.
 
+use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use meshgrad::ndarray::{Array1, Array2, Axis};
-use meshgrad::{Config, Network, ResultFolder, SparseMatrix, Task, Topology};
-use numpy::{PyReadonlyArray1, PyReadonlyArray2};
+use meshgrad::{Config, Network, ResultFolder, SparseMatrix, Sweep, Task, Topology};
+use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
-use crate::custom::{Halt, PythonModel};
+use crate::custom::{Halt, PythonModel, PythonRule};
 use crate::exception;
 use crate::results::{Outcome, TrainedModel};
 use crate::site::Site;
@@ -38,8 +39,9 @@ pub struct Builder {
     builder: Mutex<Option<meshgrad::Builder>>,
     halt: Arc<Halt>,
     stopping: Arc<AtomicBool>,
-    /// Whether the config has a `[peer]` table.
-    is_site: bool,
+    config: Config,
+    /// How far a run or a sweep has come, in words.
+    progress: Arc<Mutex<String>>,
 }
 
 impl Builder {
@@ -62,9 +64,18 @@ impl Builder {
         let mut config =
             path.map_or_else(|| Ok(Config::default()), Config::load).map_err(exception)?;
         assignments.iter().try_for_each(|assignment| config.set(assignment)).map_err(exception)?;
-        let is_site = serde_json::to_value(&config).is_ok_and(|config| config["peer"].is_object());
-        let builder = Some(meshgrad::Builder::from_config(config)).into();
-        Ok(Self { builder, halt: Arc::default(), stopping: Arc::default(), is_site })
+        let builder = Some(meshgrad::Builder::from_config(config.clone())).into();
+        Ok(Self {
+            builder,
+            config,
+            halt: Arc::default(),
+            stopping: Arc::default(),
+            progress: Arc::default(),
+        })
+    }
+
+    fn progress(&self) -> String {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     fn edges(&self, edges: Vec<(u32, u32)>) -> PyResult<()> {
@@ -96,9 +107,48 @@ impl Builder {
         self.change(|builder| builder.test_data(features, targets))
     }
 
-    fn custom(&self, code: Py<PyAny>, start: Vector, classifies: bool) -> PyResult<()> {
+    fn weights(&self, each: Vec<Vector>) -> PyResult<()> {
+        self.change(|builder| {
+            builder.row_weights(each.iter().map(|part| part.as_array().to_owned()))
+        })
+    }
+
+    fn custom(&self, py: Python, code: Py<PyAny>, start: Vector, classifies: bool) -> PyResult<()> {
         let (start, halt) = (start.as_array().to_vec(), self.halt.clone());
-        self.change(|builder| builder.custom_model(PythonModel { code, start, classifies, halt }))
+        let buffer = PyArray1::zeros(py, start.len(), false).unbind();
+        self.change(|builder| {
+            builder.custom_model(PythonModel { code, start, classifies, halt, buffer })
+        })
+    }
+
+    fn merge(&self, code: Py<PyAny>) -> PyResult<()> {
+        let (code, halt) = (Arc::new(code), self.halt.clone());
+        self.change(|builder| {
+            builder.aggregator(move |_| PythonRule { code: code.clone(), halt: halt.clone() })
+        })
+    }
+
+    /// Does the runs of the config's `[sweep]`, and gives those that failed.
+    fn sweep(
+        &self,
+        py: Python,
+        out: PathBuf,
+        jobs: Option<usize>,
+        force: bool,
+    ) -> PyResult<Vec<String>> {
+        let mut sweep = Sweep::new(self.config.clone()).overwrite(force);
+        if let Some(jobs) = jobs {
+            sweep = sweep.jobs(jobs);
+        }
+        let (stopping, progress) = (self.stopping.clone(), self.progress.clone());
+        let show = move |done, all| {
+            *progress.lock().unwrap_or_else(PoisonError::into_inner) =
+                format!("{done} of {all} runs");
+            if stopping.load(SeqCst) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        };
+        let outcome = wait_for(py, move || sweep.run_with(out, show));
+        self.stop();
+        Ok(outcome?.failures)
     }
 
     fn start_from(&self, model: &TrainedModel) -> PyResult<()> {
@@ -140,7 +190,7 @@ impl Builder {
         };
         let folder = out.clone().map(claim).transpose().map_err(exception)?;
         let builder = self.take()?.overwrite(force);
-        if self.is_site {
+        if self.config.neighbors().is_some() {
             return run_site(py, builder, folder);
         }
         let start = move || match out {
@@ -151,7 +201,7 @@ impl Builder {
         let network = wait_for(py, start).map(Detached::new);
         let network = network.map_err(|error| self.halt.halt().unwrap_or(error))?;
         let (watched, halt) = (Network::clone(&network), self.halt.clone());
-        let stopping = self.stopping.clone();
+        let (stopping, progress) = (self.stopping.clone(), self.progress.clone());
         let ended = wait_for(py, move || {
             let snapshots = watched.subscribe();
             while !watched.is_finished() {
@@ -161,7 +211,10 @@ impl Builder {
                 if stopping.load(SeqCst) {
                     return watched.stop().blocking().map(Some);
                 }
-                drop(snapshots.recv_timeout(HALT_POLL));
+                if let Ok(snapshot) = snapshots.recv_timeout(HALT_POLL) {
+                    *progress.lock().unwrap_or_else(PoisonError::into_inner) =
+                        describe(&snapshot.metrics);
+                }
             }
             watched.wait().blocking().map(Some)
         });
@@ -210,6 +263,11 @@ impl Builder {
         })
         .map(Outcome)
     }
+}
+
+fn describe(metrics: &meshgrad::Metrics) -> String {
+    let objective = metrics.objective.map(|value| format!(", objective {value:.4}"));
+    format!("{} updates{}", metrics.updates, objective.unwrap_or_default())
 }
 
 /// A site that has no quorum still gives its result, whose summary says so.

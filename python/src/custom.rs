@@ -1,11 +1,12 @@
-//! A model whose code is a Python object's methods.
+//! A model and a merge rule whose code is Python's.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use meshgrad::ndarray::{Array2, ArrayView2, ArrayViewMut1};
-use meshgrad::{Batch, Model};
-use numpy::{PyReadonlyArray1, PyReadonlyArray2, ToPyArray};
+use meshgrad::{Aggregator, Batch, Model, Offer};
+use numpy::{IntoPyArray, PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, ToPyArray};
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 
 /// Whether the Python code may still be called, and the first exception that it raised.
@@ -25,6 +26,46 @@ impl Halt {
     pub fn is_halted(&self) -> bool {
         self.halted.load(SeqCst)
     }
+
+    /// `None` once the run is being given up. What the code then answers is thrown away.
+    fn call<T>(
+        &self,
+        code: &Py<PyAny>,
+        call: impl FnOnce(&Bound<PyAny>) -> PyResult<T>,
+    ) -> Option<T> {
+        if self.is_halted() {
+            return None;
+        }
+        let keep = |error| {
+            self.raised.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
+            self.halted.store(true, SeqCst);
+        };
+        Python::try_attach(|py| call(code.bind(py)))?.map_err(keep).ok()
+    }
+}
+
+/// A function from a matrix with a row for each member, the leader's first, to one row.
+pub struct PythonRule {
+    pub code: Arc<Py<PyAny>>,
+    pub halt: Arc<Halt>,
+}
+
+impl Aggregator for PythonRule {
+    fn merge(&mut self, own: &[f32], others: &mut dyn Iterator<Item = Offer>, merged: &mut [f32]) {
+        let mut values = own.to_vec();
+        others.for_each(|other| values.extend(other.values));
+        let values = Array2::from_shape_vec((values.len() / own.len(), own.len()), values);
+        merged.copy_from_slice(own);
+        self.halt.call(&self.code, |code| {
+            let values = values.expect("values are equally long").into_pyarray(code.py());
+            let row: PyReadonlyArray1<f32> = code.call1((values,))?.extract()?;
+            if row.len()? != own.len() {
+                return Err(PyValueError::new_err("a merge rule must return one row"));
+            }
+            ArrayViewMut1::from(merged).assign(&row.as_array());
+            Ok(())
+        });
+    }
 }
 
 pub struct PythonModel {
@@ -32,33 +73,18 @@ pub struct PythonModel {
     pub start: Vec<f32>,
     pub classifies: bool,
     pub halt: Arc<Halt>,
-}
-
-impl PythonModel {
-    /// `None` once the run is being given up. What the model then answers is thrown away.
-    fn call<T>(&self, call: impl FnOnce(&Bound<PyAny>) -> PyResult<T>) -> Option<T> {
-        if self.halt.is_halted() {
-            return None;
-        }
-        let keep = |error| {
-            self.halt.raised.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error);
-            self.halt.halted.store(true, SeqCst);
-        };
-        Python::try_attach(|py| call(self.code.bind(py)))?.map_err(keep).ok()
-    }
+    /// The array in which a step gets its parameters. A new one would cost a large model its page faults.
+    pub buffer: Py<PyArray1<f32>>,
 }
 
 fn on_batch<'py>(
     code: &Bound<'py, PyAny>,
     method: &str,
-    parameters: &[f32],
+    parameters: &Bound<'py, PyArray1<f32>>,
     Batch { features, targets, .. }: Batch,
 ) -> PyResult<Bound<'py, PyAny>> {
     let py = code.py();
-    code.call_method1(
-        method,
-        (parameters.to_pyarray(py), features.to_pyarray(py), targets.to_pyarray(py)),
-    )
+    code.call_method1(method, (parameters, features.to_pyarray(py), targets.to_pyarray(py)))
 }
 
 impl Model for PythonModel {
@@ -71,9 +97,11 @@ impl Model for PythonModel {
     }
 
     fn gradient(&self, parameters: &[f32], batch: Batch, gradient: &mut [f32]) -> f32 {
-        let loss = self.call(|code| {
+        let loss = self.halt.call(&self.code, |code| {
+            let buffer = self.buffer.bind(code.py());
+            buffer.try_readwrite()?.as_slice_mut()?.copy_from_slice(parameters);
             let (loss, slopes): (f32, PyReadonlyArray1<f32>) =
-                on_batch(code, "gradient", parameters, batch)?.extract()?;
+                on_batch(code, "gradient", buffer, batch)?.extract()?;
             ArrayViewMut1::from(gradient).assign(&slopes.as_array());
             Ok(loss)
         });
@@ -81,7 +109,11 @@ impl Model for PythonModel {
     }
 
     fn loss(&self, parameters: &[f32], batch: Batch) -> f32 {
-        self.call(|code| on_batch(code, "loss", parameters, batch)?.extract()).unwrap_or_default()
+        self.halt
+            .call(&self.code, |code| {
+                on_batch(code, "loss", &parameters.to_pyarray(code.py()), batch)?.extract()
+            })
+            .unwrap_or_default()
     }
 
     fn classifies(&self) -> bool {
@@ -89,7 +121,7 @@ impl Model for PythonModel {
     }
 
     fn predict(&self, parameters: &[f32], features: ArrayView2<f32>) -> Option<Array2<f32>> {
-        self.call(|code| {
+        self.halt.call(&self.code, |code| {
             let arguments = (parameters.to_pyarray(code.py()), features.to_pyarray(code.py()));
             let outputs: Option<PyReadonlyArray2<f32>> =
                 code.call_method1("predict", arguments)?.extract()?;

@@ -18,9 +18,15 @@ pub struct Outcome(pub meshgrad::Outcome);
 
 #[pymethods]
 impl Outcome {
-    /// The summary, the history and the nodes, as JSON.
+    /// The summary, the history and the nodes with their names, as JSON.
     fn figures(&self) -> String {
-        serde_json::json!([self.0.summary(), self.0.history(), self.0.nodes()]).to_string()
+        let mut nodes = Vec::new();
+        for node in self.0.nodes() {
+            let mut figures = serde_json::json!(node);
+            figures["name"] = self.0.node_name(node.node).into();
+            nodes.push(figures);
+        }
+        serde_json::json!([self.0.summary(), self.0.history(), nodes]).to_string()
     }
 
     fn model(&self) -> TrainedModel {

@@ -1,5 +1,8 @@
 """Peers inside a user's own loop, on loopback."""
 
+import logging
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -58,3 +61,25 @@ def test_a_difference_between_the_modules_is_named_at_both_ends(tmp_path):
         return str(caught.value)
 
     assert all("(1, 2)" in told and "(1, 3)" in told for told in together(work, tmp_path))
+
+
+def test_a_peer_that_restarts_while_the_other_waits_to_leave_is_taken_back(tmp_path, caplog):
+    caplog.set_level(logging.INFO, "meshgrad.site")
+    is_leaving = threading.Event()
+
+    def work(rank, config):
+        values = np.zeros(1)
+        if rank == 1:
+            with pytest.raises(ZeroDivisionError), meshgrad.Peer([values], config):
+                values += 1 / 0
+            is_leaving.wait()
+            time.sleep(0.5)
+        with meshgrad.Peer([values], config) as peer:
+            while rank == 0 and "setting up with peer0" not in caplog.messages:
+                time.sleep(0.01)
+            values += 4
+            is_leaving.set()
+        return values[0], peer.summary["sites"]
+
+    # The second starts from the first one's 4, and its own change counts half.
+    assert together(work, tmp_path) == [(6, ["peer0", "peer1"])] * 2

@@ -8,6 +8,7 @@ import meshgrad
 import numpy as np
 import pandas
 import pytest
+import scipy.sparse
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -59,3 +60,45 @@ def test_a_released_pickle_predicts_as_it_did_and_learns_on(name):
     x = np.array(x)
     assert model.predict(x).tolist() == pytest.approx(predicted, abs=1e-4)
     assert model.partial_fit(x, y).score(x, y) > 0.9
+
+
+def patients(rows):
+    rng = np.random.default_rng(2)
+    table = pandas.DataFrame(
+        {"age": rng.normal(60, 10, rows), "ward": rng.choice(["a", "b"], rows)}
+    )
+    return table, 1 + 0.5 * table["age"] + 4 * (table["ward"] == "b") + rng.normal(0, 1, rows)
+
+
+def test_an_estimator_takes_text_and_missing_cells():
+    table, y = patients(400)
+    table.loc[3, "age"] = np.nan
+    model = meshgrad.Regressor(random_state=0).fit(table, y, node=np.arange(400) % 3)
+    assert model.coef_names_ == ["age", "ward=a", "ward=b"]
+    assert [model.coef_[0], model.coef_[2] - model.coef_[1]] == pytest.approx([0.5, 4], rel=0.06)
+    assert model.score(table, y) > 0.95
+    labels = np.where(y > 33, "long", "short")
+    assert meshgrad.Classifier(random_state=0).fit(table, labels).score(table, labels) > 0.9
+
+
+def test_inference_gives_the_standard_errors_of_least_squares():
+    table, y = patients(200)
+    sites = np.where(np.arange(200) < 80, "oslo", "bodo")
+    found = meshgrad.Regressor(inference=True).fit(table, y, node=sites).coefficients_
+    design = np.c_[np.ones(200), table["age"], table["ward"] == "b"]
+    right, squares = np.linalg.lstsq(design, y)[:2]
+    errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)) * squares / 197)
+    assert list(found.index) == ["intercept", "age", "ward=b"]
+    assert list(found["estimate"]) == pytest.approx(right, abs=1e-4)
+    assert list(found["std_error"]) == pytest.approx(errors, rel=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_weights_give_weighted_least_squares(form):
+    x, y = readings(300)
+    y[:150] += 5 * (x[:, 3] - 50)[:150]
+    weights = np.where(np.arange(300) < 150, 0.01, 1.5)
+    model = meshgrad.Regressor(random_state=0, settings={"training.tolerance": 1e-6})
+    root = np.sqrt(weights)
+    right = np.linalg.lstsq(np.c_[x, np.ones(300)] * root[:, None], y * root)[0]
+    assert model.fit(form(x), y, sample_weight=weights).coef_ == pytest.approx(right[:4], abs=2e-3)

@@ -27,6 +27,7 @@ from ._state import (
 
 # Batch norm is named once the nodes' means make up this share of a layer's variance.
 _SKEWED_SHARE = 0.25
+_SMALLEST_DECAY = 0.01
 
 
 @dataclass
@@ -42,6 +43,8 @@ class Recipe:
     scheduler: Callable[[Optimizer, int], Any] | None
     # Whether one node has all rows.
     pooled: bool
+    # Whether the gradient is scaled down over the run, in place of the step size.
+    decays: bool
 
 
 @dataclass
@@ -67,11 +70,14 @@ class Nodes:
         if not self._parameters or not all(p.is_floating_point() for p in self._parameters):
             raise ValueError("the module needs parameters to train, all of a real floating type")
         self.start = to_vector(self._parameters)
+        self._direction = np.empty_like(self.start)
         self._first_buffers = read_buffers(module)
         self._nodes: dict[int, _Node] = {}
         self.steps = 0
         self.classes: Tensor | None = None
         self.has_metric = False
+        # Whether anybody reads the objective, which costs passes over the rows.
+        self.has_objective = True
         self.after_step: Callable[[], None] | None = None
 
     def _node(self, number: int) -> _Node:
@@ -109,25 +115,35 @@ class Nodes:
         self._module.zero_grad()
         with torch.enable_grad():
             loss = self._objective(inputs, targets)
-            torch.autograd.backward(loss)
+            torch.autograd.backward(loss * self._decay())
         node.buffers = read_buffers(self._module)
         self.steps += 1
         if node.optimizer is None:
             slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
-            direction = to_vector(slopes)
+            to_vector(slopes, self._direction)
         else:
             node.optimizer.step()
             self._follow_schedule(node)
-            direction = values - to_vector(self._parameters)
+            np.subtract(values, to_vector(self._parameters, self._direction), out=self._direction)
         if self.after_step is not None:
-            node.values = values
+            node.values = values.copy()
             self.after_step()
-        return loss.item(), direction
+        return loss.item(), self._direction
+
+    def _mean_steps(self) -> float:
+        """Give the mean node's count of steps. Nodes wake at random, so schedules follow this.
+
+        A node whose own count lagged would have the longest steps at the end, and the last word.
+        """
+        holders = 1 if self._recipe.pooled else np.count_nonzero(self._data.sizes)
+        return self.steps / int(holders)
+
+    def _decay(self) -> float:
+        left = 1 - self._mean_steps() / self._recipe.steps
+        return max(left, _SMALLEST_DECAY) if self._recipe.decays else 1.0
 
     def _follow_schedule(self, node: _Node) -> None:
-        """Keep a node's schedule at the mean node's count, since nodes wake at random."""
-        holders = 1 if self._recipe.pooled else np.count_nonzero(self._data.sizes)
-        due = min(self.steps // int(holders), self._recipe.steps - 1)
+        due = min(int(self._mean_steps()), self._recipe.steps - 1)
         while node.scheduler is not None and node.scheduled_steps < due:
             node.scheduler.step()
             node.scheduled_steps += 1
@@ -147,7 +163,7 @@ class Nodes:
 
     def loss(self, values: Floats, rows: Floats, _: Floats) -> float:
         """Give the objective on some rows."""
-        return self.evaluate(values, rows)[0]
+        return self.evaluate(values, rows)[0] if self.has_objective else np.nan
 
     def predict(self, values: Floats, rows: Floats) -> Floats | None:
         """Give the predictions for test rows. The objective has already cost a pass over others."""

@@ -17,10 +17,10 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
-def to_vector(tensors: Iterable[Tensor]) -> Floats:
-    """Copy tensors of any floating type, layout and device into one new vector."""
+def to_vector(tensors: Iterable[Tensor], out: Floats | None = None) -> Floats:
+    """Copy tensors of any floating type, layout and device into `out`, or a new vector."""
     flat = [tensor.detach().to_dense().reshape(-1).to("cpu", torch.float32) for tensor in tensors]
-    return torch.cat(flat).numpy()
+    return torch.cat(flat, out=None if out is None else torch.from_numpy(out)).numpy()
 
 
 def from_vector(vector: Floats, tensors: Sequence[Tensor]) -> None:

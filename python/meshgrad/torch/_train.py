@@ -16,9 +16,10 @@ from torch.optim import Optimizer
 
 from .. import _native
 from .._peer import Floats
+from .._progress import showing_progress
 from .._relay import Relay
 from .._run import Result
-from .._settings import Path, Settings, flatten, node_names, on_topology
+from .._settings import Merge, Path, Settings, flatten, merge_by, node_names, on_topology
 from ._data import Collate, Data
 from ._metric import default_loss
 from ._nodes import Nodes, Recipe
@@ -48,6 +49,7 @@ def train(
     optimizer: Callable[[list[nn.Parameter]], Optimizer] | None = None,
     scheduler: Callable[[Optimizer, int], Any] | None = None,
     collate: Collate | None = None,
+    merge: Merge | None = None,
     settings: Settings | None = None,
     on_epoch: Callable[[int, _Module], object] | None = None,
     on_nodes: Callable[[list[_Module]], object] | None = None,
@@ -74,6 +76,7 @@ def train(
         scheduler: Makes a node's scheduler from its optimizer and the number of its steps.
         collate: Makes a batch from a list of rows. A batch that is no pair goes whole to both the
             module and the loss.
+        merge: Replaces the mean, as in `meshgrad.run`.
         settings: Any other keys of a config, such as `faults` or `training.momentum`.
         on_epoch: Is called with each epoch, counted from 1, and the mean module.
         on_nodes: Is called at the end with each node's module as of its last step.
@@ -81,9 +84,15 @@ def train(
         out: A folder for the results. Ctrl-C writes it too; without it, Ctrl-C returns early.
         resume: Whether to go on from the run that Ctrl-C left in `out`, with the same arguments.
     """
+    names = node_names(topology)
     if isinstance(datasets, Mapping):
-        datasets = [datasets[name] for name in node_names(topology) or list(datasets)]
+        names = names or list(datasets)
+        datasets = [datasets[name] for name in names]
     given, data = flatten(settings), Data(datasets, test, collate)
+    if any(key.startswith("privacy.") for key in given):
+        raise ValueError(
+            "`[privacy]` does not cover a module's buffers and optimizer, which see rows"
+        )
     batch_size = batch_size or getattr(datasets[0], "batch_size", None) or _BATCH_SIZE
     pooled = given.get("training.algorithm") == "centralized"
     holders = 1 if pooled else int(np.count_nonzero(data.sizes))
@@ -104,6 +113,10 @@ def train(
         optimizer=optimizer,
         scheduler=scheduler,
         pooled=pooled,
+        # An L1 penalty follows meshgrad's own step size.
+        decays=optimizer is None
+        and isinstance(updates, int)
+        and not {"training.schedule", "model.l1"} & given.keys(),
     )
     defaults = {
         "training.updates": updates,
@@ -121,6 +134,8 @@ def train(
     nodes = Nodes(module, data, recipe, liars)
     builder, relay = on_topology(defaults | given, topology, len(data.sizes)), Relay(nodes)
     notes = _supply(builder, relay, nodes, data, batch_size, "labels" in liars.values())
+    merge_by(builder, merge)
+    nodes.has_objective = bool(on_result or out) or "training.target_objective" in given
     if resume:
         nodes.load_state_dict(_read_state(out))
 
@@ -137,7 +152,7 @@ def train(
         # The last epoch gets the final model.
         limit = last_epoch - 1 if isinstance(updates, int) else np.inf
         nodes.after_step = lambda: tell_epochs(int(min(nodes.steps / steps_an_epoch, limit)))
-    with _stopping_on_interrupt(builder) as interrupt:
+    with _stopping_on_interrupt(builder) as interrupt, showing_progress(builder):
         outcome = relay.serve(lambda: builder.run(out, False, resume))
     if out is not None:
         torch.save(nodes.state_dict() | {"version": _STATE_VERSION}, FilePath(out, _STATE_FILE))
@@ -161,6 +176,8 @@ def train(
     if on_result is not None:
         result = Result(outcome)
         result.summary["warnings"] += notes
+        for row, name in zip(result.nodes, () if pooled else names or (), strict=False):
+            row["name"] = str(name)
         on_result(result)
     trained: _Module = nodes.mean_module(values)
     return trained
@@ -190,6 +207,8 @@ def _step_settings(
             if key in given:
                 raise ValueError(f"`{key}` is for the built-in SGD, not `optimizer` or `scheduler`")
         return {"training.step_size": 1.0, "training.schedule": "constant"}
+    if recipe.decays:
+        return {"training.step_size": step_size, "training.schedule": "constant"}
     if "training.schedule" in given or not has_end:
         return {"training.step_size": step_size}
     return {
