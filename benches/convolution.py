@@ -1,6 +1,8 @@
-"""Train a small convolutional network on Fashion-MNIST across 16 nodes, beside a plain loop.
+"""Train a convolutional network on a ring of 8 nodes with unlike rows, beside all-reduce.
 
-Usage: python benches/convolution.py FASHION_FOLDER [EPOCHS]
+Both take the same steps of Adam with a cosine schedule, on Fashion-MNIST at 14 x 14.
+
+Usage: python benches/convolution.py FASHION_FOLDER [STEPS_A_NODE]
 """
 
 import gzip
@@ -8,66 +10,86 @@ import sys
 import time
 from pathlib import Path
 
-import meshgrad
 import meshgrad.torch
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim import Adam, Optimizer
+from torch.optim.lr_scheduler import CosineAnnealingLR
 from torch.utils.data import TensorDataset
 
-NODES, ALPHA, BATCH, STEP = 16, 0.5, 32, 0.1
+NODES, ALPHA, BATCH, STEP, SEEDS = 8, 0.3, 32, 0.01, 3
 
 
 def read(folder: Path, part: str) -> tuple[Tensor, Tensor]:
     images = gzip.decompress((folder / f"{part}-images-idx3-ubyte.gz").read_bytes())
     labels = gzip.decompress((folder / f"{part}-labels-idx1-ubyte.gz").read_bytes())
     pixels = np.frombuffer(images, np.uint8, offset=16).reshape(-1, 1, 28, 28) / np.float32(255)
-    return torch.tensor((pixels - 0.29) / 0.35), torch.tensor(list(labels[8:]))
+    small = nn.functional.avg_pool2d(torch.tensor((pixels - 0.29) / 0.35), 2)
+    return small, torch.tensor(list(labels[8:]))
 
 
-def shards(labels: Tensor) -> list[Tensor]:
-    random, owners = np.random.default_rng(1), np.zeros(len(labels))
+def shards(images: Tensor, labels: Tensor, seed: int) -> list[TensorDataset]:
+    random, owners = np.random.default_rng(seed), np.zeros(len(labels))
     for label in range(10):
         rows = labels.numpy() == label
         owners[rows] = random.choice(NODES, rows.sum(), p=random.dirichlet([ALPHA] * NODES))
-    return [torch.from_numpy(np.flatnonzero(owners == node)) for node in range(NODES)]
+    return [TensorDataset(images[owners == node], labels[owners == node]) for node in range(NODES)]
 
 
-def network() -> nn.Module:
-    torch.manual_seed(1)
+def network(seed: int) -> nn.Module:
+    torch.manual_seed(seed)
     return nn.Sequential(
-        *(nn.Conv2d(1, 16, 5), nn.MaxPool2d(2), nn.ReLU()),
-        *(nn.Conv2d(16, 32, 5), nn.MaxPool2d(2), nn.ReLU()),
-        *(nn.Flatten(), nn.Linear(512, 10)),
+        *(nn.Conv2d(1, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Conv2d(16, 32, 3, padding=1), nn.BatchNorm2d(32), nn.ReLU(), nn.MaxPool2d(2)),
+        *(nn.Flatten(), nn.Linear(288, 10)),
     )
 
 
-def plain_loop(images: Tensor, labels: Tensor, steps: int) -> None:
-    module = network()
-    optimizer = torch.optim.SGD(module.parameters(), STEP / 4)
-    for rows in torch.randint(len(labels), (steps, BATCH)):
-        optimizer.zero_grad()
-        nn.functional.cross_entropy(module(images[rows]), labels[rows]).backward()  # type: ignore[no-untyped-call]
-        optimizer.step()
+def optimizer(parameters: list[nn.Parameter]) -> Optimizer:
+    return Adam(parameters, STEP)
 
 
-def main(folder: Path, epochs: float) -> None:
-    (images, labels), test = read(folder, "train"), read(folder, "t10k")
-    sets = [TensorDataset(images[rows], labels[rows]) for rows in shards(labels)]
-    results: list[meshgrad.Result] = []
-    began = time.perf_counter()
-    module = meshgrad.torch.train(
-        network(), sets, epochs=epochs, batch_size=BATCH, step_size=STEP, on_result=results.append
+def all_reduce(module: nn.Module, sets: list[TensorDataset], steps: int) -> nn.Module:
+    """One step on the mean of the nodes' gradients, each counted by its node's rows."""
+    update, rows = optimizer(list(module.parameters())), sum(map(len, sets))
+    schedule = CosineAnnealingLR(update, steps)
+    for _ in range(steps):
+        update.zero_grad()
+        for own in sets:
+            images, labels = own[torch.randint(len(own), (BATCH,))]
+            loss = nn.functional.cross_entropy(module(images), labels)
+            torch.autograd.backward(loss * len(own) / rows)
+        update.step()
+        schedule.step()
+    return module.eval()
+
+
+def on_ring(module: nn.Module, sets: list[TensorDataset], steps: int) -> nn.Module:
+    return meshgrad.torch.train(
+        module,
+        sets,
+        "ring",
+        epochs=steps * NODES * BATCH / sum(map(len, sets)),
+        batch_size=BATCH,
+        optimizer=optimizer,
+        scheduler=CosineAnnealingLR,
     )
-    ours, steps = time.perf_counter() - began, results[0].summary["gradient_steps"]
-    with torch.no_grad():
-        error = (module(test[0]).argmax(1) != test[1]).float().mean()
-    began = time.perf_counter()
-    plain_loop(images, labels, steps)
-    plain = time.perf_counter() - began
-    print(f"test error {error:.4f} after {steps} steps in {ours:.0f} s")
-    print(f"a plain loop takes {plain:.0f} s, so meshgrad's share is {1 - plain / ours:.0%}")
+
+
+def main(folder: Path, steps: int) -> None:
+    torch.set_num_threads(1)
+    rows, (images, labels) = read(folder, "train"), read(folder, "t10k")
+    for train in all_reduce, on_ring:
+        errors, seconds = [], 0.0
+        for seed in range(SEEDS):
+            sets, began = shards(*rows, seed), time.process_time()
+            module = train(network(seed), sets, steps)
+            seconds += time.process_time() - began
+            with torch.no_grad():
+                errors.append((module(images).argmax(1) != labels).float().mean().item())
+        print(f"{train.__name__}: errors {np.round(errors, 4)}, {seconds:.1f} s of CPU")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 20)
+    main(Path(sys.argv[1]), int(sys.argv[2]) if sys.argv[2:] else 480)

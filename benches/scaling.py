@@ -1,4 +1,4 @@
-"""Measure a run to convergence at ten times the rows, the features and the nodes.
+"""Measure a run to convergence at ten times the rows, features, classes and nodes.
 
 Usage: python benches/scaling.py BINARY
 """
@@ -9,14 +9,22 @@ import subprocess
 import sys
 import time
 
-CASES = [(30_000, 50, 30), (300_000, 50, 30), (30_000, 500, 30), (30_000, 50, 300)]
+# Rows, features, classes and nodes.
+CASES = [
+    (30_000, 50, 10, 30),
+    (300_000, 50, 10, 30),
+    (30_000, 500, 10, 30),
+    (30_000, 50, 100, 30),
+    (30_000, 50, 10, 300),
+]
 
 
 def main(binary: str) -> None:
-    for rows, features, nodes in CASES:
+    for rows, features, classes, nodes in CASES:
         config = (
             f"topology.nodes = {nodes}\ntraining.algorithm = 'auto'\n"
-            f"data = {{ features = {features}, rows_per_node = {rows // nodes} }}"
+            f"data = {{ features = {features}, classes = {classes}, "
+            f"rows_per_node = {rows // nodes} }}"
         )
         began = time.perf_counter()
         command = [binary, "run", "/dev/stdin", "--json"]
@@ -29,7 +37,7 @@ def main(binary: str) -> None:
             peak = os.wait4(child.pid, 0)[2].ru_maxrss
         seconds = time.perf_counter() - began
         print(
-            f"{rows} rows, {features} features, {nodes} nodes: {seconds:.2f} s, "
+            f"{rows} rows, {features} features, {classes} classes, {nodes} nodes: {seconds:.2f} s, "
             f"{peak / 1024:.0f} MB, {summary['updates']} updates, {summary['stopped_by']}"
         )
 
