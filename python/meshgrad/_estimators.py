@@ -129,7 +129,10 @@ class _Estimator(BaseEstimator):
         return np.split(np.argsort(owners, kind="stable"), ends[:-1])
 
     def _checked(self, X: Any, y: Any, node: Any, sample_weight: Any, **checks: Any) -> Rows:
-        self._reads_tables = self.inference or needs_reader(X)
+        if self._is_private() and sample_weight is not None:
+            raise ValueError("`[privacy]` covers rows that count once, so it takes no weights")
+        # One missing cell must not decide how a private model is made.
+        self._reads_tables = self.inference or (needs_reader(X) and not self._is_private())
         if not (self._reads_tables and hasattr(X, "columns")):
             X, y = validate_data(self, X, y, **_INPUT, **checks)
             return checked_rows(X, y, node, sample_weight)

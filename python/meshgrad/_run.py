@@ -66,7 +66,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the result folder's files in place of the run.
-        return self.__dict__ | {"_files": self._files, "_outcome": None}
+        return self.__dict__ | {"_files": self._files, "_outcome": None, "_version": 1}
 
     def _repr_html_(self) -> str:
         # A frame keeps the report's styles out of the notebook.

@@ -37,6 +37,8 @@ def test_a_private_estimator_holds_out_no_row_and_keeps_no_cell():
     model = meshgrad.Classifier(hidden=(4,), settings={"privacy.epsilon": 1.0}).fit(x, y > 20)
     assert not model.summary_["confusion"]
     assert struct.pack("d", 1.7e9) not in pickle.dumps(model)
+    with pytest.raises(ValueError, match="count once"):
+        model.fit(x, y > 20, sample_weight=np.full(600, 2))
 
 
 @pytest.mark.parametrize("batch", [50, 2000])
@@ -102,3 +104,10 @@ def test_weights_give_weighted_least_squares(form):
     root = np.sqrt(weights)
     right = np.linalg.lstsq(np.c_[x, np.ones(300)] * root[:, None], y * root)[0]
     assert model.fit(form(x), y, sample_weight=weights).coef_ == pytest.approx(right[:4], abs=2e-3)
+
+
+def test_a_pickled_result_of_version_1_opens(tmp_path):
+    result = pickle.loads((FIXTURES / "result.pickle").read_bytes())
+    result.save(tmp_path)
+    assert result.summary["updates"] == result.history[-1]["updates"] == 100
+    assert np.array_equal(meshgrad.load(tmp_path).coef_, result.model.coef_)
