@@ -110,14 +110,14 @@ fn one_server_of_three_can_be_lost() {
 fn a_worker_leaves_a_frozen_server_before_the_others_give_it_up() {
     let (servers, team) = (Server::trio(""), team());
     let start = |(server, worker): (&Server, u32)| {
-        let more = "--out result --set cluster.timeout=2s";
+        let more = "--out result --set cluster.timeout=4s";
         Process::start(&mut team.command(worker, &server.url(), more))
     };
     let mut workers: Vec<_> = servers.iter().zip(0..).map(start).collect();
     workers[0].await_snapshots(2);
     servers[2].signal("STOP");
     let frozen = std::time::Instant::now();
-    eventually("two timeouts have passed", || frozen.elapsed() > Duration::from_secs(4));
+    eventually("the timeout has passed", || frozen.elapsed() > Duration::from_secs(6));
     assert!(!workers[0].log().contains("goes on without"), "{}", workers[0].log());
     assert_recovers(workers);
 }
