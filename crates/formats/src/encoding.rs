@@ -14,27 +14,7 @@ pub(super) const BLOCK_BYTES: usize = 1 << 18;
 const SNIFFED_BYTES: usize = 4096;
 /// Enough words with bytes beyond ASCII to tell a legacy encoding from the others.
 const SAMPLE_BYTES: usize = 1 << 14;
-/// The encodings that are tried for text that should hold known names.
-const LEGACY: [&str; 17] = [
-    "windows-1252",
-    "windows-1250",
-    "windows-1251",
-    "windows-1253",
-    "windows-1254",
-    "windows-1255",
-    "windows-1256",
-    "windows-1257",
-    "windows-874",
-    "iso-8859-2",
-    "koi8-r",
-    "macintosh",
-    "shift_jis",
-    "euc-jp",
-    "gbk",
-    "big5",
-    "euc-kr",
-];
-/// Units and punctuation in Windows-1252, which a detector of languages takes for letters.
+/// Units and punctuation in Windows-1252, which the detector takes for letters: `£5` for `Ł5`.
 const WESTERN_SYMBOLS: &str = "°µ€£¥²³§«»–—‘’“”…±½¼®©™·×‰\u{a0}";
 
 /// What is known of a text's encoding before it is read.
@@ -44,7 +24,8 @@ pub struct Expected<'a> {
     pub stated: Option<&'static Encoding>,
     /// The encoding, if the text is not Unicode.
     pub legacy: Option<&'static Encoding>,
-    /// Names that the text is likely to hold.
+    /// The names in a model. The first release read all legacy text as Windows-1252, and its models
+    /// hold their names as that spells them.
     pub names: &'a [&'a str],
 }
 
@@ -116,40 +97,21 @@ pub(super) fn detect(reader: &mut dyn Read, expected: Expected) -> Result<Detect
     expected.legacy.map_or_else(|| Ok(legacy(&sample, expected.names)), sure)
 }
 
-/// The encoding in which `sample` holds the most `names`, or else the likeliest.
 fn legacy(sample: &[u8], names: &[&str]) -> Detected {
-    let decode = |encoding: &'static Encoding| {
-        encoding.decode_without_bom_handling_and_without_replacement(sample)
-    };
-    let likeliest = if decode(WINDOWS_1252).is_some_and(|text| has_only_symbols(&text)) {
-        WINDOWS_1252
-    } else {
-        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-        detector.feed(sample, true);
-        let guess = |country| detector.guess(country, Utf8Detection::Deny);
-        // A few East Asian words can score better as letters mixed with daggers and bullets.
-        let is_noise =
-            guess(None).is_single_byte() && decode(guess(None)).is_some_and(|text| is_noise(&text));
-        let eastern = [b"jp", b"cn", b"tw", b"kr"].into_iter().map(|country| guess(Some(country)));
-        let mut eastern =
-            eastern.filter(|&other| is_noise && !other.is_single_byte() && decode(other).is_some());
-        eastern.next().unwrap_or(guess(None))
-    };
-    let words = names.iter().flat_map(|name| name.split(|mark| mark < '0'));
-    let words: Vec<_> = words.filter(|word| !word.is_ascii()).collect();
-    let others = LEGACY.iter().filter_map(|label| Encoding::for_label(label.as_bytes()));
-    let found = |encoding| {
-        let text = decode(encoding).filter(|_| !words.is_empty())?;
-        let count = words.iter().filter(|&word| text.contains(word)).count();
-        (count > 0).then_some((count, encoding))
-    };
-    let candidates = [likeliest].into_iter().chain(others).filter_map(found);
-    if let Some((_, encoding)) = candidates.rev().max_by_key(|&(count, _)| count) {
-        return Detected { encoding, guessed: None };
+    let western = WINDOWS_1252.decode_without_bom_handling(sample).0;
+    let mut words = names.iter().flat_map(|name| name.split(|mark| mark < '0'));
+    if words.any(|word| !word.is_ascii() && western.contains(word)) {
+        return Detected { encoding: WINDOWS_1252, guessed: None };
     }
-    let text = likeliest.decode_without_bom_handling(sample).0;
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(sample, true);
+    let encoding = match has_only_symbols(&western) {
+        true => WINDOWS_1252,
+        false => detector.guess(None, Utf8Detection::Deny),
+    };
+    let text = encoding.decode_without_bom_handling(sample).0;
     let word = text.chars().take_while(|&mark| mark >= '0' && mark != ';').take(40).collect();
-    Detected { encoding: likeliest, guessed: Some(word) }
+    Detected { encoding, guessed: Some(word) }
 }
 
 /// Whether all that is not ASCII is symbols, and none of them but an apostrophe is inside a word.
@@ -159,13 +121,6 @@ fn has_only_symbols(text: &str) -> bool {
         let inside = around[0].is_alphabetic() && around[2].is_alphabetic();
         WESTERN_SYMBOLS.contains(around[1]) && (!inside || "’\u{a0}".contains(around[1]))
     })
-}
-
-/// Whether over a tenth of what is not ASCII is neither a letter nor a usual symbol.
-fn is_noise(text: &str) -> bool {
-    let marks = || text.chars().filter(|mark| !mark.is_ascii());
-    marks().filter(|&mark| !mark.is_alphanumeric() && !WESTERN_SYMBOLS.contains(mark)).count() * 10
-        > marks().count()
 }
 
 /// Data is mostly ASCII, which UTF-16 writes with a zero in every other byte.

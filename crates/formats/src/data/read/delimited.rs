@@ -24,14 +24,14 @@ use crate::source::Input;
 const HEAD_LINES: usize = 2000;
 const HEAD_BYTES: usize = 2 << 20;
 const LEAST_HEAD_LINES: usize = 50;
-/// Each of a model's names is sought in each encoding, so only this many are.
+/// Each of a model's names is sought in the text, so only this many are.
 const MOST_KNOWN_NAMES: usize = 200;
 
 impl Sheet {
     /// The table in a text file of any encoding.
     pub fn of_text(input: Input, request: &Request, remarks: &mut Remarks) -> Result<Self> {
         let config = request.config;
-        let known = request.schema.into_iter().flat_map(Schema::names).chain(named_columns(config));
+        let known = request.schema.into_iter().flat_map(Schema::names);
         let names: Vec<_> = known.filter(|name| !name.is_ascii()).take(MOST_KNOWN_NAMES).collect();
         let expected = Expected {
             stated: config
@@ -50,13 +50,20 @@ impl Sheet {
                 .ok_or(error)?,
             None => input.detect(expected)?,
         };
+        let mut doubt = None;
         match detected.remark() {
-            Some(guess) if detected.guessed.is_some() => remarks.warn(format!(
-                "{guess}; if that is wrong, set `data.encoding` or save the file as UTF-8"
-            )),
+            Some(guess) if detected.guessed.is_some() => remarks.warn(
+                doubt
+                    .insert(format!(
+                        "{guess}; if that is wrong, set `data.encoding` or save the file as UTF-8"
+                    ))
+                    .clone(),
+            ),
             remark => remarks.notes.extend(remark),
         }
-        Self::of_decoded(&input, detected.encoding, config.separator, request, remarks)
+        let sheet =
+            Self::of_decoded(&input, detected.encoding, config.separator, request, remarks)?;
+        Ok(Self { doubt, ..sheet })
     }
 
     /// A large table's columns turn into numbers as they are read. If text turns up in one after

@@ -174,7 +174,7 @@ fn rows(
         Content::Table(sheet) => (sheet, None),
         Content::Users(sheet, users) => (sheet, Some(users)),
         Content::Array(tensor) if as_table && tensor.shape.len() == 2 => {
-            (Sheet::of_numbers(&tensor.numbers()?.collect::<Vec<_>>(), tensor.width())?, None)
+            (Sheet::of_numbers(&tensor.numbers()?.collect::<Vec<_>>(), tensor.width()), None)
         }
         _ if request.column_key().is_some() => {
             let key = request.column_key().unwrap_or_default();
@@ -197,6 +197,10 @@ fn rows(
             return Ok(*rows);
         }
     };
-    let raw = sheet.into_rows(request, labelled, remarks)?;
+    let doubt = sheet.doubt.clone();
+    let raw = sheet.into_rows(request, labelled, remarks).map_err(|error| match doubt {
+        Some(doubt) => Error::new(error.kind(), format_args!("{error}; {doubt}")),
+        None => error,
+    })?;
     Ok((Raw { sites: raw.sites.or(users), ..raw }, None))
 }

@@ -18,6 +18,8 @@ pub(super) struct Sheet {
     pub decimal: Option<char>,
     /// The table is too large to keep its numbers in 64 bits.
     pub large: bool,
+    /// A guess that was made in reading it, which an error about its columns must mention.
+    pub doubt: Option<String>,
 }
 
 #[derive(Debug, Default)]
@@ -81,7 +83,7 @@ impl Sheet {
             }
             (column.name, column.position) = (name, position);
         }
-        Self { columns, lines, header, separator: None, decimal: None, large: false }
+        Self { columns, lines, header, separator: None, decimal: None, large: false, doubt: None }
     }
 
     /// Drops the empty columns that trailing separators make, but keeps at least `least` columns.

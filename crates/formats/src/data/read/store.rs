@@ -143,6 +143,10 @@ impl Texts {
 }
 
 impl Parsed {
+    pub fn of(numbers: Numbers) -> Self {
+        Self { numbers, ..Self::default() }
+    }
+
     /// An empty column that reads cells as this one does, for [`Self::append`].
     pub fn sequel(&self, capacity: usize) -> Self {
         let numbers = self.numbers.empty_like(capacity);

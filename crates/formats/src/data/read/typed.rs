@@ -3,10 +3,12 @@
 
 use jiff::civil::DateTime;
 use meshgrad_base::names::number_name;
+use meshgrad_base::thread;
 
 use super::Request;
 use super::sheet::{Sheet, SheetColumn};
 use super::store::{Parsed, Store};
+use crate::data::numbers::Numbers;
 use crate::data::raw::{Lines, Remarks};
 use crate::source::Input;
 use crate::{Error, Result};
@@ -91,15 +93,13 @@ impl Sheet {
     }
 
     /// A matrix as a table without a header, in which NaN is a missing cell.
-    pub fn of_numbers(values: &[f64], width: usize) -> Result<Self> {
-        let mut columns: Vec<_> = (0..width).map(|_| SheetColumn::default()).collect();
-        for row in values.chunks(width) {
-            columns
-                .iter_mut()
-                .zip(row)
-                .try_for_each(|(column, &value)| column.add(Cell::Number(value)))?;
-        }
-        Ok(Self::new(columns, false, Lines::counting(values.len() / width)))
+    pub fn of_numbers(values: &[f64], width: usize) -> Self {
+        let column = |first: usize| {
+            let numbers = Numbers::Exact(values[first..].iter().step_by(width).copied().collect());
+            SheetColumn { store: Store::Numbers(Parsed::of(numbers)), ..SheetColumn::default() }
+        };
+        let columns = thread::map(0..width, values.len(), column);
+        Self::new(columns, false, Lines::counting(values.len() / width))
     }
 
     /// The table in a spreadsheet's rows, given from its first row on. Titles, blank rows, the header

@@ -119,24 +119,19 @@ fn legacy_encodings_are_recognized_and_named() {
             folder.load(&format!("target = -1\nencoding = '{}'", encoding.name())).unwrap();
         assert_eq!((stated.warnings.len(), &stated.schema), (0, &data.schema));
 
-        // One word is too little for a guess, but the model knows it.
-        let first = header.split(',').next().unwrap();
-        let short = file(encoding.encode(&format!("{first}\n1\n")).0);
-        assert_eq!(read_unseen(&data.schema, &short.path("data"), None).unwrap().table.len(), 1);
         let garbled = folder.load("rules = 1").unwrap().schema;
         assert_eq!(read_unseen(&garbled, &folder.path("data"), None).unwrap().known, [true; 20]);
     }
 }
 
 #[test]
-fn a_name_in_the_config_settles_an_encoding_that_a_few_words_cannot() {
+fn a_column_that_a_wrong_guess_hides_is_an_error_that_names_the_key() {
     let folder = file(GBK.encode("长度,检查结果\n1,不合格\n2,合格\n").0);
     assert_says(&folder.load(AS_IS).unwrap().warnings, "set `data.encoding`");
-    let data = folder.load(&format!("{AS_IS}target = '检查结果'")).unwrap();
-    assert_eq!(
-        (data.schema.classes(), data.warnings.len()),
-        (&["不合格".into(), "合格".into()][..], 0)
-    );
+    let named = format!("{AS_IS}target = '检查结果'\n");
+    assert!(folder.load(&named).unwrap_err().to_string().contains("set `data.encoding`"));
+    let data = folder.load(&format!("{named}encoding = 'gbk'")).unwrap();
+    assert_eq!(data.schema.classes(), ["不合格", "合格"]);
 }
 
 #[test]
