@@ -8,8 +8,8 @@ use crate::runtime::scenario::Scenario;
 
 /// What an average costs on top when it has members on another thread: the hand-over and its waits,
 /// and for each float of such a member's model, the moves between the cores' caches.
-const CROSSING_NANOS: f64 = 9000.0;
-const CROSSING_NANOS_PER_FLOAT: f64 = 3.0;
+const CROSSING_NANOS: f64 = 4500.0;
+const CROSSING_NANOS_PER_FLOAT: f64 = 1.5;
 
 /// A value of more floats is in no core's own cache to begin with, so it makes no such moves.
 const CORE_CACHE_FLOATS: usize = 1 << 18;

@@ -76,6 +76,10 @@ impl Model {
                 }
             }
             pass.descend(None, tracker, None, None);
+            // A batch of all the node's rows stands for no others.
+            if rows.iter().all(|&row| odds[(row - first) as usize] == 0.0) {
+                return Ok(());
+            }
             for (position, &row) in rows.iter().enumerate() {
                 let factor = -size * odds[(row - first) as usize];
                 let slopes = &mut pass.row(position).1.as_flattened_mut()[..count];

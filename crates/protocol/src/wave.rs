@@ -23,7 +23,7 @@ use serde::{Deserialize, Serialize};
 use crate::NodeId;
 
 /// A request, a sum or a verdict.
-pub type Body = Arc<[u8]>;
+pub type Body = Arc<Vec<u8>>;
 
 /// A greater one takes the place of a lesser.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

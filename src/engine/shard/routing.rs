@@ -1,5 +1,5 @@
-//! Routes what nodes put in the outbox: envelopes within the shard at once and to others in batches,
-//! and countdowns and alarms to the timeline.
+//! Routes what nodes put in the outbox: envelopes to their receivers, one hop at a time, and countdowns
+//! and alarms to the timeline.
 
 use super::uplink::Uplink;
 use super::{Nodes, Shard};
@@ -10,7 +10,6 @@ use crate::node::{Effects, Envelope, Notice, Totals};
 
 /// Updates that a shard gathers before it sends them to the trace.
 const JOURNAL_BATCH: usize = 1024;
-
 pub(super) struct Router {
     /// Envelopes for each shard, and then for each worker.
     batches: Vec<Vec<Envelope>>,
@@ -25,14 +24,26 @@ impl Router {
         let uplink = coordinator.remote.clone().map(Uplink::new);
         Self { batches, has_outgoing: false, uplink }
     }
+
+    #[inline]
+    fn add(&mut self, shard: usize, envelope: Envelope) {
+        if let Some(batch) = self.batches.get_mut(shard) {
+            batch.push(envelope);
+            self.has_outgoing = true;
+        }
+    }
 }
 
 impl<N: Nodes> Shard<N> {
     /// Delivers what the nodes have sent, and what they send in turn, until there is no more.
     #[inline(never)]
     pub(super) fn settle(&mut self) {
+        let has_other_shards = self.coordinator.shards() > 1;
         let mut cold = true;
         while !self.effects().outbox.envelopes.is_empty() {
+            if has_other_shards {
+                self.send_ahead();
+            }
             let mut effects = self.environment.effects.borrow_mut();
             let sent = &mut effects.outbox.envelopes;
             // Later hops go to nodes that were just visited.
@@ -61,6 +72,21 @@ impl<N: Nodes> Shard<N> {
         self.take_requests();
     }
 
+    /// Sends the outbox's envelopes for other shards now, so that those need not wait for the work
+    /// that the rest causes here.
+    #[inline(never)]
+    fn send_ahead(&mut self) {
+        let mut effects = self.environment.effects.borrow_mut();
+        let shard_of =
+            |envelope: &Envelope| self.nodes.directory[envelope.to as usize].shard as usize;
+        let is_far = |envelope: &mut Envelope| shard_of(envelope) != self.nodes.shard;
+        for envelope in effects.outbox.envelopes.extract_if(.., is_far) {
+            self.router.add(shard_of(&envelope), envelope);
+        }
+        drop(effects);
+        self.send_to_shards();
+    }
+
     /// Hands over an envelope that has met its faults.
     pub(super) fn deliver(&mut self, envelope: Envelope) {
         if let Some(index) = self.nodes.index(envelope.to) {
@@ -77,9 +103,8 @@ impl<N: Nodes> Shard<N> {
         if let Some(injector) = self.injector.as_ref().filter(|_| shard == self.nodes.shard) {
             let now = self.environment.effects.borrow().time.tick;
             injector.carry(envelope, now, &mut self.timeline);
-        } else if let Some(batch) = self.router.batches.get_mut(shard) {
-            batch.push(envelope);
-            self.router.has_outgoing = true;
+        } else {
+            self.router.add(shard, envelope);
         }
     }
 

@@ -171,21 +171,21 @@ fn read_node(node: &State, epoch: u64, silent: &[NodeId], problem: &Problem) -> 
         ((problem.rows_of(id), problem.row_weight(id)), Slopes::Remembered(&memory.slopes));
     let mut remembered = Tangent { gradient: vec![0.0; params.len()], ..Tangent::default() };
     problem.step_model().add_tangent(problem.rows(), rows, slopes, &mut remembered);
-    let mut tracker = widened(tracker);
     if !problem.codec.is_exact() || problem.averages_by_waves() {
-        sums.trackers = tracker.clone();
+        sums.trackers = widened(tracker);
     }
-    // A repair that waits for the node's lock must not be made twice.
-    for shift in waiting.flat_map(|adjustment| &adjustment.shift) {
-        add_multiple(&mut tracker, 1.0, &widened(shift));
-    }
-    sums.error =
-        remembered.gradient.iter().zip(&tracker).map(|(right, held)| right - held).collect();
-    sums.steepness = memory.largest_step.powi(-2);
-
     if problem.model.is_hinge() {
-        sums.tangent = remembered;
+        sums.tangent = remembered.clone();
     }
+    sums.error = remembered.gradient;
+    // A repair that waits for the node's lock must not be made twice.
+    let shifts = waiting.flat_map(|adjustment| adjustment.shift.as_deref());
+    for held in shifts.chain([tracker]) {
+        for (error, &held) in sums.error.iter_mut().zip(held) {
+            *error -= f64::from(held);
+        }
+    }
+    sums.steepness = memory.largest_step.powi(-2);
     sums
 }
 

@@ -394,7 +394,7 @@ impl Evaluator {
             }
         };
         let nodes = nodes.min(up.len());
-        let errors = (0..nodes).filter_map(|at| {
+        let error = |at: usize| {
             // Each node gets other rows, so that the sample's luck averages out.
             let (report, first) = (up[at * up.len() / nodes], at * rows);
             let rows = (first..first + rows).map(|row| row % test.len());
@@ -402,8 +402,11 @@ impl Evaluator {
                 report.id,
                 model.evaluate(&self.0.plain(&report.params), test, rows, None).error()?,
             ))
-        });
-        errors.collect()
+        };
+        // Until the end the cores are the nodes', and a host's model may not expect other threads.
+        let shared = precision == Precision::Final && !model.is_custom();
+        let size = if shared { nodes * rows * model.len() } else { 0 };
+        meshgrad_base::thread::map(0..nodes, size, error).into_iter().flatten().collect()
     }
 }
 

@@ -73,7 +73,7 @@ impl Participant for Context<'_> {
         world.inconsistent |= members.count as usize == world.peers.len() && values != world.sum;
         self.take_sum();
         if left == 0 {
-            return Next::Close(counted.to_le_bytes().into());
+            return Next::Close(counted.to_le_bytes().to_vec().into());
         }
         self.own().summing.left -= 1;
         self.own().summing.first = Some(counted);
