@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -21,7 +21,7 @@ _TELLING_SECONDS = 1.0
 
 
 class BasePeer:
-    """Keeps some values, which a subclass reads and writes as one vector, near its neighbors'.
+    """Keeps some values, which a subclass reads and writes, near its neighbors'.
 
     Attributes:
         summary: After the block, the figures of the run, such as `sites` and `missing_sites`.
@@ -30,9 +30,11 @@ class BasePeer:
     def __init__(self, config: Path | Settings) -> None:
         self._config = config
         self._site: _native.Site | None = None
+        self._last = np.empty(0, dtype=np.float32)
         self.summary: dict[str, Any] = {}
 
-    def _read(self) -> Floats:
+    def _read(self) -> Iterator[Floats]:
+        """Give the values in flat parts, so that a large model is never copied whole."""
         raise NotImplementedError
 
     def _write(self, vector: Floats) -> None:
@@ -42,20 +44,29 @@ class BasePeer:
         """Describe what all peers must have alike."""
         raise NotImplementedError
 
-    def _take(self, vector: Floats) -> None:
-        self._write(vector)
+    def _beside_last(self) -> Iterator[tuple[Floats, Floats]]:
+        """Give each part of the values with what it was after the last step."""
+        start = 0
+        for part in self._read():
+            yield part, self._last[start : start + len(part)]
+            start += len(part)
+
+    def _remember(self) -> None:
+        for part, last in self._beside_last():
+            last[:] = part
+
+    def _take_last(self) -> None:
+        self._write(self._last)
         # What a narrow type rounds away must not count as the loop's next change.
-        self._last = self._read()
+        self._remember()
 
     def __enter__(self: _Self) -> _Self:
-        own = self._read()
-        site, size = (
-            from_config(self._config).start_site(own, list(self._terms().items())),
-            len(own),
-        )
-        del own
+        self._last = np.empty(sum(len(part) for part in self._read()), dtype=np.float32)
+        self._remember()
+        site = from_config(self._config).start_site(self._last, list(self._terms().items()))
         try:
-            self._take(_agreed_start(site, size))
+            _await_start(site, self._last)
+            self._take_last()
         except BaseException:
             site.stop()
             raise
@@ -66,12 +77,13 @@ class BasePeer:
         """Pass on what the loop has changed, and take in the averages. It waits for no link."""
         if self._site is None:
             raise RuntimeError("`step` goes inside the peer's `with` block")
-        change = self._read()
-        change -= self._last
-        vector = self._site.step(change)
-        del change
-        if vector is not None:
-            self._take(vector)
+        for part, last in self._beside_last():
+            np.subtract(part, last, out=last)
+        try:
+            self._site.step(self._last)
+        finally:
+            self._site.read(self._last)
+        self._take_last()
 
     def __exit__(
         self,
@@ -85,6 +97,7 @@ class BasePeer:
         try:
             if kind is None:
                 self.step()
+                self._last = np.empty(0, dtype=np.float32)
                 self._conclude(site.leave())
         finally:
             self._site = None
@@ -98,15 +111,13 @@ class BasePeer:
             raise RuntimeError(f"the run ended without {missing}; set `peer.quorum` to allow that")
 
 
-def _agreed_start(site: _native.Site, size: int) -> Floats:
-    no_change = np.zeros(size, dtype=np.float32)
-    while (start := site.step(no_change)) is None:
+def _await_start(site: _native.Site, into: Floats) -> None:
+    while not site.read(into):
         if differences := site.disagreeing():
             time.sleep(_TELLING_SECONDS)
             told = "; ".join(f"{name}: {difference}" for name, difference in differences)
             raise ValueError(f"the peers differ; {told}")
         time.sleep(_POLL_SECONDS)
-    return start
 
 
 class Peer(BasePeer):
@@ -131,8 +142,8 @@ class Peer(BasePeer):
             if not is_array or array.dtype.kind != "f":
                 raise TypeError(f"array {name} must be a writable NumPy array of floats")
 
-    def _read(self) -> Floats:
-        return np.concatenate([array.ravel() for array in self._arrays.values()], dtype=np.float32)
+    def _read(self) -> Iterator[Floats]:
+        return (array.ravel().astype(np.float32, copy=False) for array in self._arrays.values())
 
     def _write(self, vector: Floats) -> None:
         start = 0

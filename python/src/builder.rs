@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use meshgrad::ndarray::{Array1, Array2, Axis};
 use meshgrad::{Config, Network, ResultFolder, SparseMatrix, Sweep, Task, Topology};
-use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
 
@@ -113,11 +113,16 @@ impl Builder {
         })
     }
 
-    fn custom(&self, py: Python, code: Py<PyAny>, start: Vector, classifies: bool) -> PyResult<()> {
-        let (start, halt) = (start.as_array().to_vec(), self.halt.clone());
-        let buffer = PyArray1::zeros(py, start.len(), false).unbind();
+    fn custom(
+        &self,
+        code: Py<PyAny>,
+        values: Bound<PyArray1<f32>>,
+        classifies: bool,
+    ) -> PyResult<()> {
+        let (start, halt) = (values.to_vec()?, self.halt.clone());
+        let values = Mutex::new(values.unbind());
         self.change(|builder| {
-            builder.custom_model(PythonModel { code, start, classifies, halt, buffer })
+            builder.custom_model(PythonModel { code, start, classifies, halt, values })
         })
     }
 

@@ -73,18 +73,31 @@ pub struct PythonModel {
     pub start: Vec<f32>,
     pub classifies: bool,
     pub halt: Arc<Halt>,
-    /// The array in which a step gets its parameters. A new one would cost a large model its page faults.
-    pub buffer: Py<PyArray1<f32>>,
+    /// The array in which the code finds the parameters, for one call at a time.
+    pub values: Mutex<Py<PyArray1<f32>>>,
+}
+
+impl PythonModel {
+    fn call_with<T>(
+        &self,
+        parameters: &[f32],
+        call: impl FnOnce(&Bound<PyAny>, &Bound<PyArray1<f32>>) -> PyResult<T>,
+    ) -> Option<T> {
+        let values = self.values.lock().unwrap_or_else(PoisonError::into_inner);
+        self.halt.call(&self.code, |code| {
+            let values = values.bind(code.py());
+            values.try_readwrite()?.as_slice_mut()?.copy_from_slice(parameters);
+            call(code, values)
+        })
+    }
 }
 
 fn on_batch<'py>(
     code: &Bound<'py, PyAny>,
     method: &str,
-    parameters: &Bound<'py, PyArray1<f32>>,
     Batch { features, targets, .. }: Batch,
 ) -> PyResult<Bound<'py, PyAny>> {
-    let py = code.py();
-    code.call_method1(method, (parameters, features.to_pyarray(py), targets.to_pyarray(py)))
+    code.call_method1(method, (features.to_pyarray(code.py()), targets.to_pyarray(code.py())))
 }
 
 impl Model for PythonModel {
@@ -97,23 +110,33 @@ impl Model for PythonModel {
     }
 
     fn gradient(&self, parameters: &[f32], batch: Batch, gradient: &mut [f32]) -> f32 {
-        let loss = self.halt.call(&self.code, |code| {
-            let buffer = self.buffer.bind(code.py());
-            buffer.try_readwrite()?.as_slice_mut()?.copy_from_slice(parameters);
-            let (loss, slopes): (f32, PyReadonlyArray1<f32>) =
-                on_batch(code, "gradient", buffer, batch)?.extract()?;
-            ArrayViewMut1::from(gradient).assign(&slopes.as_array());
+        let loss = self.call_with(parameters, |code, values| {
+            let (loss, parts): (f32, Option<Vec<PyReadonlyArray1<f32>>>) =
+                on_batch(code, "gradient", batch)?.extract()?;
+            let Some(parts) = parts else {
+                // An optimizer has moved the values, and a step of size 1 is to do the same.
+                let moved = values.try_readonly()?;
+                for ((slope, old), new) in
+                    gradient.iter_mut().zip(parameters).zip(moved.as_slice()?)
+                {
+                    *slope = old - new;
+                }
+                return Ok(loss);
+            };
+            let mut start = 0;
+            for part in &parts {
+                let part = part.as_slice()?;
+                gradient[start..][..part.len()].copy_from_slice(part);
+                start += part.len();
+            }
             Ok(loss)
         });
         loss.unwrap_or_default()
     }
 
     fn loss(&self, parameters: &[f32], batch: Batch) -> f32 {
-        self.halt
-            .call(&self.code, |code| {
-                on_batch(code, "loss", &parameters.to_pyarray(code.py()), batch)?.extract()
-            })
-            .unwrap_or_default()
+        let loss = self.call_with(parameters, |code, _| on_batch(code, "loss", batch)?.extract());
+        loss.unwrap_or_default()
     }
 
     fn classifies(&self) -> bool {
@@ -121,8 +144,8 @@ impl Model for PythonModel {
     }
 
     fn predict(&self, parameters: &[f32], features: ArrayView2<f32>) -> Option<Array2<f32>> {
-        self.halt.call(&self.code, |code| {
-            let arguments = (parameters.to_pyarray(code.py()), features.to_pyarray(code.py()));
+        self.call_with(parameters, |code, _| {
+            let arguments = (features.to_pyarray(code.py()),);
             let outputs: Option<PyReadonlyArray2<f32>> =
                 code.call_method1("predict", arguments)?.extract()?;
             Ok(outputs.map(|outputs| outputs.as_array().to_owned()))

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use meshgrad::SiteKey;
-use numpy::{IntoPyArray, PyArray1, PyReadonlyArray1};
+use numpy::{PyReadonlyArray1, PyReadwriteArray1};
 use pyo3::prelude::*;
 
 use crate::exception;
@@ -15,15 +15,15 @@ pub struct Site(pub Detached<meshgrad::Site>);
 
 #[pymethods]
 impl Site {
-    /// Adds `change`, and gives the vector as it is now. There is none until a start is agreed on.
-    fn step<'py>(
-        &self,
-        py: Python<'py>,
-        change: PyReadonlyArray1<f32>,
-    ) -> PyResult<Option<Bound<'py, PyArray1<f32>>>> {
+    fn step(&self, py: Python, change: PyReadonlyArray1<f32>) -> PyResult<()> {
         let change = change.as_slice()?;
-        let vector = py.detach(|| self.0.step(change)).map_err(exception)?;
-        Ok(vector.map(|vector| vector.into_pyarray(py)))
+        py.detach(|| self.0.step(change)).map_err(exception)
+    }
+
+    /// Writes the vector as it is now, and says whether there is one yet.
+    fn read(&self, py: Python, mut into: PyReadwriteArray1<f32>) -> PyResult<bool> {
+        let into = into.as_slice_mut()?;
+        py.detach(|| self.0.read(into)).map_err(exception)
     }
 
     /// Each site whose settings differ, with the difference.

@@ -163,3 +163,18 @@ def test_nodes_count_by_their_rows():
         nn.Linear(1, 1), sets, "ring", epochs=40, settings={"runtime.engine": "simulator"}
     )
     assert trained.bias.item() == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_optimizer_may_replace_its_parameters_data(dtype):
+    class Projected(torch.optim.SGD):
+        def step(self):
+            super().step()
+            for parameter in self.param_groups[0]["params"]:
+                parameter.data = parameter.data.clamp(min=0)
+
+    inputs = quadrants(200)[0].to(dtype)
+    rows = TensorDataset(inputs, inputs[:, :1] * 2 - inputs[:, 1:])
+    module = nn.Linear(2, 1, bias=False, dtype=dtype)
+    trained = train(module, [rows] * 2, "line", epochs=30, optimizer=lambda p: Projected(p, 0.02))
+    assert trained.weight.flatten().tolist() == pytest.approx([2, 0], abs=0.15)

@@ -120,7 +120,10 @@ impl Builder {
     /// Unless set otherwise, each node leads 200 averages a second until the network is stopped.
     pub fn averaging(mut self, vectors: Array2<f32>) -> Self {
         let width = vectors.ncols();
-        self.plan.hooks.vectors = Some(Arc::new(vectors));
+        self.plan.hooks.vectors = Some(Arc::new(match vectors.is_standard_layout() {
+            true => vectors,
+            false => vectors.as_standard_layout().into_owned(),
+        }));
         self.plan.config.training.average_probability = 1.0;
         self.custom_model(Vector(width)).streaming(1, Task::Regression)
     }

@@ -151,7 +151,9 @@ impl Problem {
     /// The parameters of a node that is there from the start.
     pub(super) fn start_of(&self, node: NodeId) -> Params {
         if let Some(vectors) = &self.hooks.vectors {
-            return Params::copy_of(&vectors.row(node as usize).to_vec());
+            return Params::copy_of(
+                vectors.row(node as usize).to_slice().expect("a row is contiguous"),
+            );
         }
         // Offsets cancel in pairs once nodes average. An unpaired or unaveraged one would stay.
         let paired = ((node | 1) as usize) < self.nodes;

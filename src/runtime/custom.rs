@@ -54,7 +54,7 @@ pub(super) fn model(
     config: &Config,
     data: &Dataset,
     hooks: &Hooks,
-) -> Result<Option<(Model, Params)>> {
+) -> Result<Option<(Model, Option<Params>)>> {
     let Some(code) = &hooks.model else { return Ok(None) };
     if let Some(vectors) = &hooks.vectors {
         let (given, nodes) = (vectors.nrows(), data.node_rows.len());
@@ -75,7 +75,10 @@ pub(super) fn model(
         code.parameters(),
         Some(code.clone()),
     )?;
+    if hooks.vectors.is_some() {
+        return Ok(Some((model, None)));
+    }
     let refusal = "the model's `start` panicked, or wrote a value that is not finite";
     let start = model.custom_start(config.seed).ok_or_else(|| Error::config(refusal))?;
-    Ok(Some((model, start)))
+    Ok(Some((model, Some(start))))
 }

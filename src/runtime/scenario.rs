@@ -208,7 +208,7 @@ impl Scenario {
             crossing_edges: transport.map_or(0, |transport| transport.crossing_edges(&graph)),
         };
         let ((model, mut preconditioned), own_start) = match own_model {
-            Some((model, start)) => ((model, None), Some(start)),
+            Some((model, start)) => ((model, None), start),
             None => (choices.make()?, None),
         };
         if purpose == Purpose::Training {

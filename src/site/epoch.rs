@@ -10,7 +10,7 @@ use meshgrad_base::names::some_of;
 use meshgrad_base::thread::lock;
 use meshgrad_formats::data;
 use meshgrad_graph::Graph;
-use meshgrad_learning::{Params, Tangent};
+use meshgrad_learning::{Params, Tangent, all_finite, exact_mean};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -27,7 +27,6 @@ use crate::runtime::scenario::Scenario;
 use crate::runtime::{LinkSpeed, LocalShards, Placement, RunId, SitePlace, Transport, verdict};
 use crate::{
     Config, Error, ErrorKind, Metrics, NodeMetrics, Result, Snapshot, StopReason, Summary,
-    TrainedModel,
 };
 
 /// A connection loses nothing, and its end is told to the node. So a node repeats itself only after
@@ -37,6 +36,8 @@ const SLOW_LINK_BYTES_PER_SECOND: f64 = 1e4;
 /// The time between snapshots starts at the first, and grows with the run up to the second.
 const FIRST_SNAPSHOTS: Duration = Duration::from_millis(100);
 const LATER_SNAPSHOTS: Duration = Duration::from_secs(10);
+/// The numbers or bytes in one piece of a model.
+const PIECE: usize = 1 << 18;
 
 pub(super) struct Epoch {
     pub shared: Arc<Shared>,
@@ -51,6 +52,8 @@ pub(super) struct Epoch {
     next_snapshot: Mutex<Instant>,
     /// The node's latest snapshot, from which the next epoch starts.
     pub latest: Mutex<Option<Snapshot>>,
+    /// The vector that a node which only averages is to start from.
+    pub start: Mutex<Option<Params>>,
     /// Set once another roster has taken this one's place.
     pub obsolete: AtomicBool,
     /// Whether the run ended without the others.
@@ -85,6 +88,7 @@ impl Epoch {
             began: Instant::now(),
             next_snapshot: Instant::now().into(),
             latest: Mutex::default(),
+            start: Mutex::default(),
             obsolete: false.into(),
             alone: false.into(),
         }
@@ -131,16 +135,42 @@ impl Epoch {
     /// The model to start from: its `own`, or else that of the first site that has one.
     pub fn choose_start<T: Serialize + DeserializeOwned + Clone>(
         &self,
-        own: Option<T>,
-        untrained: Option<T>,
-    ) -> Result<Option<T>> {
+        own: Option<Vec<T>>,
+        untrained: Option<&[T]>,
+    ) -> Result<Option<Vec<T>>> {
         let has_model = self.trade(Topic::HasModel, &own.is_some())?;
         if !has_model.contains(&false) || !has_model.contains(&true) && untrained.is_none() {
             return Ok(own);
         }
         let donor = has_model.iter().position(|&has| has).unwrap_or(0);
-        let offer = if donor == self.node as usize { own.clone().or(untrained) } else { None };
-        Ok(own.or(self.trade(Topic::Model, &offer)?.swap_remove(donor)))
+        let offer = if donor == self.node as usize { own.as_deref().or(untrained) } else { None };
+        let mut pieces = offer.unwrap_or_default().chunks(PIECE);
+        let mut taken = Vec::new();
+        for number in 0.. {
+            let offered = pieces.next().unwrap_or_default().to_vec();
+            let piece = self.trade(Topic::Model(number), &offered)?.swap_remove(donor);
+            if own.is_none() {
+                taken.extend_from_slice(&piece);
+            }
+            if piece.len() < PIECE {
+                break;
+            }
+        }
+        Ok(Some(own.unwrap_or(taken)))
+    }
+
+    /// The mean of all sites' values.
+    fn mean_of_all(&self, own: &Params) -> Result<Params> {
+        let mut mean = own.clone();
+        for (piece, number) in mean.make_mut().chunks_mut(PIECE).zip(0..) {
+            let values = self.trade(Topic::Value(number), &Params::copy_of(piece))?;
+            if !values.iter().all(|value| value.len() == piece.len() && all_finite(value)) {
+                return Err(self.evaluator().diverged(self.node));
+            }
+            let weighted = Vec::from_iter(values.iter().map(|value| (1.0, value)));
+            piece.copy_from_slice(&exact_mean(&weighted));
+        }
+        Ok(mean)
     }
 
     /// The first site's word that this epoch has its result.
@@ -194,13 +224,7 @@ impl Epoch {
         let decision = heard.or(own.decision.as_deref().cloned()).filter(|it| it.ending.is_some());
         let mut report = Report { decision: decision.clone().map(Arc::new), ..own.clone() };
         if decision.is_none() {
-            let values = self.trade(Topic::Value, &own.params)?;
-            if !values.iter().all(|value| scenario.codec.admits(value)) {
-                return Err(self.evaluator().diverged(self.node));
-            }
-            report.params = meshgrad_learning::exact_mean(&Vec::from_iter(
-                values.iter().map(|value| (1.0, value)),
-            ));
+            report.params = self.mean_of_all(&own.params)?;
         }
         let missing = self.missing(&self.shared.state()).len();
         self.post(
@@ -271,9 +295,8 @@ impl Transport for Epoch {
             else {
                 return;
             };
-            let frame =
-                Message::Envelopes { epoch, bytes: codec(&values).encode(&envelopes).into() }
-                    .framed();
+            let frame = Message::Envelopes { epoch, bytes: &[] }
+                .framed_with(|frame| codec(&values).append(&envelopes, frame));
             if let Some(link) = shared.state().links.get_mut(&keys[node]) {
                 link.send(frame);
             }
@@ -294,6 +317,10 @@ impl Transport for Epoch {
     fn begin(&self, local: LocalShards) -> Result<RunId> {
         let router = self.router.get_or_init(|| Router::new(local, &self.roster, self.node).into());
         self.shared.state().router = Some(router.clone());
+        // No neighbor averages before all are ready.
+        if let Some(start) = lock(&self.start).take() {
+            router.add_to_vector(start);
+        }
         self.trade(Topic::Ready, &())?;
         let mut state = self.shared.state();
         router.neighbors.iter().for_each(|neighbor| state.tell_node(neighbor.0));
@@ -404,9 +431,4 @@ impl Transport for Epoch {
     fn leave(&self, _: Option<&Error>) {
         self.shared.state().router.take_if(|router| router.epoch == self.roster.epoch);
     }
-}
-
-/// A model as it goes to a site that has none.
-pub(super) fn model_bytes(model: &TrainedModel) -> Option<meshgrad_base::stored::Bytes> {
-    model.to_bytes().ok().map(Into::into)
 }

@@ -33,6 +33,8 @@ const LAST_REDIAL: Duration = Duration::from_secs(2);
 const TICK: Duration = Duration::from_millis(50);
 /// How long a site that leaves waits for its last messages to be read.
 const GOODBYE: Duration = Duration::from_secs(1);
+/// The memory of a longer message is given back once it has been read.
+const KEPT_BUFFER: usize = 8 << 20;
 /// The bytes by which bandwidth is measured, once a connection.
 const PROBE: usize = 64 << 10;
 
@@ -147,6 +149,9 @@ async fn read(
             let taken = Message::decode(&frame[4..])
                 .and_then(|message| shared.receive(neighbor, message, &frame));
             taken.ok_or_else(|| io::Error::other("it sent a malformed message"))?;
+            if length > KEPT_BUFFER {
+                buffer = buffer[..].into();
+            }
         }
         buffer.reserve(16 << 10);
         if timeout(SILENCE, reader.read_buf(&mut buffer)).await?? == 0 {

@@ -26,10 +26,12 @@ pub(super) enum Message<'a> {
     /// Records and parts are passed on until every site has them.
     Record(Cow<'a, Record>),
     Part(Cow<'a, Part>),
-    /// Between the nodes of the two ends.
+    /// Between the nodes of the two ends. The bytes are the rest of the frame, so that a large model
+    /// is not copied on its way in or out.
     Envelopes {
         epoch: u64,
-        bytes: stored::Bytes,
+        #[serde(skip)]
+        bytes: &'a [u8],
     },
 }
 
@@ -48,28 +50,48 @@ pub(super) struct Part {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(super) enum Topic {
     HasModel,
-    Model,
+    /// A model goes in numbered pieces, here and in `Value`, so that no site holds all sites' at once.
+    Model(u32),
     Summary,
     Statistics,
     Ready,
     /// A run that its nodes do not end needs these two, and one that they do only the last.
     AtRest,
-    Value,
+    Value(u32),
     End,
 }
 
-impl Message<'_> {
+impl Topic {
+    /// Whether a site that has posted this knows that all have used its part for the `earlier` topic.
+    /// It has every site's last piece, and each posted that after using the one before.
+    pub fn outdates(self, earlier: Self) -> bool {
+        match (self, earlier) {
+            (Self::Model(piece), Self::Model(earlier))
+            | (Self::Value(piece), Self::Value(earlier)) => piece.saturating_sub(earlier) >= 2,
+            _ => false,
+        }
+    }
+}
+
+impl<'a> Message<'a> {
     /// With its length in front, as a connection carries it.
     pub fn framed(&self) -> Bytes {
-        let mut frame = postcard::to_extend(self, vec![0; 4]).expect("a message serializes");
+        self.framed_with(|frame| frame)
+    }
+
+    /// `append` adds the rest of the frame.
+    pub fn framed_with(&self, append: impl FnOnce(Vec<u8>) -> Vec<u8>) -> Bytes {
+        let mut frame =
+            append(postcard::to_extend(self, vec![0; 4]).expect("a message serializes"));
         let length = u32::try_from(frame.len() - 4).unwrap_or(u32::MAX);
         frame[..4].copy_from_slice(&length.to_le_bytes());
         frame.into()
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
         match postcard::take_from_bytes(bytes).ok()? {
             (Self::Record(record), _) if !record.is_sound() => None,
+            (Self::Envelopes { epoch, .. }, bytes) => Some(Self::Envelopes { epoch, bytes }),
             (message, []) => Some(message),
             _ => None,
         }

@@ -31,7 +31,7 @@ pub use key::SiteKey;
 #[cfg(fuzzing)]
 pub use message::receive_frames;
 use roster::Record;
-use session::Session;
+use session::{Session, Work};
 use shared::Shared;
 pub use status::{SiteLink, SiteStatus};
 use task::Kind;
@@ -58,10 +58,11 @@ impl Drop for Running {
 
 impl Site {
     pub(crate) fn start(
-        task: Task,
+        mut task: Task,
         key: Option<SiteKey>,
         agreements: Vec<(String, String)>,
     ) -> Result<Self> {
+        let work = Work { untrained: task.hooks.vectors.take(), ..Work::default() };
         let locate = |error| task.config.locate(error);
         let key = match (key, &task.peer.key) {
             (Some(key), _) => key,
@@ -82,7 +83,7 @@ impl Site {
         let links = start_links(&shared, key, task.peer.listen.as_deref()).map_err(locate)?;
 
         let (kind, (tell, result)) = (task.kind, oneshot::channel());
-        let session = Arc::new(Session { shared, task, work: Mutex::default() });
+        let session = Arc::new(Session { shared, task, work: Mutex::new(work) });
         let running = session.clone();
         let thread = thread::spawn("site", move || {
             let outcome = running.run();
@@ -150,31 +151,58 @@ impl Site {
         model.predict(ndarray::aview1(row).insert_axis(ndarray::Axis(0)))
     }
 
-    /// Adds `change` to the vector of a site that is [`averaging`](crate::Builder::averaging), and
-    /// returns the vector as averages have made it by now. It never waits for a link. There is none
-    /// until the sites have agreed on a start.
-    pub fn step(&self, change: &[f32]) -> Result<Option<Vec<f32>>> {
-        if self.is_finished() {
-            return Err(self.wait().blocking().err().unwrap_or_else(stopped));
+    /// Adds `change` to the vector of a site that is [`averaging`](crate::Builder::averaging). It never
+    /// waits for a link. The sites must have agreed on a start, as [`read`](Self::read) tells.
+    pub fn step(&self, change: &[f32]) -> Result<()> {
+        self.check_vector(change)?;
+        if !meshgrad_learning::all_finite(change) {
+            return Err(Error::input("a step must hold only finite numbers"));
         }
         let work = &mut *lock(&self.0.session.work);
-        let Some(vector) = &mut work.vector else { return Ok(None) };
-        if change.len() != vector.len() || !meshgrad_learning::all_finite(change) {
-            return Err(Error::input(format_args!(
-                "a step must hold {} finite numbers",
-                vector.len()
-            )));
+        match (&work.run, &mut work.vector) {
+            (Some((network, epoch)), _) => drop(network.add_to_estimate(epoch.node, change)),
+            (None, Some(vector)) => {
+                meshgrad_learning::axpy(vector, 1.0, change);
+                if let Some(added) = &mut work.added {
+                    meshgrad_learning::axpy(added, 1.0, change);
+                }
+            }
+            (None, None) => return Err(Error::failed("the sites have not agreed on a start yet")),
         }
         work.steps += 1;
-        if let Some((network, epoch)) = &work.run {
-            drop(network.add_to_estimate(epoch.node, change));
-            return network.estimate(epoch.node).blocking().map(Some);
+        Ok(())
+    }
+
+    /// Writes the vector, as steps and averages have made it by now. It never waits for a link.
+    /// Until the sites have agreed on a start, it writes nothing and returns false.
+    pub fn read(&self, into: &mut [f32]) -> Result<bool> {
+        self.check_vector(into)?;
+        let work = lock(&self.0.session.work);
+        match (&work.run, &work.vector) {
+            (Some((network, epoch)), _) => {
+                into.copy_from_slice(network.node_model(epoch.node).blocking()?.custom_parameters())
+            }
+            (None, Some(vector)) => into.copy_from_slice(vector),
+            (None, None) => return Ok(false),
         }
-        meshgrad_learning::axpy(vector, 1.0, change);
-        if let Some(added) = &mut work.added {
-            meshgrad_learning::axpy(added, 1.0, change);
+        Ok(true)
+    }
+
+    fn check_vector(&self, vector: &[f32]) -> Result<()> {
+        let task = &self.0.session.task;
+        if task.kind != Kind::Averaging {
+            Err(Error::config("`step` and `read` go with `Builder::averaging`"))
+        } else if self.is_finished() {
+            Err(self.wait().blocking().err().unwrap_or_else(stopped))
+        } else if vector.len() != task.vector_len() {
+            Err(Error::input(format_args!(
+                "the vector has {} numbers, not {}",
+                task.vector_len(),
+                vector.len()
+            )))
+        } else {
+            Ok(())
         }
-        Ok(Some(vector.clone()))
     }
 
     /// Ends a site that is averaging, once the others end too. All then have the same model.

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use meshgrad_base::names::some_of;
 use meshgrad_base::setting::CountOr;
 use meshgrad_base::thread::lock;
-use ndarray::{Array2, aview1};
+use meshgrad_learning::{Params, all_finite};
+use ndarray::Array2;
 
-use super::epoch::{End, Epoch, model_bytes};
+use super::epoch::{End, Epoch};
 use super::message::Topic;
 use super::roster::Roster;
 use super::shared::{Shared, State};
@@ -41,7 +42,9 @@ pub(super) struct Work {
     pub snapshot: Option<Snapshot>,
     /// Samples that came while there was no run.
     pub samples: Vec<(Vec<f32>, f32)>,
-    /// The host's vector while there is no run, and otherwise the start of the run.
+    /// The vector that the host began with, until a run has begun.
+    pub untrained: Option<Arc<Array2<f32>>>,
+    /// The host's vector between two runs.
     pub vector: Option<Vec<f32>>,
     /// What it has added since a set-up began.
     pub added: Option<Vec<f32>>,
@@ -206,23 +209,12 @@ impl Session {
         let Task { config, inputs, hooks, start, .. } = &self.task;
         let (mut config, mut hooks, mut start) = (config.clone(), hooks.clone(), start.clone());
         let sites = epoch.roster.sites.len();
-        if let Some(first) = hooks.vectors.take() {
-            let own = {
-                let mut work = lock(&self.work);
-                work.added = work.vector.as_ref().map(|vector| vec![0.0; vector.len()]);
-                work.vector.clone()
-            };
-            let chosen = epoch.choose_start(own, Some(first.row(0).to_vec()))?;
-            let chosen = chosen.filter(|chosen| chosen.len() == first.ncols());
-            let mut vectors = Array2::zeros((sites, first.ncols()));
-            vectors.row_mut(epoch.node as usize).assign(&aview1(
-                chosen
-                    .as_ref()
-                    .ok_or_else(|| Error::failed("another site sent a malformed start"))?,
-            ));
-            hooks.vectors = Some(vectors.into());
+        if self.task.kind == Kind::Averaging {
+            *lock(&epoch.start) = Some(self.agree_on_vector(epoch)?);
+            // A run keeps the vectors that it starts from, and zeros take no memory.
+            hooks.vectors = Some(Array2::zeros((sites, self.task.vector_len())).into());
         } else {
-            let own = lock(&self.work).model.as_ref().and_then(model_bytes);
+            let own = lock(&self.work).model.as_ref().and_then(|model| model.to_bytes().ok());
             let chosen = epoch
                 .choose_start(own, None)?
                 .and_then(|bytes| TrainedModel::from_bytes(&bytes).ok());
@@ -243,6 +235,20 @@ impl Session {
         })
     }
 
+    fn agree_on_vector(&self, epoch: &Epoch) -> Result<Params> {
+        let mut work = lock(&self.work);
+        work.added = work.vector.as_ref().map(|vector| vec![0.0; vector.len()]);
+        let own = work.vector.clone();
+        let untrained = work.untrained.clone();
+        drop(work);
+        match epoch.choose_start(own, untrained.as_ref().and_then(|row| row.as_slice()))? {
+            Some(start) if start.len() == self.task.vector_len() && all_finite(&start) => {
+                Ok(Params::copy_of(&start))
+            }
+            _ => Err(Error::failed("another site sent a malformed start")),
+        }
+    }
+
     /// Hands a new run what the host gave while there was none.
     fn install(&self, network: &Network, epoch: &Arc<Epoch>) {
         let mut work = lock(&self.work);
@@ -251,12 +257,11 @@ impl Session {
                 log::warn!("a sample that came during a set-up was dropped: {error}");
             }
         }
-        if let Some(vectors) = &network.scenario().hooks.vectors {
-            if let Some(added) = work.added.take() {
-                drop(network.add_to_estimate(epoch.node, &added));
-            }
-            work.vector = Some(vectors.row(epoch.node as usize).to_vec());
+        if let Some(added) = work.added.take() {
+            drop(network.add_to_estimate(epoch.node, &added));
         }
+        work.untrained = None;
+        work.vector = None;
         work.steps = 0;
         work.run = Some((network.clone(), epoch.clone()));
     }
@@ -278,7 +283,7 @@ impl Session {
         work.snapshot = lock(&epoch.latest).take().or(work.snapshot.take());
         let model = model.or_else(|| Some(work.snapshot.as_ref()?.model.clone()));
         if self.task.kind == Kind::Averaging {
-            work.vector = model.map(|model| model.parameters()).or(work.vector.take());
+            work.vector = model.map(|model| model.parameters());
         } else {
             // A service that has learned nothing takes another site's model.
             let has_learned = self.task.kind == Kind::Study

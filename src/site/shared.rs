@@ -145,7 +145,11 @@ impl State {
         }
         let parts = self.parts.entry(part.site).or_default();
         parts.retain(|_, kept| kept.serial >= part.serial);
-        if parts.values().all(|kept| kept.serial == part.serial && kept.topic != part.topic) {
+        let supersedes = |kept: &Part| {
+            kept.serial > part.serial || kept.topic == part.topic || kept.topic.outdates(part.topic)
+        };
+        if !parts.values().any(supersedes) {
+            parts.retain(|&topic, _| !part.topic.outdates(topic));
             parts.insert(part.topic, part);
             self.flood(frame, from);
         }
@@ -316,7 +320,7 @@ impl Shared {
             Message::Part(part) => state.keep(part.into_owned(), frame, Some(from)),
             Message::Envelopes { epoch, bytes } => {
                 if let Some(router) = state.router.as_ref().filter(|router| router.epoch == epoch) {
-                    router.deliver(from, &bytes)?;
+                    router.deliver(from, bytes)?;
                 }
             }
         }
@@ -350,4 +354,18 @@ impl State {
             router.tell_about(key, self.links.get(&key).is_some_and(|link| link.is_up));
         }
     }
+}
+
+#[test]
+fn only_the_last_two_pieces_of_a_model_are_kept() {
+    let own = super::roster::tests::record(1, &[]);
+    let (site, shared) = (own.key, Shared::new(own, Duration::ZERO));
+    let mut state = shared.state();
+    // A piece may come late, or again, by another way.
+    for topic in [Topic::Ready].into_iter().chain([0, 1, 3, 2, 0, 1, 4].map(Topic::Value)) {
+        let part = Part { site, serial: 1, epoch: 1, topic, bytes: Default::default() };
+        state.keep(part, &Bytes::new(), None);
+    }
+    let kept = Vec::from_iter(state.parts[&site].keys().copied());
+    assert_eq!(kept, [Topic::Ready, Topic::Value(3), Topic::Value(4)]);
 }

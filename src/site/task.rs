@@ -72,10 +72,16 @@ impl Task {
             (kind == Kind::Service && inputs.has_rows(&config), "a site that learns from a stream cannot also have stored rows"),
             (kind == Kind::Study && !inputs.has_rows(&config), "a site needs rows of its own; set `data.path`"),
             (hooks.vectors.as_ref().is_some_and(|vectors| vectors.nrows() != 1), "a site averages one vector, so give `averaging` one row"),
+            (hooks.vectors.as_ref().is_some_and(|vectors| !vectors.iter().all(|value| value.is_finite())), "the vector that a site averages must be finite"),
         ]));
         refusals.map_err(|error| config.locate(error))?;
         let peer = config.peer.clone().unwrap_or_default();
         Ok(Self { kind, peer, config, inputs, hooks, start })
+    }
+
+    /// The length of the vector that it averages.
+    pub(super) fn vector_len(&self) -> usize {
+        self.hooks.model.as_ref().map_or(0, |model| model.parameters())
     }
 
     /// Reads the rows as an epoch would, and returns their summary. A stream has none.

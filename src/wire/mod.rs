@@ -28,10 +28,15 @@ pub(crate) struct Codec {
 }
 
 impl Codec {
+    #[cfg(feature = "nats")]
     pub fn encode(&mut self, envelopes: &[Envelope]) -> Vec<u8> {
+        self.append(envelopes, Vec::new())
+    }
+
+    pub fn append(&mut self, envelopes: &[Envelope], mut out: Vec<u8>) -> Vec<u8> {
         let payload = self.values.bytes;
         let len: u64 = envelopes.iter().map(|envelope| envelope.packet.wire_len(payload)).sum();
-        let mut out = Vec::with_capacity(1 + len as usize);
+        out.reserve(1 + len as usize);
         out.put_u8(ENVELOPES);
         for Envelope { from, to, packet } in envelopes {
             out.put_u32_le(*from);

@@ -5,8 +5,10 @@
 
 use std::cell::RefCell;
 use std::ops::Deref;
+use std::sync::Mutex;
 
 use bytemuck::{Pod, Zeroable};
+use meshgrad_base::thread::lock;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 // It has no weak count, which makes asking whether a buffer is shared a plain read.
 use triomphe::Arc;
@@ -17,6 +19,9 @@ use crate::rows::LANES;
 const POOL_BUFFERS: usize = 64;
 /// Of large ones, it takes no more once they come to this many bytes.
 const POOL_BYTES: usize = 128 << 20;
+/// Buffers of this many floats are in no cache, and spares on every thread would add up. So all
+/// threads share one pool of them.
+const SHARED_FLOATS: usize = 4 << 20;
 
 /// One cache line of floats.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -26,8 +31,21 @@ pub(super) struct AlignedLine([f32; LANES]);
 /// Behind a pointer of its own, so that a [`Params`] is one word and travels in a register.
 type Buffer = Box<[AlignedLine]>;
 
+type Pool = Vec<Arc<Buffer>>;
+
 thread_local! {
-    static POOL: RefCell<Vec<Arc<Buffer>>> = const { RefCell::new(Vec::new()) };
+    static POOL: RefCell<Pool> = const { RefCell::new(Vec::new()) };
+}
+
+static SHARED_POOL: Mutex<Pool> = Mutex::new(Vec::new());
+
+/// Lends out the pool for buffers of `len` floats. While a thread exits, its own is gone.
+#[inline(always)]
+fn with_pool<T>(len: usize, then: impl FnOnce(&mut Pool) -> T) -> Option<T> {
+    if len >= SHARED_FLOATS {
+        return Some(then(&mut lock(&SHARED_POOL)));
+    }
+    POOL.try_with(|pool| then(&mut pool.borrow_mut())).ok()
 }
 
 /// A cache-aligned vector whose length is a multiple of [`LANES`]. Cloning shares it.
@@ -53,12 +71,12 @@ impl Params {
     fn spare(len: usize) -> Self {
         debug_assert_eq!(len % LANES, 0);
         // Only compression puts buffers of a second size into a pool.
-        let spare = POOL.with_borrow_mut(|pool| {
+        let spare = with_pool(len, |pool| {
             let at = pool.iter().rposition(|lines| lines.len() * LANES == len);
             at.map(|at| pool.swap_remove(at)).or_else(|| pool.pop().and(None))
         });
         let fresh = || Arc::new(vec![AlignedLine::zeroed(); len / LANES].into());
-        Self(Some(spare.unwrap_or_else(fresh)))
+        Self(Some(spare.flatten().unwrap_or_else(fresh)))
     }
 
     pub fn zeros(len: usize) -> Self {
@@ -158,9 +176,7 @@ fn release(lines: Arc<Buffer>) {
     if !lines.is_unique() {
         return;
     }
-    // While a thread exits its pool is gone, and the buffer is simply freed.
-    let _ = POOL.try_with(|pool| {
-        let mut pool = pool.borrow_mut();
+    with_pool(lines.len() * LANES, |pool| {
         if pool.len() < POOL_BUFFERS && pool.len() * size_of_val(&**lines) < POOL_BYTES {
             pool.push(lines);
         }

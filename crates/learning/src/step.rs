@@ -263,7 +263,7 @@ impl Model {
         let penalty = self.penalty_of_step(step.size / (1.0 - step.momentum));
         let update = Update {
             old: params.as_chunks().0,
-            penalized: self.penalized().as_chunks().0,
+            penalized: penalty.map(|_| self.penalized().as_chunks().0),
             size: step.size,
             momentum: step.momentum,
             l2: (self.config.l2 as f32).min(step.size.recip()),
@@ -279,7 +279,8 @@ impl Model {
 /// The pass over all parameters that ends a general step.
 struct Update<'a> {
     old: &'a [Line],
-    penalized: &'a [Line],
+    /// Absent without a penalty, which spares a large model a pass over memory.
+    penalized: Option<&'a [Line]>,
     size: f32,
     momentum: f32,
     l2: f32,
@@ -292,9 +293,8 @@ impl Update<'_> {
     fn apply<S: Isa>(&self, simd: S, mut velocity: Option<&mut [Line]>, lines: &mut [Line]) {
         let (l2, threshold) = (simd.splat_f32s(self.l2), simd.splat_f32s(self.threshold));
         let (size, momentum) = (simd.splat_f32s(-self.size), simd.splat_f32s(self.momentum));
-        for (index, ((line, old), marks)) in
-            lines.iter_mut().zip(self.old).zip(self.penalized).enumerate()
-        {
+        for (index, (line, old)) in lines.iter_mut().zip(self.old).enumerate() {
+            let marks = self.penalized.map_or(&[0.0; LANES], |marks| &marks[index]);
             for part in 0..S::PARTS {
                 let (weight, mark) = (simd.load(old, part), simd.load(marks, part));
                 let decay = simd.mul_f32s(simd.mul_f32s(mark, l2), mark);

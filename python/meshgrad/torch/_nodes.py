@@ -15,12 +15,13 @@ from ._data import Data, to_device
 from ._metric import LossCall
 from ._state import (
     Buffers,
+    SharedVector,
+    flat,
     from_vector,
     is_frozen,
     mean_buffers,
     norm_statistics,
     read_buffers,
-    to_vector,
     trainable,
     write_buffers,
 )
@@ -69,8 +70,10 @@ class Nodes:
         self._parameters = trainable(self._module)
         if not self._parameters or not all(p.is_floating_point() for p in self._parameters):
             raise ValueError("the module needs parameters to train, all of a real floating type")
-        self.start = to_vector(self._parameters)
-        self._direction = np.empty_like(self.start)
+        self._vector = SharedVector(self._parameters)
+        # meshgrad writes a node's parameters here before each call.
+        self.values = self._vector.values
+        self._start = self.values.copy()
         self._first_buffers = read_buffers(module)
         self._nodes: dict[int, _Node] = {}
         self.steps = 0
@@ -102,15 +105,17 @@ class Nodes:
         inputs, targets = to_device(self._data.batch(rows), self._parameters[0].device)
         return inputs, targets
 
-    def gradient(self, values: Floats, rows: Floats, given: Floats) -> tuple[float, Floats]:
-        """Give the loss and its gradient, or with an optimizer, the opposite of its update."""
+    def gradient(self, rows: Floats, given: Floats) -> tuple[float, list[Floats] | None]:
+        """Give the loss and its gradient in parts. An optimizer instead moves `values`."""
         number = 0 if self._recipe.pooled else int(rows[0, 0])
         node, (inputs, targets) = self._node(number), self._batch(rows)
         if self._liars.get(number) == "labels":
             wrong = torch.from_numpy(given)
             wrong = wrong if self.classes is None else self.classes[wrong.long()]
             targets = wrong.to(targets).view_as(targets)
-        from_vector(values, self._parameters)
+        self._vector.to_parameters()
+        if self.after_step is not None:
+            node.values = self.values.copy()
         write_buffers(self._module, node.buffers)
         self._module.zero_grad()
         with torch.enable_grad():
@@ -118,17 +123,17 @@ class Nodes:
             torch.autograd.backward(loss * self._decay())
         node.buffers = read_buffers(self._module)
         self.steps += 1
+        gradient = None
         if node.optimizer is None:
             slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
-            to_vector(slopes, self._direction)
+            gradient = [flat(slope) for slope in slopes]
         else:
             node.optimizer.step()
             self._follow_schedule(node)
-            np.subtract(values, to_vector(self._parameters, self._direction), out=self._direction)
+            self._vector.from_parameters()
         if self.after_step is not None:
-            node.values = values.copy()
             self.after_step()
-        return loss.item(), self._direction
+        return loss.item(), gradient
 
     def _mean_steps(self) -> float:
         """Give the mean node's count of steps. Nodes wake at random, so schedules follow this.
@@ -148,10 +153,10 @@ class Nodes:
             node.scheduler.step()
             node.scheduled_steps += 1
 
-    def evaluate(self, values: Floats, rows: Floats) -> tuple[float, LossCall, Any]:
+    def evaluate(self, rows: Floats) -> tuple[float, LossCall, Any]:
         """Give the objective in eval mode, the loss that it called, and the targets."""
         inputs, targets = self._batch(rows)
-        from_vector(values, self._parameters)
+        self._vector.to_parameters()
         write_buffers(self._module, self._mean_buffers())
         self._module.eval()
         try:
@@ -161,15 +166,15 @@ class Nodes:
             for layer, training in self._modes:
                 layer.training = training
 
-    def loss(self, values: Floats, rows: Floats, _: Floats) -> float:
+    def loss(self, rows: Floats, _: Floats) -> float:
         """Give the objective on some rows."""
-        return self.evaluate(values, rows)[0] if self.has_objective else np.nan
+        return self.evaluate(rows)[0] if self.has_objective else np.nan
 
-    def predict(self, values: Floats, rows: Floats) -> Floats | None:
+    def predict(self, rows: Floats) -> Floats | None:
         """Give the predictions for test rows. The objective has already cost a pass over others."""
         if not self.has_metric or rows[0, 0] < len(self._data.sizes):
             return None
-        outputs = self.evaluate(values, rows)[1].predictions(len(rows))
+        outputs = self.evaluate(rows)[1].predictions(len(rows))
         return (outputs if self.classes is None else outputs[:, self.classes]).numpy()
 
     def _honest(self) -> dict[int, _Node]:
@@ -192,7 +197,7 @@ class Nodes:
         """Make a module with `values`, or else with the mean of those at the nodes' last steps."""
         if values is None:
             kept = [node.values for node in self._honest().values() if node.values is not None]
-            values = np.mean(kept or [self.start], axis=0)
+            values = np.mean(kept or [self._start], axis=0)
         return self._module_with(values, self._mean_buffers())
 
     def node_modules(self) -> list[Any]:
@@ -200,7 +205,7 @@ class Nodes:
         modules = []
         for number in range(1 if self._recipe.pooled else len(self._data.sizes)):
             node = self._nodes.get(number, _Node(self._first_buffers))
-            values = self.start if node.values is None else node.values
+            values = self._start if node.values is None else node.values
             modules.append(self._module_with(values, node.buffers))
         return modules
 

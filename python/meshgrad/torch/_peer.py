@@ -1,13 +1,14 @@
 """A site inside a PyTorch loop."""
 
 import hashlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
 from .._peer import BasePeer, Floats
 from .._settings import Path, Settings
-from ._state import from_vector, is_frozen, norm_statistics, to_vector, trainable
+from ._state import flat, from_vector, is_frozen, norm_statistics, trainable
 
 
 class Peer(BasePeer):
@@ -39,12 +40,12 @@ class Peer(BasePeer):
     def _buffers(self) -> dict[str, Tensor]:
         return {name: self._module.get_buffer(name) for name in self._shared}
 
-    def _read(self) -> Floats:
+    def _read(self) -> Iterator[Floats]:
         buffers = self._buffers()
         # Second moments can be averaged, where variances would leave out how the means differ.
         for mean, variance in norm_statistics(buffers):
             buffers[variance] = buffers[variance].float() + buffers[mean].float().square()
-        return to_vector([*self._parameters, *buffers.values()])
+        return map(flat, [*self._parameters, *buffers.values()])
 
     def _write(self, vector: Floats) -> None:
         buffers = self._buffers()
@@ -65,7 +66,7 @@ class Peer(BasePeer):
             if tensor.requires_grad or name in self._shared:
                 order.append(name)
             else:
-                digest = _digest(to_vector([tensor]).tobytes())
+                digest = _digest(flat(tensor).tobytes())
                 terms[f"tensor `{name}`"] += f", frozen with the checksum {digest}"
         return terms | {"the order of the tensors": _digest(" ".join(order).encode())}
 

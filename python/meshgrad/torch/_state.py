@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,18 +18,48 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
     return [parameter for parameter in module.parameters() if parameter.requires_grad]
 
 
-def to_vector(tensors: Iterable[Tensor], out: Floats | None = None) -> Floats:
-    """Copy tensors of any floating type, layout and device into `out`, or a new vector."""
-    flat = [tensor.detach().to_dense().reshape(-1).to("cpu", torch.float32) for tensor in tensors]
-    return torch.cat(flat, out=None if out is None else torch.from_numpy(out)).numpy()
+def flat(tensor: Tensor) -> Floats:
+    """Give the values of a tensor of any floating type, layout and device, if possible as a view."""
+    return tensor.detach().to_dense().reshape(-1).to("cpu", torch.float32).contiguous().numpy()
+
+
+def _views(vector: Floats, tensors: Sequence[Tensor]) -> list[Tensor]:
+    parts = torch.split(torch.from_numpy(vector), [tensor.numel() for tensor in tensors])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
 
 def from_vector(vector: Floats, tensors: Sequence[Tensor]) -> None:
     """Overwrite the tensors with their parts of a vector."""
-    parts = torch.split(torch.from_numpy(vector), [tensor.numel() for tensor in tensors])
     with torch.no_grad():
-        for tensor, part in zip(tensors, parts, strict=True):
-            tensor.copy_(part.view(tensor.shape))
+        for tensor, part in zip(tensors, _views(vector, tensors), strict=True):
+            tensor.copy_(part)
+
+
+class SharedVector:
+    """Parameters as one vector. Those whose type, layout and device allow it are views of that."""
+
+    def __init__(self, parameters: Sequence[nn.Parameter]) -> None:
+        self.values: Floats = np.concatenate([flat(parameter) for parameter in parameters])
+        self._pairs = list(zip(parameters, _views(self.values, parameters), strict=True))
+        for own, part in self._pairs:
+            if (own.dtype, own.device, own.stride()) == (part.dtype, part.device, part.stride()):
+                own.data = part
+
+    def _copied(self) -> list[tuple[Tensor, Tensor]]:
+        # An optimizer may have replaced a parameter's data.
+        return [
+            (own.data, part) for own, part in self._pairs if own.data_ptr() != part.data_ptr()
+        ]
+
+    def to_parameters(self) -> None:
+        """Give the parameters the vector's values."""
+        for own, part in self._copied():
+            own.copy_(part)
+
+    def from_parameters(self) -> None:
+        """Give the vector the parameters' values."""
+        for own, part in self._copied():
+            part.copy_(own)
 
 
 def read_buffers(module: nn.Module) -> Buffers:

@@ -234,7 +234,7 @@ def _supply(
         targets = [own for own in read if own is not None]
         if len(targets) < len(rows):
             raise ValueError('`test` and the attack "labels" need targets that are one number each')
-        _, call, first = nodes.evaluate(nodes.start, data.first_rows())
+        _, call, first = nodes.evaluate(data.first_rows())
         values = np.unique(np.concatenate(targets[:-1]))
         is_soft = call.is_binary() and not set(values) <= {0, 1}
         nodes.has_metric = call.judges(first) and not is_soft
@@ -242,7 +242,7 @@ def _supply(
             nodes.classes = torch.from_numpy(values).long()
         if len(rows[-1]) and not nodes.has_metric:
             notes.append("there is no test error, since it is not known what this loss predicts")
-    builder.custom(relay, nodes.start, nodes.classes is not None)
+    builder.custom(relay, nodes.values, nodes.classes is not None)
     builder.dense(list(zip(rows[:-1], targets[:-1], strict=True)))
     if nodes.has_metric and len(rows[-1]):
         builder.test((rows[-1], targets[-1]))

@@ -1,6 +1,6 @@
 //! Sites inside a host program: a service that learns from samples, and a vector that is averaged.
 
-use meshgrad::ndarray::array;
+use meshgrad::ndarray::Array2;
 use meshgrad::{Builder, Neighbor, Site, SiteKey, Task};
 
 use super::free_address;
@@ -46,20 +46,28 @@ fn a_service_learns_alone_and_a_newcomer_gets_its_model() {
 
 #[test]
 fn averaging_sites_agree_on_a_start_and_leave_with_the_mean_of_their_steps() {
-    let sites = pair();
-    let [first, second] = [0, 1]
-        .map(|site| sites(site).averaging(array![[1.0 + site as f32, 0.0]]).start_site().unwrap());
-    for site in [&first, &second] {
-        eventually("they agree", || site.step(&[0.0; 2]).unwrap() == Some(vec![1.0, 0.0]));
+    // The longer ones travel in several pieces, and the last ends with a whole one.
+    for len in [2, 1_000_003, 1 << 20] {
+        let sites = pair();
+        let ramp = |slope: f32| Vec::from_iter((0..len).map(|at| slope * (1 + at % 7) as f32));
+        let [first, second] = [0, 1].map(|site| {
+            let start = Array2::from_shape_vec((1, len), ramp(1.0 + site as f32)).unwrap();
+            sites(site).averaging(start).start_site().unwrap()
+        });
+        let starts = [&first, &second].map(|site| {
+            let mut start = vec![0.0; len];
+            eventually("they agree", || site.read(&mut start).unwrap());
+            start
+        });
+        assert!(starts[0] == ramp(1.0) && starts[1] == ramp(1.0));
+        assert!(first.step(&[0.0]).unwrap_err().to_string().contains("numbers, not 1"));
+        for _ in 0..10 {
+            first.step(&ramp(0.5)).unwrap();
+            second.step(&ramp(0.25)).unwrap();
+        }
+        let [first, second] = [first.leave(), second.leave()]
+            .map(|left| left.blocking().unwrap().model().parameters());
+        assert!(first == second && first.len() == len);
+        assert!(first.iter().zip(ramp(4.75)).all(|(found, right)| (found - right).abs() < 1e-3));
     }
-    for _ in 0..100 {
-        first.step(&[0.0, 0.5]).unwrap();
-        second.step(&[0.25, 0.0]).unwrap();
-    }
-    let [first, second] =
-        [first.leave(), second.leave()].map(|left| left.blocking().unwrap().model().parameters());
-    assert!(
-        first == second && (first[0] - 13.5).abs() < 1e-3 && (first[1] - 25.0).abs() < 1e-3,
-        "{first:?}"
-    );
 }
