@@ -81,13 +81,6 @@ impl Pandas {
     }
 }
 
-/// A whole number in two's complement, from its highest byte on, unless it needs over 128 bits.
-pub(super) fn whole(bytes: impl Iterator<Item = u8>, signed: bool) -> Option<i128> {
-    let mut bytes = bytes.peekable();
-    let sign = -i128::from(signed && bytes.peek().is_some_and(|&first| first >= 0x80));
-    bytes.try_fold(sign, |value, byte| Some(value.checked_mul(256)? | i128::from(byte)))
-}
-
 impl Leaf {
     pub fn new(name: String, meaning: Meaning, categorical: bool, in_lists: bool) -> Self {
         let mut leaf = Self {

@@ -17,7 +17,7 @@ use parquet::schema::types::{ColumnDescriptor, Type};
 use self::checks::{CheckedPages, check_footer};
 pub(super) use self::folder::read_folder;
 use super::arrow::declared_leaves;
-use super::columnar::{self, BINARY, DAY, Leaf, Meaning, Pandas, SECOND, UNUSUAL, Value, whole};
+use super::columnar::{self, BINARY, DAY, Leaf, Meaning, Pandas, SECOND, UNUSUAL, Value};
 use super::{Content, Context};
 use crate::data::limits::Allowance;
 use crate::decoder::guarded;
@@ -258,10 +258,14 @@ impl Chunk<'_> {
 
 fn of_bytes(bytes: &[u8], decimal: bool, half: bool) -> Value<'_> {
     match bytes {
-        _ if decimal => {
-            whole(bytes.iter().copied(), true).map_or(Value::Float(f64::INFINITY), Value::Whole)
-        }
+        _ if decimal => whole(bytes).map_or(Value::Float(f64::INFINITY), Value::Whole),
         &[low, high] if half => Value::Float(half::f16::from_le_bytes([low, high]).into()),
         _ => Value::Bytes(bytes),
     }
+}
+
+/// A whole number in two's complement, from its highest byte on, unless it needs over 128 bits.
+fn whole(bytes: &[u8]) -> Option<i128> {
+    let sign = -i128::from(bytes.first().is_some_and(|&first| first >= 0x80));
+    bytes.iter().try_fold(sign, |value, &byte| Some(value.checked_mul(256)? | i128::from(byte)))
 }
