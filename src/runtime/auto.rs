@@ -339,7 +339,6 @@ impl Choices<'_> {
         let sizes = (0..=16).map(|power| 1 << power).filter(|&size| (size / 2) < own_rows as usize);
         let sizes: Vec<_> = if any_batch { sizes.collect() } else { vec![training.batch_size] };
         let chances = match any_averaging {
-            true if self.link.is_some() => vec![0.05, 0.1, 0.2, 0.35, 0.5],
             true => vec![0.2, 0.35, 0.5, 0.65, 0.8],
             false => vec![training.average_probability],
         };
