@@ -32,7 +32,9 @@ _ROWS_A_NODE, _MOST_NODES = 20, 30
 # A stream's rows are seen once, and each further node dilutes them.
 _STREAM_NODES = 2
 # A step takes in up to 32 rows, so this leaves it room.
-_ROWS_A_STEP, _SETTLING_STEPS = 8, 100
+_ROWS_A_STEP = 8
+# Then a node takes a step for each new row, within these limits, to fit what it remembers.
+_FEWEST_SETTLING_STEPS, _MOST_SETTLING_STEPS_A_FEATURE = 100, 20
 # Streams are dense.
 _WIDEST_STREAM = 10_000
 # The columns that a table gets beside the user's own.
@@ -202,7 +204,9 @@ class _Estimator(BaseEstimator):
             self._begin(X, node, _STREAM_NODES)
         X = _single(X, self._origin)
         parts = [(X[rows], targets[rows]) for rows in self._rows_by_node(X, node)]
-        steps = max(len(rows) for rows, _ in parts) // _ROWS_A_STEP + _SETTLING_STEPS
+        most = max(len(rows) for rows, _ in parts)
+        settling = min(most, _MOST_SETTLING_STEPS_A_FEATURE * X.shape[1])
+        steps = most // _ROWS_A_STEP + max(settling, _FEWEST_SETTLING_STEPS)
         done = self.summary_["updates"] if self._checkpoint else 0
         # Half of the updates are averages.
         budget = {"training.updates": done + 2 * steps * len(parts), "runtime.engine": "simulator"}
