@@ -18,6 +18,10 @@ _Self = TypeVar("_Self", bound="BasePeer")
 _POLL_SECONDS = 0.02
 # A peer that finds a difference stays this long, so that the other end finds it too.
 _TELLING_SECONDS = 1.0
+# A peer is behind once it lacks more than this share of the mean peer's steps, and so many more.
+_ALLOWED_LAG, _ALLOWED_STEPS = 0.1, 10
+# Its steps then count less, but never so little that its rows go unlearned.
+_LEAST_WEIGHT = 0.2
 
 
 class BasePeer:
@@ -30,7 +34,9 @@ class BasePeer:
     def __init__(self, config: Path | Settings) -> None:
         self._config = config
         self._site: _native.Site | None = None
+        # The values after the last step, and then the count of steps, which is averaged with them.
         self._last = np.empty(0, dtype=np.float32)
+        self._steps = 0.0
         self.summary: dict[str, Any] = {}
 
     def _read(self) -> Iterator[Floats]:
@@ -56,12 +62,12 @@ class BasePeer:
             last[:] = part
 
     def _take_last(self) -> None:
-        self._write(self._last)
+        self._write(self._last[:-1])
         # What a narrow type rounds away must not count as the loop's next change.
         self._remember()
 
     def __enter__(self: _Self) -> _Self:
-        self._last = np.empty(sum(len(part) for part in self._read()), dtype=np.float32)
+        self._last = np.zeros(sum(len(part) for part in self._read()) + 1, dtype=np.float32)
         self._remember()
         site = from_config(self._config).start_site(self._last, list(self._terms().items()))
         try:
@@ -71,14 +77,20 @@ class BasePeer:
             site.stop()
             raise
         self._site = site
+        self._steps = float(self._last[-1])
         return self
 
     def step(self) -> None:
         """Pass on what the loop has changed, and take in the averages. It waits for no link."""
         if self._site is None:
             raise RuntimeError("`step` goes inside the peer's `with` block")
+        self._steps += 1
+        weight = _weight_of_step(self._steps, float(self._last[-1]))
         for part, last in self._beside_last():
             np.subtract(part, last, out=last)
+        if weight < 1:
+            self._last *= weight
+        self._last[-1] = 1
         try:
             self._site.step(self._last)
         finally:
@@ -104,11 +116,17 @@ class BasePeer:
             site.stop()
 
     def _conclude(self, outcome: _native.Outcome) -> None:
-        self._write(outcome.model().parameters())
+        self._write(outcome.model().parameters()[:-1])
         self.summary = json.loads(outcome.figures())[0]
         if self.summary["has_quorum"] is False:
             missing = ", ".join(self.summary["missing_sites"])
             raise RuntimeError(f"the run ended without {missing}; set `peer.quorum` to allow that")
+
+
+def _weight_of_step(steps: float, mean_steps: float) -> float:
+    """Scale down the step of a peer that is behind, whose learning rate has decayed less."""
+    expected = (1 - _ALLOWED_LAG) * mean_steps - _ALLOWED_STEPS
+    return 1.0 if steps >= expected else max((steps / expected) ** 4, _LEAST_WEIGHT)
 
 
 def _await_start(site: _native.Site, into: Floats) -> None:

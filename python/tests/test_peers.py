@@ -19,7 +19,7 @@ def add_rank(rank, config):
     values = np.full(3, 10.0 * rank)
     with meshgrad.Peer([values], config) as peer:
         start = values.copy()
-        for _ in range(20):
+        for _ in range(10):
             values += rank
             peer.step()
     return values.tolist(), peer.summary["sites"], start[0]
@@ -29,7 +29,7 @@ def test_local_peers_leave_with_the_mean_of_their_changes(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parent)
     results = meshgrad.run_peers(add_rank, 3)
     assert results[0][:2] == results[1][:2] == results[2][:2]
-    assert results[0][0] == pytest.approx([20, 20, 20], abs=1e-3)
+    assert results[0][0] == pytest.approx([10, 10, 10], abs=1e-3)
     assert results[0][1] == ["peer0", "peer1", "peer2"]
 
 
@@ -83,3 +83,43 @@ def test_a_peer_that_restarts_while_the_other_waits_to_leave_is_taken_back(tmp_p
 
     # The second starts from the first one's 4, and its own change counts half.
     assert together(work, tmp_path) == [(6, ["peer0", "peer1"])] * 2
+
+
+def test_a_peer_that_goes_on_alone_counts_only_for_its_share(tmp_path):
+    def work(rank, config):
+        value = np.zeros(1, dtype=np.float32)
+        with meshgrad.Peer([value], config) as peer:
+            if rank == 0:
+                time.sleep(2)
+                for _ in range(100):
+                    value += 0.5 * (9 - value)
+                    peer.step()
+                    time.sleep(0.002)
+        return value[0]
+
+    with ThreadPoolExecutor(3) as pool:
+        ends = list(pool.map(work, range(3), ring_configs(tmp_path, 3)))
+    assert ends == pytest.approx([3] * 3)
+
+
+def test_the_steps_of_a_peer_that_is_far_behind_count_a_fifth(tmp_path):
+    ahead, done = threading.Event(), threading.Event()
+
+    def work(rank, config):
+        value = np.zeros(1, dtype=np.float32)
+        with meshgrad.Peer([value], config) as peer:
+            if rank == 0:
+                for _ in range(200):
+                    peer.step()
+                    time.sleep(0.002)
+                ahead.set()
+                done.wait(30)
+            else:
+                ahead.wait(30)
+                peer.step()
+                value += 10
+                peer.step()
+                done.set()
+        return value[0]
+
+    assert together(work, tmp_path) == pytest.approx([10 / 5 / 2] * 2)

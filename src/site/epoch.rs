@@ -183,6 +183,12 @@ impl Epoch {
         parts.find_map(|part| postcard::from_bytes(&part.bytes).ok())
     }
 
+    pub fn most_are_at_rest(&self, state: &State) -> bool {
+        let Roster { sites, epoch, .. } = &self.roster;
+        let rests = |site: &&Record| state.part(site.key, *epoch, Topic::AtRest).is_some();
+        2 * sites.iter().filter(rests).count() > sites.len()
+    }
+
     /// The listed sites that are not in this epoch.
     fn missing(&self, state: &State) -> Vec<String> {
         let others =

@@ -144,11 +144,18 @@ impl Session {
         }
         let network = launched?;
         self.install(&network, epoch);
+        let mut is_paused = false;
         let turn = loop {
             let (steps, leaving) = {
                 let work = lock(&self.work);
                 (work.steps, work.leaving)
             };
+            // Those who have left would follow the few who go on, all the way to their own optimum.
+            let may_pause = self.task.kind == Kind::Averaging && !leaving && !is_paused;
+            if may_pause && epoch.most_are_at_rest(&self.shared.state()) {
+                drop(network.pause());
+                is_paused = true;
+            }
             let mut first = true;
             let turn = self.shared.wait(|state| {
                 self.drive(state, epoch, steps, leaving);

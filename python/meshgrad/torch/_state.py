@@ -19,7 +19,7 @@ def trainable(module: nn.Module) -> list[nn.Parameter]:
 
 
 def flat(tensor: Tensor) -> Floats:
-    """Give the values of a tensor of any floating type, layout and device, if possible as a view."""
+    """Give the values of a tensor of any floating type, layout and device, as a view if it can."""
     return tensor.detach().to_dense().reshape(-1).to("cpu", torch.float32).contiguous().numpy()
 
 
@@ -47,9 +47,7 @@ class SharedVector:
 
     def _copied(self) -> list[tuple[Tensor, Tensor]]:
         # An optimizer may have replaced a parameter's data.
-        return [
-            (own.data, part) for own, part in self._pairs if own.data_ptr() != part.data_ptr()
-        ]
+        return [(own.data, part) for own, part in self._pairs if own.data_ptr() != part.data_ptr()]
 
     def to_parameters(self) -> None:
         """Give the parameters the vector's values."""
