@@ -15,6 +15,9 @@ const UPDATES_APART: f64 = 2000.0;
 const WAKES_APART: f64 = 8.0;
 /// Between sites, they come so many averages of each apart.
 const SITE_AVERAGES_APART: f64 = 2.0;
+/// See [`CheckSettings::settled`]. Sites try sooner, since a further check costs them as much as a try.
+const SETTLED: f64 = 0.1;
+const SETTLED_AT_SITES: f64 = 2.0;
 /// A run is given up after about this much work, or so many intervals if those take longer.
 const MOST_NANOS: f64 = 240e9;
 const MOST_INTERVALS: u64 = 300;
@@ -72,6 +75,7 @@ pub(super) fn choose(
     let work = (MOST_NANOS / Cost::of(problem, graph).update()) as u64;
     Some(CheckSettings {
         interval,
+        settled: if is_site { SETTLED_AT_SITES } else { SETTLED },
         least_updates: config
             .membership
             .changes

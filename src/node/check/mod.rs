@@ -28,7 +28,7 @@ pub(crate) use sums::exact_tangent;
 use sums::{Query, Sums};
 
 /// What nodes are told of their checks when they start.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct CheckSettings {
     /// The fewest updates of the whole network between two checks.
     pub interval: u64,
@@ -37,6 +37,8 @@ pub(crate) struct CheckSettings {
     pub most_updates: u64,
     /// The ticks for which a run waits for a silent node before it ends without it.
     pub patience: u64,
+    /// A certificate is sought once a check finds the objective lower by less than so many tolerances.
+    pub settled: f64,
 }
 
 /// One node's part in the checks.

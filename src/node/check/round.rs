@@ -30,9 +30,7 @@ const NEAR_FACTOR: u64 = 3;
 const SMALLEST_MLP_STEP: f32 = 1.0 / 16.0;
 /// Classes count as separated once no row is wrong and the loss is this low.
 const SEPARATED: f64 = 0.01;
-/// A search is worth its cost once a check finds the objective lower by less than this many
-/// tolerances. It may take this share of the passes that training has.
-const SETTLED: f64 = 0.1;
+/// A search may take this share of the passes that training has.
 const SEARCH_SHARE: f64 = 0.1;
 
 #[derive(Default, Serialize, Deserialize)]
@@ -63,12 +61,7 @@ pub(super) enum Step {
 }
 
 fn settings(problem: &Problem) -> CheckSettings {
-    problem.checks.unwrap_or(CheckSettings {
-        interval: 0,
-        least_updates: 0,
-        most_updates: 0,
-        patience: 0,
-    })
+    problem.checks.unwrap_or_default()
 }
 
 impl Round {
@@ -180,7 +173,7 @@ impl Round {
             findings.lower_bound.is_some_and(within) || problem.hooks.loss.is_none() && within(0.0);
         let unmoved = fall.is_some_and(|fall| {
             relative_gap(problem, reading.objective + fall.abs(), reading.objective)
-                < SETTLED * training.tolerance
+                < settings(problem).settled * training.tolerance
         });
         // The hinge's own gradient tells a search nothing, so there the remembered slopes must do.
         let searchable = !problem.model.is_hinge() || problem.hooks.loss.is_some();
