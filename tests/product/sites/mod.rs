@@ -182,7 +182,8 @@ fn a_site_is_refused_until_a_neighbor_lists_it() {
 #[test]
 fn a_site_that_is_killed_in_training_comes_back() {
     let study = Study::new();
-    let slow = "wake.slot='2ms'";
+    // The first line of progress comes after two seconds, and training must outlast that.
+    let slow = "wake.slot='12ms'";
     let mut sites = study.start_all(slow);
     sites[1].await_log("training", 1);
     drop(sites.pop());
