@@ -7,8 +7,9 @@ use meshgrad_formats::data::{Arrays, Dataset, Pair, TrainArrays, Want};
 use ndarray::{Array1, Array2};
 
 use super::Builder;
+use crate::node::Untrained;
 use crate::runtime::scenario::Supply;
-use crate::{Aggregator, Batch, Config, Error, Loss, Model, Result, Sampler, SparseMatrix, Task};
+use crate::{Aggregator, Config, Error, Loss, Model, Result, Sampler, SparseMatrix, Task};
 
 /// The data that stands in for `[data]`'s files or synthetic rows.
 #[derive(Clone, Default)]
@@ -125,22 +126,7 @@ impl Builder {
             false => vectors.as_standard_layout().into_owned(),
         }));
         self.plan.config.training.average_probability = 1.0;
-        self.custom_model(Vector(width)).streaming(1, Task::Regression)
-    }
-}
-
-/// Parameters that nothing is learned into.
-struct Vector(usize);
-
-impl Model for Vector {
-    fn parameters(&self) -> usize {
-        self.0
-    }
-
-    fn start(&self, _: u64, _: &mut [f32]) {}
-
-    fn gradient(&self, _: &[f32], _: Batch, _: &mut [f32]) -> f32 {
-        0.0
+        self.custom_model(Untrained(width)).streaming(1, Task::Regression)
     }
 }
 

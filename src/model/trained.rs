@@ -106,14 +106,10 @@ impl TrainedModel {
     /// by layer: each output's weights on the preprocessed features, and then the biases.
     pub fn parameters(&self) -> Vec<f32> {
         if self.model.is_custom() {
-            return self.custom_parameters().to_vec();
+            return self.params[..self.model.parameter_count()].to_vec();
         }
         let layers = self.stored().layers.into_iter();
         layers.flat_map(|Affine { weight, bias }| weight.into_iter().chain(bias)).collect()
-    }
-
-    pub(crate) fn custom_parameters(&self) -> &[f32] {
-        &self.params[..self.model.parameter_count()]
     }
 
     /// A linear model's [`weight`](Self::weight) and [`bias`](Self::bias) for rows in the data's

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use meshgrad_learning::{Params, add_difference, axpy};
 use serde::{Deserialize, Serialize};
 
-use super::{Input, Learner, Problem, State};
+use super::{Learner, Problem, State};
 
 /// A change that is neither a step nor an average. A node makes it as soon as its lock is free.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -21,7 +21,7 @@ pub(crate) struct Adjustment {
     pub restart: bool,
     /// To be added to the tracker.
     pub shift: Option<Params>,
-    /// To be added to the whole value: the host's change, or the way to the mean that a wave has summed.
+    /// To be added to the whole value: the way to the mean that a wave has summed.
     #[serde(default)]
     pub change: Option<Params>,
     /// The host's new vector for a node that only averages.
@@ -124,17 +124,6 @@ impl Learner {
 }
 
 impl State {
-    /// The host's changes add up while they wait for the lock, since each is as large as the model.
-    pub(super) fn take_input(&mut self, input: Input) {
-        let waiting = self.adjustments.get_or_insert_default();
-        if let (Input::Change(more), Some(last)) = (&input, waiting.last_mut())
-            && let Some(change) = &mut Arc::make_mut(last).change
-        {
-            return axpy(change.make_mut(), 1.0, more);
-        }
-        waiting.push(Arc::new(input.into()));
-    }
-
     /// The node's value with the changes that still wait for its lock, but for a tracker's repair.
     pub(super) fn latest_value(&self, problem: &Problem) -> Params {
         let mut value = self.learner.value(problem);

@@ -67,7 +67,7 @@ impl Averaging {
 }
 
 impl Exchange for Averaging {
-    fn grant(&mut self, own: Params, _: NodeId, packing: Packing) -> Payload {
+    fn grant(&mut self, own: Params, _: NodeId, _: u64, packing: Packing) -> Payload {
         let (offer, problem) = (packing.pack(own), packing.problem);
         if !problem.codec.is_exact() && problem.settings.protocol.locking {
             self.grant = Some(offer.clone());

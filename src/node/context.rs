@@ -75,8 +75,8 @@ impl Context<'_> {
 
 impl Store<Payload> for Context<'_> {
     #[inline(always)]
-    fn offer(&mut self, leader: NodeId) -> Payload {
-        self.state.learner.grant(leader, self.problem)
+    fn offer(&mut self, leader: NodeId, attempt: u64) -> Payload {
+        self.state.learner.grant(leader, attempt, self.problem)
     }
 
     #[inline(always)]

@@ -1,5 +1,7 @@
 //! The rare events: frames on lossy links, timeouts, crashes and the supervisor's commands.
 
+use std::sync::Arc;
+
 use meshgrad_protocol::NodeId;
 
 use super::{Driver, Envelope, Event, Guard, Moment, Notice, Packet, Stamped, Strategy, mark};
@@ -130,7 +132,7 @@ impl Driver<'_> {
             }
             Event::Reachable(peer) => self.protocol.probe(peer, &mut self.context),
             Event::Input(input) => {
-                state.take_input(input);
+                state.adjustments.get_or_insert_default().push(Arc::new(input.into()));
                 self.adjust();
             }
             Event::Retire => {

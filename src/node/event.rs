@@ -44,8 +44,6 @@ pub(crate) enum Event {
 pub(crate) enum Input {
     /// The host's new vector for a node that only averages.
     Vector(Params),
-    /// What the host adds to such a node's value.
-    Change(Params),
     /// For a node whose worker comes late to a run: the age to go on from, and if it has not begun,
     /// its start.
     CatchUp { age: Option<f64>, start: Option<Params> },
@@ -55,7 +53,6 @@ impl From<Input> for Adjustment {
     fn from(input: Input) -> Self {
         match input {
             Input::Vector(vector) => Self { vector: Some(vector), ..Self::default() },
-            Input::Change(change) => Self { change: Some(change), ..Self::default() },
             Input::CatchUp { age, start } => Self { age, start, ..Self::default() },
         }
     }
@@ -88,6 +85,8 @@ pub(crate) struct Payload {
     /// With `training.compression`, the buffer holds the coded bytes rather than floats.
     pub params: Params,
     /// The factor on the difference from the receiver's own value, where its strategy needs one.
+    /// For a host's vector, it is the number of the piece.
+    ///
     /// It is an `f32` in a whole word, since copying half a word that was just written is slow.
     pub weight: f64,
 }

@@ -9,6 +9,7 @@ use meshgrad_protocol::{Message, NodeId, Screening};
 use super::averaging::Averaging;
 use super::defense::Clipping;
 use super::hooks::Guard;
+use super::host_vector::Piecewise;
 use super::liar::Liar;
 use super::step::Optimizer;
 use super::{OwnState, Payload, Problem, StepError, Tuning};
@@ -23,7 +24,7 @@ pub(super) trait Exchange: Send {
     }
 
     /// An offer that comes with the lock, so that the value stays as it is until the commit.
-    fn grant(&mut self, own: Params, leader: NodeId, packing: Packing) -> Payload {
+    fn grant(&mut self, own: Params, leader: NodeId, _attempt: u64, packing: Packing) -> Payload {
         self.offer(own, leader, packing)
     }
 
@@ -75,6 +76,9 @@ pub(super) fn choose(
     optimizer: &dyn Optimizer,
     problem: &Problem,
 ) -> Option<Box<dyn Exchange>> {
+    if let Some(vector) = &problem.hooks.host_vector {
+        return Some(Box::new(Piecewise::new(vector.clone())));
+    }
     let (defense, aggregator) = (&problem.settings.defense, problem.strategy().aggregator(problem));
     let attack = problem.settings.attack_of(node);
     let is_plain_mean = problem.codec.is_exact()

@@ -7,7 +7,7 @@ use meshgrad_learning::{Loss, custom};
 use meshgrad_protocol::NodeId;
 use ndarray::Array2;
 
-use super::{Aggregator, Sampler, StepError};
+use super::{Aggregator, HostVector, Sampler, StepError};
 
 type Factory<T> = Arc<dyn Fn(NodeId) -> T + Send + Sync>;
 
@@ -21,6 +21,8 @@ pub(crate) struct Hooks {
     pub model: Option<Arc<dyn custom::Model>>,
     /// For averaging without learning, the first vector of each node.
     pub vectors: Option<Arc<Array2<f32>>>,
+    /// At a site, the vector that its node averages. The node's own value is then unused.
+    pub host_vector: Option<Arc<HostVector>>,
 }
 
 impl Hooks {
@@ -29,6 +31,21 @@ impl Hooks {
             || self.sampler.is_some()
             || self.aggregator.is_some()
             || self.model.is_some()
+    }
+}
+
+/// So many parameters, which nothing is learned into.
+pub(crate) struct Untrained(pub usize);
+
+impl custom::Model for Untrained {
+    fn parameters(&self) -> usize {
+        self.0
+    }
+
+    fn start(&self, _: u64, _: &mut [f32]) {}
+
+    fn gradient(&self, _: &[f32], _: custom::Batch, _: &mut [f32]) -> f32 {
+        0.0
     }
 }
 

@@ -139,11 +139,13 @@ impl Learner {
 
     /// An offer that comes with the lock, so that the parameters stay as they are until the commit.
     #[inline(always)]
-    pub fn grant(&mut self, leader: NodeId, problem: &Problem) -> Payload {
+    pub fn grant(&mut self, leader: NodeId, attempt: u64, problem: &Problem) -> Payload {
         let params = self.value(problem);
         match &mut self.exchange {
             None => Payload { params, weight: 0.0 },
-            Some(exchange) => exchange.grant(params, leader, packing(&self.tuning, problem)),
+            Some(exchange) => {
+                exchange.grant(params, leader, attempt, packing(&self.tuning, problem))
+            }
         }
     }
 

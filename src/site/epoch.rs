@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use meshgrad_base::names::some_of;
 use meshgrad_base::thread::lock;
 use meshgrad_formats::data;
 use meshgrad_graph::Graph;
-use meshgrad_learning::{Params, Tangent, all_finite, exact_mean};
+use meshgrad_learning::{Model, Params, Tangent, all_finite, exact_mean};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +28,7 @@ use crate::runtime::scenario::Scenario;
 use crate::runtime::{LinkSpeed, LocalShards, Placement, RunId, SitePlace, Transport, verdict};
 use crate::{
     Config, Error, ErrorKind, Metrics, NodeMetrics, Result, Snapshot, StopReason, Summary,
+    TrainedModel,
 };
 
 /// A connection loses nothing, and its end is told to the node. So a node repeats itself only after
@@ -52,8 +54,6 @@ pub(super) struct Epoch {
     next_snapshot: Mutex<Instant>,
     /// The node's latest snapshot, from which the next epoch starts.
     pub latest: Mutex<Option<Snapshot>>,
-    /// The vector that a node which only averages is to start from.
-    pub start: Mutex<Option<Params>>,
     /// Set once another roster has taken this one's place.
     pub obsolete: AtomicBool,
     /// Whether the run ended without the others.
@@ -88,7 +88,6 @@ impl Epoch {
             began: Instant::now(),
             next_snapshot: Instant::now().into(),
             latest: Mutex::default(),
-            start: Mutex::default(),
             obsolete: false.into(),
             alone: false.into(),
         }
@@ -132,36 +131,29 @@ impl Epoch {
         })?
     }
 
-    /// The model to start from: its `own`, or else that of the first site that has one.
-    pub fn choose_start<T: Serialize + DeserializeOwned + Clone>(
+    /// Has every site `take` what the `donor`'s `offer` gives, a piece at a time.
+    pub fn broadcast<T: Serialize + DeserializeOwned>(
         &self,
-        own: Option<Vec<T>>,
-        untrained: Option<&[T]>,
-    ) -> Result<Option<Vec<T>>> {
-        let has_model = self.trade(Topic::HasModel, &own.is_some())?;
-        if !has_model.contains(&false) || !has_model.contains(&true) && untrained.is_none() {
-            return Ok(own);
-        }
-        let donor = has_model.iter().position(|&has| has).unwrap_or(0);
-        let offer = if donor == self.node as usize { own.as_deref().or(untrained) } else { None };
-        let mut pieces = offer.unwrap_or_default().chunks(PIECE);
-        let mut taken = Vec::new();
+        donor: usize,
+        offer: impl Fn(Range<usize>) -> Vec<T>,
+        mut take: impl FnMut(Vec<T>),
+    ) -> Result<()> {
         for number in 0.. {
-            let offered = pieces.next().unwrap_or_default().to_vec();
+            let start = number as usize * PIECE;
+            let offered =
+                if donor == self.node as usize { offer(start..start + PIECE) } else { Vec::new() };
             let piece = self.trade(Topic::Model(number), &offered)?.swap_remove(donor);
-            if own.is_none() {
-                taken.extend_from_slice(&piece);
-            }
-            if piece.len() < PIECE {
+            let is_last = piece.len() < PIECE;
+            take(piece);
+            if is_last {
                 break;
             }
         }
-        Ok(Some(own.unwrap_or(taken)))
+        Ok(())
     }
 
     /// The mean of all sites' values.
-    fn mean_of_all(&self, own: &Params) -> Result<Params> {
-        let mut mean = own.clone();
+    fn mean_of_all(&self, mut mean: Params) -> Result<Params> {
         for (piece, number) in mean.make_mut().chunks_mut(PIECE).zip(0..) {
             let values = self.trade(Topic::Value(number), &Params::copy_of(piece))?;
             if !values.iter().all(|value| value.len() == piece.len() && all_finite(value)) {
@@ -183,10 +175,15 @@ impl Epoch {
         parts.find_map(|part| postcard::from_bytes(&part.bytes).ok())
     }
 
-    pub fn most_are_at_rest(&self, state: &State) -> bool {
-        let Roster { sites, epoch, .. } = &self.roster;
-        let rests = |site: &&Record| state.part(site.key, *epoch, Topic::AtRest).is_some();
-        2 * sites.iter().filter(rests).count() > sites.len()
+    /// A site cannot come to rest while a neighbor keeps it locked, so it says this beforehand.
+    pub fn announce_leaving(&self) {
+        self.post(Topic::Leaving, &());
+    }
+
+    pub fn most_are_leaving(&self) -> bool {
+        let (state, Roster { sites, epoch, .. }) = (self.shared.state(), &self.roster);
+        let leaves = |site: &&Record| state.part(site.key, *epoch, Topic::Leaving).is_some();
+        2 * sites.iter().filter(leaves).count() > sites.len()
     }
 
     /// The listed sites that are not in this epoch.
@@ -218,6 +215,13 @@ impl Epoch {
         Evaluator(self.router.get().expect("the epoch has begun").local.scenario.clone())
     }
 
+    fn own_value(&self, own: &Report) -> Params {
+        match &self.evaluator().0.hooks.host_vector {
+            Some(vector) => Params::copy_of(&vector.values()),
+            None => own.params.clone(),
+        }
+    }
+
     /// Comes to the result with the others, and returns this site's node as it is with that result.
     fn agree_on_result(&self, own: &Report) -> Result<Report> {
         let scenario = self.evaluator().0;
@@ -230,7 +234,7 @@ impl Epoch {
         let decision = heard.or(own.decision.as_deref().cloned()).filter(|it| it.ending.is_some());
         let mut report = Report { decision: decision.clone().map(Arc::new), ..own.clone() };
         if decision.is_none() {
-            report.params = self.mean_of_all(&own.params)?;
+            report.params = self.mean_of_all(self.own_value(own))?;
         }
         let missing = self.missing(&self.shared.state()).len();
         self.post(
@@ -323,10 +327,6 @@ impl Transport for Epoch {
     fn begin(&self, local: LocalShards) -> Result<RunId> {
         let router = self.router.get_or_init(|| Router::new(local, &self.roster, self.node).into());
         self.shared.state().router = Some(router.clone());
-        // No neighbor averages before all are ready.
-        if let Some(start) = lock(&self.start).take() {
-            router.add_to_vector(start);
-        }
         self.trade(Topic::Ready, &())?;
         let mut state = self.shared.state();
         router.neighbors.iter().for_each(|neighbor| state.tell_node(neighbor.0));
@@ -376,7 +376,7 @@ impl Transport for Epoch {
 
     fn conclude(&self, own: &Gathered) -> Result<Snapshot> {
         let evaluator = self.evaluator();
-        self.snapshot(own, Precision::Sampled)?;
+        let alone = self.snapshot(own, Precision::Sampled)?;
         let agreed = if self.shared.state().stopped {
             None
         } else {
@@ -387,9 +387,17 @@ impl Transport for Epoch {
             Some(Err(error)) if !self.shared.state().stopped => return Err(error),
             _ => {
                 self.alone.store(true, Relaxed);
-                Report { decision: None, ..own.reports[0].clone() }
+                let own = &own.reports[0];
+                Report { decision: None, params: self.own_value(own), ..own.clone() }
             }
         };
+        if let Some(vector) = &evaluator.0.hooks.host_vector {
+            let Scenario { config, problem, .. } = &*evaluator.0;
+            let shape = (problem.data.features, problem.data.task);
+            let whole = Model::custom(&config.model, shape, vector.len, None)?;
+            let model = TrainedModel::new(whole.into(), report.params, problem.schema.clone());
+            return Ok(Snapshot { model, ..alone });
+        }
         let mean: Params = report.params.clone();
         let gathered = Gathered {
             reports: vec![report],

@@ -55,6 +55,8 @@ pub(super) enum Topic {
     Summary,
     Statistics,
     Ready,
+    /// The host of a site that averages takes no more steps.
+    Leaving,
     /// A run that its nodes do not end needs these two, and one that they do only the last.
     AtRest,
     Value(u32),

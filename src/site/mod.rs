@@ -25,13 +25,14 @@ use futures_channel::oneshot;
 use futures_util::FutureExt;
 use meshgrad_base::thread::{self, lock, thread_lost};
 
+use crate::node::HostVector;
 use crate::{Error, ErrorKind, Neighbor, Outcome, Pending, Predictions, Result};
 use key::PublicKey;
 pub use key::SiteKey;
 #[cfg(fuzzing)]
 pub use message::receive_frames;
 use roster::Record;
-use session::{Session, Work};
+use session::Session;
 use shared::Shared;
 pub use status::{SiteLink, SiteStatus};
 use task::Kind;
@@ -58,11 +59,10 @@ impl Drop for Running {
 
 impl Site {
     pub(crate) fn start(
-        mut task: Task,
+        task: Task,
         key: Option<SiteKey>,
         agreements: Vec<(String, String)>,
     ) -> Result<Self> {
-        let work = Work { untrained: task.hooks.vectors.take(), ..Work::default() };
         let locate = |error| task.config.locate(error);
         let key = match (key, &task.peer.key) {
             (Some(key), _) => key,
@@ -83,12 +83,18 @@ impl Site {
         let links = start_links(&shared, key, task.peer.listen.as_deref()).map_err(locate)?;
 
         let (kind, (tell, result)) = (task.kind, oneshot::channel());
-        let session = Arc::new(Session { shared, task, work: Mutex::new(work) });
+        let session = Arc::new(Session { shared, task, work: Mutex::default() });
         let running = session.clone();
         let thread = thread::spawn("site", move || {
             let outcome = running.run();
             running.shared.state().closed = true;
             let _ = links.join();
+            // The outcome has the values now. Under this lock, `step` and `read` find either the
+            // vector whole or the site finished.
+            let _work = lock(&running.work);
+            if let Some(vector) = &running.task.hooks.host_vector {
+                vector.clear();
+            }
             let _ = tell.send(outcome);
         })?;
         let site =
@@ -154,21 +160,14 @@ impl Site {
     /// Adds `change` to the vector of a site that is [`averaging`](crate::Builder::averaging). It never
     /// waits for a link. The sites must have agreed on a start, as [`read`](Self::read) tells.
     pub fn step(&self, change: &[f32]) -> Result<()> {
-        self.check_vector(change)?;
-        if !meshgrad_learning::all_finite(change) {
+        let mut work = lock(&self.0.session.work);
+        let vector = self.vector_like(change)?;
+        if !work.has_start {
+            return Err(Error::failed("the sites have not agreed on a start yet"));
+        } else if !meshgrad_learning::all_finite(change) {
             return Err(Error::input("a step must hold only finite numbers"));
         }
-        let work = &mut *lock(&self.0.session.work);
-        match (&work.run, &mut work.vector) {
-            (Some((network, epoch)), _) => drop(network.add_to_estimate(epoch.node, change)),
-            (None, Some(vector)) => {
-                meshgrad_learning::axpy(vector, 1.0, change);
-                if let Some(added) = &mut work.added {
-                    meshgrad_learning::axpy(added, 1.0, change);
-                }
-            }
-            (None, None) => return Err(Error::failed("the sites have not agreed on a start yet")),
-        }
+        meshgrad_learning::axpy(&mut vector.values(), 1.0, change);
         work.steps += 1;
         Ok(())
     }
@@ -176,32 +175,28 @@ impl Site {
     /// Writes the vector, as steps and averages have made it by now. It never waits for a link.
     /// Until the sites have agreed on a start, it writes nothing and returns false.
     pub fn read(&self, into: &mut [f32]) -> Result<bool> {
-        self.check_vector(into)?;
         let work = lock(&self.0.session.work);
-        match (&work.run, &work.vector) {
-            (Some((network, epoch)), _) => {
-                into.copy_from_slice(network.node_model(epoch.node).blocking()?.custom_parameters())
-            }
-            (None, Some(vector)) => into.copy_from_slice(vector),
-            (None, None) => return Ok(false),
+        let vector = self.vector_like(into)?;
+        if work.has_start {
+            into.copy_from_slice(&vector.values());
         }
-        Ok(true)
+        Ok(work.has_start)
     }
 
-    fn check_vector(&self, vector: &[f32]) -> Result<()> {
-        let task = &self.0.session.task;
-        if task.kind != Kind::Averaging {
-            Err(Error::config("`step` and `read` go with `Builder::averaging`"))
-        } else if self.is_finished() {
+    fn vector_like(&self, given: &[f32]) -> Result<&HostVector> {
+        let Some(vector) = &self.0.session.task.hooks.host_vector else {
+            return Err(Error::config("`step` and `read` go with `Builder::averaging`"));
+        };
+        if self.is_finished() {
             Err(self.wait().blocking().err().unwrap_or_else(stopped))
-        } else if vector.len() != task.vector_len() {
+        } else if given.len() != vector.len {
             Err(Error::input(format_args!(
                 "the vector has {} numbers, not {}",
-                task.vector_len(),
-                vector.len()
+                vector.len,
+                given.len()
             )))
         } else {
-            Ok(())
+            Ok(vector)
         }
     }
 

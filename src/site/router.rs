@@ -2,12 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use meshgrad_learning::Params;
-
 use super::key::PublicKey;
 use super::roster::Roster;
 use crate::engine::Command;
-use crate::node::{Event, Input};
+use crate::node::Event;
 use crate::runtime::{LocalShards, TransportEvent};
 use crate::wire::{Codec, ENVELOPES, ParamsCache};
 
@@ -52,11 +50,6 @@ impl Router {
             let event = if is_up { Event::Reachable(far) } else { Event::Unreachable(far) };
             self.local.coordinator.send(0, Command::Tell(self.node, event));
         }
-    }
-
-    pub fn add_to_vector(&self, change: Params) {
-        let event = Event::Input(Input::Change(change));
-        self.local.coordinator.send(0, Command::Tell(self.node, event));
     }
 
     /// Lets the node's clock go as far as `slot`.

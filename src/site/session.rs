@@ -2,6 +2,7 @@
 //! come or go, until it has a result.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -9,7 +10,7 @@ use std::time::{Duration, Instant};
 use meshgrad_base::names::some_of;
 use meshgrad_base::setting::CountOr;
 use meshgrad_base::thread::lock;
-use meshgrad_learning::{Params, all_finite};
+use meshgrad_learning::all_finite;
 use ndarray::Array2;
 
 use super::epoch::{End, Epoch};
@@ -17,6 +18,7 @@ use super::message::Topic;
 use super::roster::Roster;
 use super::shared::{Shared, State};
 use super::task::{Kind, Task};
+use crate::node::HostVector;
 use crate::runtime::launch::{Plan, launch};
 use crate::runtime::start::Start;
 use crate::{Error, ErrorKind, Network, Outcome, Result, Snapshot, StopReason, TrainedModel};
@@ -42,13 +44,9 @@ pub(super) struct Work {
     pub snapshot: Option<Snapshot>,
     /// Samples that came while there was no run.
     pub samples: Vec<(Vec<f32>, f32)>,
-    /// The vector that the host began with, until a run has begun.
-    pub untrained: Option<Arc<Array2<f32>>>,
-    /// The host's vector between two runs.
-    pub vector: Option<Vec<f32>>,
-    /// What it has added since a set-up began.
-    pub added: Option<Vec<f32>>,
-    /// The host's steps in this epoch. The node leads about one average for each.
+    /// Whether the sites have agreed on a start for the host's vector.
+    pub has_start: bool,
+    /// The host's steps in this epoch. For each, the node leads about one average of every piece.
     pub steps: u64,
     pub leaving: bool,
 }
@@ -150,9 +148,10 @@ impl Session {
                 let work = lock(&self.work);
                 (work.steps, work.leaving)
             };
-            // Those who have left would follow the few who go on, all the way to their own optimum.
-            let may_pause = self.task.kind == Kind::Averaging && !leaving && !is_paused;
-            if may_pause && epoch.most_are_at_rest(&self.shared.state()) {
+            if leaving {
+                epoch.announce_leaving();
+            } else if !is_paused && epoch.most_are_leaving() {
+                // Those who have left would follow the few who go on, all the way to their own optimum.
                 drop(network.pause());
                 is_paused = true;
             }
@@ -196,7 +195,8 @@ impl Session {
     fn drive(&self, state: &State, epoch: &Epoch, steps: u64, leaving: bool) {
         let Some(router) = &state.router else { return };
         let whole = state.view.roster.epoch == epoch.roster.epoch && state.view.awaited.is_empty();
-        let slots_a_step = router.local.scenario.config.wake.mean().recip();
+        let pieces = self.task.hooks.host_vector.as_ref().map_or(1, |vector| vector.pieces);
+        let slots_a_step = pieces as f64 / router.local.scenario.config.wake.mean();
         router.allow(match self.task.kind {
             Kind::Study if !whole => 0,
             Kind::Averaging => (steps as f64 * slots_a_step) as u64,
@@ -216,16 +216,11 @@ impl Session {
         let Task { config, inputs, hooks, start, .. } = &self.task;
         let (mut config, mut hooks, mut start) = (config.clone(), hooks.clone(), start.clone());
         let sites = epoch.roster.sites.len();
-        if self.task.kind == Kind::Averaging {
-            *lock(&epoch.start) = Some(self.agree_on_vector(epoch)?);
-            // A run keeps the vectors that it starts from, and zeros take no memory.
-            hooks.vectors = Some(Array2::zeros((sites, self.task.vector_len())).into());
-        } else {
-            let own = lock(&self.work).model.as_ref().and_then(|model| model.to_bytes().ok());
-            let chosen = epoch
-                .choose_start(own, None)?
-                .and_then(|bytes| TrainedModel::from_bytes(&bytes).ok());
-            start = chosen.map_or(start, Start::Earlier);
+        if let Some(vector) = &hooks.host_vector {
+            self.agree_on_vector(epoch, vector)?;
+            hooks.vectors = Some(Array2::zeros((sites, vector.piece_len)).into());
+        } else if let Some(model) = self.agree_on_model(epoch)? {
+            start = Start::Earlier(model);
         }
         // Each site makes its share of a budget.
         if let Some(CountOr::Count(updates)) = &mut config.training.updates {
@@ -242,18 +237,42 @@ impl Session {
         })
     }
 
-    fn agree_on_vector(&self, epoch: &Epoch) -> Result<Params> {
-        let mut work = lock(&self.work);
-        work.added = work.vector.as_ref().map(|vector| vec![0.0; vector.len()]);
-        let own = work.vector.clone();
-        let untrained = work.untrained.clone();
-        drop(work);
-        match epoch.choose_start(own, untrained.as_ref().and_then(|row| row.as_slice()))? {
-            Some(start) if start.len() == self.task.vector_len() && all_finite(&start) => {
-                Ok(Params::copy_of(&start))
-            }
-            _ => Err(Error::failed("another site sent a malformed start")),
+    /// The site's own model from the last epoch, or else that of the first site that has one.
+    fn agree_on_model(&self, epoch: &Epoch) -> Result<Option<TrainedModel>> {
+        let own = lock(&self.work).model.as_ref().and_then(|model| model.to_bytes().ok());
+        let has_model = epoch.trade(Topic::HasModel, &own.is_some())?;
+        let mut taken = Vec::new();
+        if let Some(donor) = has_model.iter().position(|&has| has)
+            && has_model.contains(&false)
+        {
+            let offer = |range| part_of(own.as_deref().unwrap_or_default(), range);
+            epoch.broadcast(donor, offer, |piece| taken.extend(piece))?;
         }
+        Ok(TrainedModel::from_bytes(&own.unwrap_or(taken)).ok())
+    }
+
+    /// A site without a start takes the vector of the first that has one, or else of the first site.
+    fn agree_on_vector(&self, epoch: &Epoch, vector: &HostVector) -> Result<()> {
+        let has_start = lock(&self.work).has_start;
+        let starts = epoch.trade(Topic::HasModel, &has_start)?;
+        if !starts.contains(&false) {
+            return Ok(());
+        }
+        let donor = starts.iter().position(|&has| has).unwrap_or(0);
+        let mut taken = Vec::new();
+        let take = |piece: Vec<f32>| {
+            if !has_start {
+                taken.extend(piece);
+            }
+        };
+        epoch.broadcast(donor, |range| part_of(&vector.values(), range), take)?;
+        if has_start {
+            return Ok(());
+        } else if taken.len() != vector.len || !all_finite(&taken) {
+            return Err(Error::failed("another site sent a malformed start"));
+        }
+        *vector.values() = taken;
+        Ok(())
     }
 
     /// Hands a new run what the host gave while there was none.
@@ -264,11 +283,7 @@ impl Session {
                 log::warn!("a sample that came during a set-up was dropped: {error}");
             }
         }
-        if let Some(added) = work.added.take() {
-            drop(network.add_to_estimate(epoch.node, &added));
-        }
-        work.untrained = None;
-        work.vector = None;
+        work.has_start = true;
         work.steps = 0;
         work.run = Some((network.clone(), epoch.clone()));
     }
@@ -289,16 +304,12 @@ impl Session {
         };
         work.snapshot = lock(&epoch.latest).take().or(work.snapshot.take());
         let model = model.or_else(|| Some(work.snapshot.as_ref()?.model.clone()));
-        if self.task.kind == Kind::Averaging {
-            work.vector = model.map(|model| model.parameters());
-        } else {
-            // A service that has learned nothing takes another site's model.
-            let has_learned = self.task.kind == Kind::Study
-                || work.model.is_some()
-                || network.scenario().queues.totals().intake.taken > 0
-                || epoch.roster.sites.len() > 1;
-            work.model = model.filter(|_| has_learned);
-        }
+        // A service that has learned nothing takes another site's model.
+        let has_learned = self.task.kind == Kind::Study
+            || work.model.is_some()
+            || network.scenario().queues.totals().intake.taken > 0
+            || epoch.roster.sites.len() > 1;
+        work.model = model.filter(|_| has_learned);
     }
 
     /// Stays until the neighbors have the result too, or can no longer get it from here.
@@ -314,6 +325,11 @@ impl Session {
             (served || outcome.is_err() || state.stopped || began.elapsed() > LINGER).then_some(())
         });
     }
+}
+
+/// As much of `range` as there is.
+fn part_of<T: Clone>(all: &[T], range: Range<usize>) -> Vec<T> {
+    all[range.start.min(all.len())..range.end.min(all.len())].to_vec()
 }
 
 /// The error for a site that others have finished without, in an epoch other than its `own`.

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use meshgrad_base::setting::Check;
 use meshgrad_formats::data::{self, OwnSite, Summary, Want};
@@ -9,7 +10,7 @@ use serde::Serialize;
 
 use crate::builder::Inputs;
 use crate::config::{PeerConfig, Terms};
-use crate::node::Hooks;
+use crate::node::{Hooks, HostVector, Untrained};
 use crate::runtime::start::Start;
 use crate::{Config, Engine, Error, Result};
 
@@ -52,7 +53,12 @@ pub struct Outgoing {
 }
 
 impl Task {
-    pub(crate) fn new(config: Config, inputs: Inputs, hooks: Hooks, start: Start) -> Result<Self> {
+    pub(crate) fn new(
+        config: Config,
+        inputs: Inputs,
+        mut hooks: Hooks,
+        start: Start,
+    ) -> Result<Self> {
         let kind = match (&hooks.vectors, inputs.stream) {
             (Some(_), _) => Kind::Averaging,
             (None, Some(_)) => Kind::Service,
@@ -75,13 +81,13 @@ impl Task {
             (hooks.vectors.as_ref().is_some_and(|vectors| !vectors.iter().all(|value| value.is_finite())), "the vector that a site averages must be finite"),
         ]));
         refusals.map_err(|error| config.locate(error))?;
+        if let Some(row) = hooks.vectors.take() {
+            let vector = HostVector::new(row.iter().copied().collect());
+            hooks.model = Some(Arc::new(Untrained(vector.piece_len)));
+            hooks.host_vector = Some(vector.into());
+        }
         let peer = config.peer.clone().unwrap_or_default();
         Ok(Self { kind, peer, config, inputs, hooks, start })
-    }
-
-    /// The length of the vector that it averages.
-    pub(super) fn vector_len(&self) -> usize {
-        self.hooks.model.as_ref().map_or(0, |model| model.parameters())
     }
 
     /// Reads the rows as an epoch would, and returns their summary. A stream has none.
@@ -123,7 +129,9 @@ impl Task {
                 format_args!("{features} features and {task} {classes:?}"),
             );
         }
-        if let Some(model) = &self.hooks.model {
+        if let Some(vector) = &self.hooks.host_vector {
+            terms = terms.with("the length of the vector", vector.len);
+        } else if let Some(model) = &self.hooks.model {
             terms = terms.with("the number of parameters", model.parameters());
         }
         (terms, summary.columns())

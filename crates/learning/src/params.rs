@@ -14,6 +14,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use triomphe::Arc;
 
 use crate::rows::LANES;
+use crate::rows::pages::prefer_huge;
 
 /// Spare buffers kept on a thread. More would only go cold in the cache.
 const POOL_BUFFERS: usize = 64;
@@ -21,7 +22,7 @@ const POOL_BUFFERS: usize = 64;
 const POOL_BYTES: usize = 128 << 20;
 /// Buffers of this many floats are in no cache, and spares on every thread would add up. So all
 /// threads share one pool of them.
-const SHARED_FLOATS: usize = 4 << 20;
+const SHARED_FLOATS: usize = 1 << 19;
 
 /// One cache line of floats.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -75,8 +76,7 @@ impl Params {
             let at = pool.iter().rposition(|lines| lines.len() * LANES == len);
             at.map(|at| pool.swap_remove(at)).or_else(|| pool.pop().and(None))
         });
-        let fresh = || Arc::new(vec![AlignedLine::zeroed(); len / LANES].into());
-        Self(Some(spare.flatten().unwrap_or_else(fresh)))
+        Self(Some(spare.flatten().unwrap_or_else(|| allocate(len / LANES))))
     }
 
     pub fn zeros(len: usize) -> Self {
@@ -169,6 +169,14 @@ impl Drop for Params {
         // This is empty by now. Saying so leaves a drop small enough to be inlined.
         std::mem::forget(self.0.take());
     }
+}
+
+#[cold]
+fn allocate(lines: usize) -> Arc<Buffer> {
+    let mut buffer = Vec::with_capacity(lines);
+    prefer_huge(buffer.spare_capacity_mut());
+    buffer.resize(lines, AlignedLine::zeroed());
+    Arc::new(buffer.into())
 }
 
 #[inline(never)]

@@ -15,7 +15,7 @@ use super::{Message, NodeId};
 /// The parameters that a lock guards, and the record of what happens to them.
 pub trait Store<V> {
     /// The value to send with a grant. It stays the same for as long as the lock is out.
-    fn offer(&mut self, leader: NodeId) -> V;
+    fn offer(&mut self, leader: NodeId, attempt: u64) -> V;
     /// Every member has granted: computes the mean, adopts it and returns it.
     fn average(&mut self, version: u64, members: &[Member<V>]) -> V;
     /// What `member` is told that mean was.
@@ -211,7 +211,7 @@ impl<V: Clone + Default> Lock<V> {
                 return Some(Message::Grant {
                     attempt,
                     version: self.version,
-                    value: store.offer(from),
+                    value: store.offer(from, attempt),
                 });
             }
             Message::Lock { attempt } => {
@@ -292,7 +292,8 @@ impl<V: Clone + Default> Lock<V> {
     #[inline(always)]
     fn grant<S: Store<V>>(&mut self, claim: Claim, store: &mut S, post: &mut impl Post<V, S>) {
         self.held = Some(Held { claim, recalled: false });
-        let (attempt, version, value) = (claim.attempt, self.version, store.offer(claim.leader));
+        let (attempt, version) = (claim.attempt, self.version);
+        let value = store.offer(claim.leader, attempt);
         post.send(store, claim.leader, move || Message::Grant { attempt, version, value });
     }
 
@@ -409,7 +410,8 @@ impl<V: Clone + Default> Lock<V> {
         let Held { claim, .. } = self.held.take_if(|held| held.claim.leader == leader)?;
         let version = self.step();
         store.lapse(leader, version);
-        self.lapsed.push(Lapsed { claim, version, value: store.offer(leader), mean: None });
+        let value = store.offer(leader, claim.attempt);
+        self.lapsed.push(Lapsed { claim, version, value, mean: None });
         Some(claim)
     }
 

@@ -29,12 +29,6 @@ impl Network {
         self.ask(|reply| Request::Input(node, input, reply))
     }
 
-    /// `change` must be finite, and as long as a vector.
-    pub(crate) fn add_to_estimate(&self, node: u32, change: &[f32]) -> Pending<()> {
-        let input = Input::Change(Params::copy_of(change));
-        self.ask(|reply| Request::Input(node, input, reply))
-    }
-
     /// What `node` now takes the mean of all vectors to be.
     pub fn estimate(&self, node: u32) -> Pending<Vec<f32>> {
         let model = self.node_model(node);

@@ -46,8 +46,8 @@ fn a_service_learns_alone_and_a_newcomer_gets_its_model() {
 
 #[test]
 fn averaging_sites_agree_on_a_start_and_leave_with_the_mean_of_their_steps() {
-    // The longer ones travel in several pieces, and the last ends with a whole one.
-    for len in [2, 1_000_003, 1 << 20] {
+    // The second start ends with a whole piece. The third is also averaged in pieces.
+    for len in [2, 1 << 20, 2_500_003] {
         let sites = pair();
         let ramp = |slope: f32| Vec::from_iter((0..len).map(|at| slope * (1 + at % 7) as f32));
         let [first, second] = [0, 1].map(|site| {
@@ -69,5 +69,34 @@ fn averaging_sites_agree_on_a_start_and_leave_with_the_mean_of_their_steps() {
             .map(|left| left.blocking().unwrap().model().parameters());
         assert!(first == second && first.len() == len);
         assert!(first.iter().zip(ramp(4.75)).all(|(found, right)| (found - right).abs() < 1e-3));
+    }
+}
+
+#[test]
+fn every_piece_of_a_long_vector_is_averaged_and_rounding_keeps_the_sum() {
+    const LEN: usize = 1_100_003;
+    for compression in ["none", "int8"] {
+        let sites = pair();
+        let both = [0, 1].map(|site| {
+            let site = sites(site).set(&format!("training.compression={compression}")).unwrap();
+            site.averaging(Array2::zeros((1, LEN))).start_site().unwrap()
+        });
+        let (zeros, mut vector) = (vec![0.0; LEN], vec![0.0; LEN]);
+        for site in &both {
+            eventually("they agree", || site.read(&mut vector).unwrap());
+        }
+        let change = Vec::from_iter((0..LEN).map(|at| 1.0 + (at % 7) as f32));
+        let is_half = |vector: &[f32], error: f32| {
+            vector.iter().zip(&change).all(|(found, whole)| (found - whole / 2.0).abs() < error)
+        };
+        both[0].step(&change).unwrap();
+        eventually("half of it reaches the other", || {
+            both[1].step(&zeros).unwrap();
+            both[1].read(&mut vector).unwrap() && is_half(&vector, 0.1)
+        });
+        for left in both.each_ref().map(Site::leave) {
+            assert!(is_half(&left.blocking().unwrap().model().parameters(), 1e-4));
+        }
+        assert!(both[0].step(&zeros).is_err() && both[0].read(&mut vector).is_err());
     }
 }

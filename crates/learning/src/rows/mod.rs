@@ -1,6 +1,6 @@
 //! Prepared rows and their targets, as the kernels read them.
 
-mod pages;
+pub(crate) mod pages;
 mod stats;
 mod table;
 

@@ -162,7 +162,7 @@ impl Context<'_> {
 }
 
 impl Store<i32> for Context<'_> {
-    fn offer(&mut self, _: NodeId) -> i32 {
+    fn offer(&mut self, _: NodeId, _: u64) -> i32 {
         self.own().value
     }
 
