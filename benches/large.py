@@ -5,14 +5,15 @@ Usage: python benches/large.py
 
 import resource
 import time
+from statistics import median
 from typing import Any
 
 import meshgrad.torch
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
-WIDTH, LAYERS, STEPS = 2000, 5, 20
+WIDTH, LAYERS, STEPS, ROUNDS = 2000, 5, 40, 7
 MODEL_BYTES = 4 * LAYERS * WIDTH**2
 
 
@@ -29,20 +30,29 @@ def loop(module: nn.Module, batch: int, steps: int, after_step: Any = None) -> f
         optimizer.step()
         if after_step is not None:
             after_step()
-    return time.perf_counter() - began
+    return (time.perf_counter() - began) / steps
 
 
 def under_train(batch: int, steps: int) -> float:
-    x, began = torch.randn(batch, WIDTH), time.perf_counter()
+    """Time the steps, without the start and the end of the run."""
+    x, times = torch.randn(batch, WIDTH), []
+
+    def loss(outputs: Tensor, targets: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            times.append(time.perf_counter())
+        return nn.functional.mse_loss(outputs, targets)
+
+    sets = [TensorDataset(x, x)] * 2
     meshgrad.torch.train(
         network(),
-        [TensorDataset(x, x)] * 2,
+        sets,
         "line",
+        loss=loss,
         epochs=steps / 2,
         batch_size=batch,
         step_size=1e-3,
     )
-    return time.perf_counter() - began
+    return (times[-1] - times[0]) / (len(times) - 1)
 
 
 def peak() -> int:
@@ -60,9 +70,10 @@ def copies_in_a_peer(_: int, config: dict[str, Any]) -> float:
 
 
 if __name__ == "__main__":
-    print(f"a Peer's peak is {max(meshgrad.run_peers(copies_in_a_peer, 2)):.1f} more copies")
+    print(f"a Peer's peak is {max(meshgrad.run_peers(copies_in_a_peer, 4)):.1f} more copies")
     for batch in 32, 256:
-        plain = loop(network(), batch, 2 * STEPS) / 2
-        # The difference leaves out the start and the end of a run.
-        ours = (under_train(batch, 3 * STEPS) - under_train(batch, STEPS)) / 2
-        print(f"with {batch} rows, a step under `train` takes {ours / plain:.2f} times a plain one")
+        ratios = [under_train(batch, STEPS) / loop(network(), batch, STEPS) for _ in range(ROUNDS)]
+        print(
+            f"with {batch} rows, a step under `train` takes {median(ratios):.2f} times a plain one "
+            f"({min(ratios):.2f} to {max(ratios):.2f})"
+        )

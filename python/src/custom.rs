@@ -90,6 +90,46 @@ impl PythonModel {
             call(code, values)
         })
     }
+
+    /// Overwrites `out` with what `write` makes of each parameter and its slope. Returns the loss, or
+    /// NaN if one of those is not finite.
+    fn differentiate(
+        &self,
+        parameters: &[f32],
+        batch: Batch,
+        out: &mut [f32],
+        write: impl Fn(f32, f32) -> f32,
+    ) -> Option<f32> {
+        self.call_with(parameters, |code, values| {
+            let (loss, parts): (f32, Option<Vec<PyReadonlyArray1<f32>>>) =
+                on_batch(code, "gradient", batch)?.extract()?;
+            let mut is_finite = true;
+            if let Some(parts) = parts {
+                let mut start = 0;
+                for part in &parts {
+                    let slopes = part.as_slice()?;
+                    is_finite &= combine(&mut out[start..], &parameters[start..], slopes, &write);
+                    start += slopes.len();
+                }
+            } else {
+                // An optimizer has moved the values, and a step of size 1 is to do the same.
+                let moved = values.try_readonly()?;
+                let write = |old, new| write(old, old - new);
+                is_finite = combine(out, parameters, moved.as_slice()?, write);
+            }
+            Ok(if is_finite { loss } else { f32::NAN })
+        })
+    }
+}
+
+/// Writes `write(left, right)` for as many values as all three have, and tells whether all are finite.
+fn combine(out: &mut [f32], left: &[f32], right: &[f32], write: impl Fn(f32, f32) -> f32) -> bool {
+    let mut is_finite = true;
+    for ((out, &left), &right) in out.iter_mut().zip(left).zip(right) {
+        *out = write(left, right);
+        is_finite &= out.is_finite();
+    }
+    is_finite
 }
 
 fn on_batch<'py>(
@@ -110,28 +150,17 @@ impl Model for PythonModel {
     }
 
     fn gradient(&self, parameters: &[f32], batch: Batch, gradient: &mut [f32]) -> f32 {
-        let loss = self.call_with(parameters, |code, values| {
-            let (loss, parts): (f32, Option<Vec<PyReadonlyArray1<f32>>>) =
-                on_batch(code, "gradient", batch)?.extract()?;
-            let Some(parts) = parts else {
-                // An optimizer has moved the values, and a step of size 1 is to do the same.
-                let moved = values.try_readonly()?;
-                for ((slope, old), new) in
-                    gradient.iter_mut().zip(parameters).zip(moved.as_slice()?)
-                {
-                    *slope = old - new;
-                }
-                return Ok(loss);
-            };
-            let mut start = 0;
-            for part in &parts {
-                let part = part.as_slice()?;
-                gradient[start..][..part.len()].copy_from_slice(part);
-                start += part.len();
-            }
-            Ok(loss)
-        });
-        loss.unwrap_or_default()
+        self.differentiate(parameters, batch, gradient, |_, slope| slope).unwrap_or_default()
+    }
+
+    fn step(&self, parameters: &[f32], batch: Batch, size: f32, next: &mut [f32]) -> Option<bool> {
+        let Some(loss) =
+            self.differentiate(parameters, batch, next, |old, slope| old - size * slope)
+        else {
+            next.copy_from_slice(parameters);
+            return Some(true);
+        };
+        Some(loss.is_finite())
     }
 
     fn loss(&self, parameters: &[f32], batch: Batch) -> f32 {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use ndarray::{Array1, Array2, ArrayView1, ArrayView2};
 
 use super::simd::Line;
-use super::{Diverged, Params, all_finite};
+use super::{Diverged, Params, Step, Weights, all_finite};
 use crate::rows::{LANES, Table};
 
 /// Rows that one call evaluates.
@@ -66,6 +66,19 @@ pub trait Model: Send + Sync + 'static {
     /// Returns the mean loss over a batch, and writes its gradient over zeros. `model.l1` and
     /// `model.l2` are added for all parameters.
     fn gradient(&self, parameters: &[f32], batch: Batch, gradient: &mut [f32]) -> f32;
+
+    /// May overwrite `next` with `parameters - size * gradient`, and then tells whether that and the
+    /// loss are finite. It spares the Python package three passes over a large model.
+    #[doc(hidden)]
+    fn step(
+        &self,
+        _parameters: &[f32],
+        _batch: Batch,
+        _size: f32,
+        _next: &mut [f32],
+    ) -> Option<bool> {
+        None
+    }
 
     /// The mean loss alone, for the run's objective.
     fn loss(&self, parameters: &[f32], batch: Batch) -> f32 {
@@ -146,12 +159,38 @@ impl super::Model {
         rows: &[u32],
         node: u32,
     ) -> Result<Params, Diverged> {
-        let (code, count) = (self.code().ok_or(Diverged)?, self.parameter_count());
         let (features, targets) = gather(table, rows.iter().map(|&row| row as usize));
-        let batch = Batch { node, features: features.view(), targets: targets.view() };
+        self.gradient_of(params, Batch { node, features: features.view(), targets: targets.view() })
+    }
+
+    fn gradient_of(&self, params: &[f32], batch: Batch) -> Result<Params, Diverged> {
+        let (code, count) = (self.code().ok_or(Diverged)?, self.parameter_count());
         let mut gradient = Params::zeros(self.len());
         let loss = code.gradient(&params[..count], batch, &mut gradient.make_mut()[..count]);
         (loss.is_finite() && all_finite(&gradient)).then_some(gradient).ok_or(Diverged)
+    }
+
+    /// A step with no momentum, shift or penalty. The caller contains its panics.
+    pub(super) fn custom_step(
+        &self,
+        weights: &mut Weights,
+        table: &Table,
+        rows: &[u32],
+        step: &Step,
+    ) -> Result<(), Diverged> {
+        let (code, count) = (self.code().ok_or(Diverged)?, self.parameter_count());
+        let (features, targets) = gather(table, rows.iter().map(|&row| row as usize));
+        let batch = Batch { node: step.node, features: features.view(), targets: targets.view() };
+        let mut next = Params::build(self.len(), |next| next[count..].fill(0.0));
+        match code.step(&weights.params[..count], batch, step.size, &mut next.make_mut()[..count]) {
+            Some(true) => weights.set(next),
+            Some(false) => return Err(Diverged),
+            None => {
+                drop(next);
+                self.descend_along(self.gradient_of(&weights.params, batch)?, weights, step)?;
+            }
+        }
+        Ok(())
     }
 
     /// The mean loss on some of a node's rows. The caller contains its panics.

@@ -160,7 +160,9 @@ impl Model {
         if rows.is_empty() {
             return Ok(());
         }
-        if self.is_custom() || !plain {
+        if self.is_custom() && plain && !self.is_penalized() {
+            return self.custom_step(weights, table, rows, step);
+        } else if self.is_custom() || !plain {
             let gradient = self.batch_gradient(weights, table, rows, step)?;
             return self.descend_along(gradient, weights, step);
         }
