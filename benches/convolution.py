@@ -1,10 +1,11 @@
 """Train a convolutional network on a ring of 8 nodes with unlike rows, beside all-reduce.
 
-Both take the same steps of Adam with a cosine schedule, on Fashion-MNIST at 14 x 14.
+All take the same steps of Adam with a cosine schedule, on Fashion-MNIST at 14 x 14.
 
 Usage: python benches/convolution.py FASHION_FOLDER [STEPS_A_NODE]
 """
 
+import copy
 import gzip
 import sys
 import time
@@ -40,8 +41,18 @@ def shards(images: Tensor, labels: Tensor, seed: int) -> list[TensorDataset]:
 def network(seed: int) -> nn.Module:
     torch.manual_seed(seed)
     return nn.Sequential(
-        *(nn.Conv2d(1, 16, 3, padding=1), nn.BatchNorm2d(16), nn.ReLU(), nn.MaxPool2d(2)),
-        *(nn.Conv2d(16, 32, 3, padding=1), nn.BatchNorm2d(32), nn.ReLU(), nn.MaxPool2d(2)),
+        *(
+            nn.Conv2d(1, 16, 3, padding=1),
+            nn.BatchNorm2d(16),
+            nn.ReLU(),
+            nn.MaxPool2d(2),
+        ),
+        *(
+            nn.Conv2d(16, 32, 3, padding=1),
+            nn.BatchNorm2d(32),
+            nn.ReLU(),
+            nn.MaxPool2d(2),
+        ),
         *(nn.Flatten(), nn.Linear(288, 10)),
     )
 
@@ -50,19 +61,33 @@ def optimizer(parameters: list[nn.Parameter]) -> Optimizer:
     return Adam(parameters, STEP)
 
 
+def one_optimizer(module: nn.Module, sets: list[TensorDataset], steps: int) -> nn.Module:
+    """Step on the mean of the nodes' gradients, each counted by its node's rows."""
+    return on_replicas([module], sets, steps)
+
+
 def all_reduce(module: nn.Module, sets: list[TensorDataset], steps: int) -> nn.Module:
-    """One step on the mean of the nodes' gradients, each counted by its node's rows."""
-    update, rows = optimizer(list(module.parameters())), sum(map(len, sets))
-    schedule = CosineAnnealingLR(update, steps)
+    """Do the same with a replica and an optimizer at each node, as DistributedDataParallel does."""
+    return on_replicas([copy.deepcopy(module) for _ in sets], sets, steps)
+
+
+def on_replicas(replicas: list[nn.Module], sets: list[TensorDataset], steps: int) -> nn.Module:
+    """The first replica takes all batches and the others share its gradient, so nothing is sent."""
+    parameters, rows = [list(replica.parameters()) for replica in replicas], sum(map(len, sets))
+    schedules = [CosineAnnealingLR(optimizer(own), steps) for own in parameters]
     for _ in range(steps):
-        update.zero_grad()
+        replicas[0].zero_grad()
         for own in sets:
             images, labels = own[torch.randint(len(own), (BATCH,))]
-            loss = nn.functional.cross_entropy(module(images), labels)
+            loss = nn.functional.cross_entropy(replicas[0](images), labels)
             torch.autograd.backward(loss * len(own) / rows)
-        update.step()
-        schedule.step()
-    return module.eval()
+        for first, *others in zip(*parameters, strict=True):
+            for other in others:
+                other.grad = first.grad
+        for schedule in schedules:
+            schedule.optimizer.step()
+            schedule.step()
+    return replicas[0].eval()
 
 
 def on_ring(module: nn.Module, sets: list[TensorDataset], steps: int) -> nn.Module:
@@ -80,15 +105,17 @@ def on_ring(module: nn.Module, sets: list[TensorDataset], steps: int) -> nn.Modu
 def main(folder: Path, steps: int) -> None:
     torch.set_num_threads(1)
     rows, (images, labels) = read(folder, "train"), read(folder, "t10k")
-    for train in all_reduce, on_ring:
-        errors, seconds = [], 0.0
-        for seed in range(SEEDS):
+    ways = [one_optimizer, all_reduce, on_ring]
+    errors, seconds = np.zeros((len(ways), SEEDS)), np.zeros(len(ways))
+    for seed in range(SEEDS):
+        for at, train in enumerate(ways):
             sets, began = shards(*rows, seed), time.process_time()
             module = train(network(seed), sets, steps)
-            seconds += time.process_time() - began
+            seconds[at] += time.process_time() - began
             with torch.no_grad():
-                errors.append((module(images).argmax(1) != labels).float().mean().item())
-        print(f"{train.__name__}: errors {np.round(errors, 4)}, {seconds:.1f} s of CPU")
+                errors[at, seed] = (module(images).argmax(1) != labels).float().mean().item()
+    for train, own, took in zip(ways, errors, seconds, strict=True):
+        print(f"{train.__name__}: errors {own.round(4)}, {took:.1f} s of CPU")
 
 
 if __name__ == "__main__":

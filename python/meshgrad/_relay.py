@@ -2,12 +2,15 @@
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+# A queue wakes its reader sooner than a future does.
+_Answer = SimpleQueue[Any]
+_ENDED = object()
 
 
 class Relay:
@@ -19,21 +22,24 @@ class Relay:
 
     def __init__(self, target: object) -> None:
         self._target, self._lock = target, threading.Lock()
-        self._calls: SimpleQueue[tuple[Callable[[], Any], Future[Any]] | None] = SimpleQueue()
-        self._waiting: set[Future[Any]] = set()
-        self._ended: BaseException | None = None
+        self._calls: SimpleQueue[tuple[Callable[[], Any], _Answer] | None] = SimpleQueue()
+        self._waiting: set[_Answer] = set()
+        self._has_ended = False
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return partial(self._call, getattr(self._target, name))
 
     def _call(self, method: Callable[..., Any], *arguments: Any) -> Any:
-        answer: Future[Any] = Future()
+        answer: _Answer = SimpleQueue()
         with self._lock:
-            if self._ended is not None:
-                raise self._ended
+            if self._has_ended:
+                answer.put(_ENDED)
             self._waiting.add(answer)
         self._calls.put((partial(method, *arguments), answer))
-        return answer.result()
+        result = answer.get()
+        if result is _ENDED:
+            raise RuntimeError("the run has ended")
+        return result
 
     def serve(self, work: Callable[[], _Result]) -> _Result:
         """Do `work` on another thread. An exception here, Ctrl-C too, fails all further calls."""
@@ -42,13 +48,12 @@ class Relay:
         done.add_done_callback(lambda _: self._calls.put(None))
         try:
             for call, answer in iter(self._calls.get, None):
-                answer.set_result(call())
+                answer.put(call())
                 self._waiting.discard(answer)
         finally:
             with self._lock:
-                self._ended = RuntimeError("the run has ended")
-            for answer in self._waiting:
-                if not answer.done():
-                    answer.set_exception(self._ended)
+                self._has_ended = True
+                for answer in self._waiting:
+                    answer.put(_ENDED)
             pool.shutdown()
         return done.result()

@@ -178,3 +178,42 @@ def test_an_optimizer_may_replace_its_parameters_data(dtype):
     module = nn.Linear(2, 1, bias=False, dtype=dtype)
     trained = train(module, [rows] * 2, "line", epochs=30, optimizer=lambda p: Projected(p, 0.02))
     assert trained.weight.flatten().tolist() == pytest.approx([2, 0], abs=0.15)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_adam_finds_the_mean_of_unlike_nodes_and_not_their_median(dtype):
+    zeros = torch.zeros(320, 1, dtype=dtype)
+    trained = train(
+        nn.Linear(1, 1, dtype=dtype),
+        [TensorDataset(zeros, zeros + target) for target in (0, 0, 0, 8)],
+        "ring",
+        epochs=100,
+        optimizer=lambda parameters: torch.optim.Adam(parameters, 0.05),
+        scheduler=torch.optim.lr_scheduler.CosineAnnealingLR,
+        settings={"runtime.engine": "simulator"},
+    )
+    assert trained.bias.item() == pytest.approx(2, abs=0.4)
+
+
+@pytest.mark.parametrize("settings", [{}, {"training.compression": "int8"}, {"faults.drop": 0.2}])
+@pytest.mark.parametrize("name", ["Adagrad", "AdamW", "RMSprop", "SGD", "SparseAdam"])
+def test_optimizers_of_all_kinds_learn(name, settings):
+    options = {"momentum": 0.9} if name == "SGD" else {}
+    words = torch.arange(600) % 6
+    trained = train(
+        nn.Embedding(6, 2, sparse=name in ("Adagrad", "SGD", "SparseAdam")),
+        [TensorDataset(words, words % 2)] * 2,
+        "ring",
+        optimizer=lambda parameters: getattr(torch.optim, name)(parameters, 0.5, **options),
+        settings=settings | {"runtime.engine": "simulator"},
+    )
+    assert trained.weight.argmax(1).tolist() == [0, 1] * 3
+
+
+def test_a_gradient_that_is_not_finite_never_reaches_the_parameters(caplog):
+    module = nn.Linear(1, 1, bias=False)
+    nn.init.zeros_(module.weight)
+    rows = TensorDataset(torch.ones(64, 1), torch.zeros(64, 1))
+    trained = train(module, [rows] * 2, "ring", loss=lambda outputs, _: outputs.abs().sqrt().mean())
+    assert trained.weight.item() == 0
+    assert "not finite" in caplog.text

@@ -13,9 +13,11 @@ from torch.optim import Optimizer
 from .._peer import Floats
 from ._data import Data, to_device
 from ._metric import LossCall
+from ._optimizer_state import SharedState, find_entries
 from ._state import (
     Buffers,
     SharedVector,
+    copy_of,
     flat,
     from_vector,
     is_frozen,
@@ -42,6 +44,8 @@ class Recipe:
     # Without one, meshgrad takes the step along the gradient.
     optimizer: Callable[[list[nn.Parameter]], Optimizer] | None
     scheduler: Callable[[Optimizer, int], Any] | None
+    # Whether averages take in the optimizer's state.
+    shares_state: bool
     # Whether one node has all rows.
     pooled: bool
     # Whether the gradient is scaled down over the run, in place of the step size.
@@ -70,8 +74,12 @@ class Nodes:
         self._parameters = trainable(self._module)
         if not self._parameters or not all(p.is_floating_point() for p in self._parameters):
             raise ValueError("the module needs parameters to train, all of a real floating type")
-        self._vector = SharedVector(self._parameters)
-        # meshgrad writes a node's parameters here before each call.
+        entries = []
+        if recipe.optimizer is not None and recipe.shares_state:
+            entries = find_entries(recipe.optimizer(self._parameters), self._parameters)
+        self._vector = SharedVector(self._parameters, sum(it.shape.numel() for it in entries))
+        self._state = SharedState(entries, self._vector.spare)
+        # meshgrad writes a node's parameters and shared state here before each call.
         self.values = self._vector.values
         self._start = self.values.copy()
         self._first_buffers = read_buffers(module)
@@ -85,7 +93,7 @@ class Nodes:
 
     def _node(self, number: int) -> _Node:
         if number not in self._nodes:
-            node, recipe = _Node(self._first_buffers), self._recipe
+            node, recipe = _Node(copy_of(self._first_buffers)), self._recipe
             if recipe.optimizer is not None:
                 node.optimizer = recipe.optimizer(self._parameters)
                 if recipe.scheduler is not None:
@@ -117,10 +125,11 @@ class Nodes:
         if self.after_step is not None:
             node.values = self.values.copy()
         write_buffers(self._module, node.buffers)
-        self._module.zero_grad()
+        for parameter in self._parameters:
+            parameter.grad = None
         with torch.enable_grad():
             loss = self._objective(inputs, targets)
-            torch.autograd.backward(loss * self._decay())
+            torch.autograd.backward(loss * self._decay() if self._recipe.decays else loss)
         node.buffers = read_buffers(self._module)
         self.steps += 1
         gradient = None
@@ -128,7 +137,9 @@ class Nodes:
             slopes = [torch.zeros_like(p) if p.grad is None else p.grad for p in self._parameters]
             gradient = [flat(slope) for slope in slopes]
         else:
+            self._state.to_optimizer(node.optimizer)
             node.optimizer.step()
+            self._state.from_optimizer(node.optimizer)
             self._follow_schedule(node)
             self._vector.from_parameters()
         if self.after_step is not None:
@@ -144,8 +155,7 @@ class Nodes:
         return self.steps / int(holders)
 
     def _decay(self) -> float:
-        left = 1 - self._mean_steps() / self._recipe.steps
-        return max(left, _SMALLEST_DECAY) if self._recipe.decays else 1.0
+        return max(1 - self._mean_steps() / self._recipe.steps, _SMALLEST_DECAY)
 
     def _follow_schedule(self, node: _Node) -> None:
         due = min(int(self._mean_steps()), self._recipe.steps - 1)
@@ -157,7 +167,7 @@ class Nodes:
         """Give the objective in eval mode, the loss that it called, and the targets."""
         inputs, targets = self._batch(rows)
         self._vector.to_parameters()
-        write_buffers(self._module, self._mean_buffers())
+        write_buffers(self._module, copy_of(self._mean_buffers()))
         self._module.eval()
         try:
             with torch.no_grad(), LossCall() as call:
@@ -190,7 +200,7 @@ class Nodes:
     def _module_with(self, values: Floats, buffers: Buffers) -> Any:
         module = copy.deepcopy(self._given)
         from_vector(values, trainable(module))
-        write_buffers(module, buffers)
+        write_buffers(module, copy_of(buffers))
         return module.eval()
 
     def mean_module(self, values: Floats | None = None) -> Any:

@@ -23,26 +23,41 @@ def flat(tensor: Tensor) -> Floats:
     return tensor.detach().to_dense().reshape(-1).to("cpu", torch.float32).contiguous().numpy()
 
 
-def _views(vector: Floats, tensors: Sequence[Tensor]) -> list[Tensor]:
-    parts = torch.split(torch.from_numpy(vector), [tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+def views(vector: Floats, shapes: Sequence[torch.Size]) -> list[Tensor]:
+    """View the start of a vector as tensors of these shapes."""
+    whole, parts, start = torch.from_numpy(vector), [], 0
+    for shape in shapes:
+        parts.append(whole[start : start + shape.numel()].view(shape))
+        start += shape.numel()
+    return parts
+
+
+def has_same_form(own: Tensor, part: Tensor) -> bool:
+    """Tell whether a view of a vector can stand in for a tensor."""
+    is_alike = (own.dtype, own.device, own.layout) == (part.dtype, part.device, part.layout)
+    return is_alike and own.stride() == part.stride()
 
 
 def from_vector(vector: Floats, tensors: Sequence[Tensor]) -> None:
     """Overwrite the tensors with their parts of a vector."""
+    parts = views(vector, [tensor.shape for tensor in tensors])
     with torch.no_grad():
-        for tensor, part in zip(tensors, _views(vector, tensors), strict=True):
+        for tensor, part in zip(tensors, parts, strict=True):
             tensor.copy_(part)
 
 
 class SharedVector:
     """Parameters as one vector. Those whose type, layout and device allow it are views of that."""
 
-    def __init__(self, parameters: Sequence[nn.Parameter]) -> None:
-        self.values: Floats = np.concatenate([flat(parameter) for parameter in parameters])
-        self._pairs = list(zip(parameters, _views(self.values, parameters), strict=True))
+    def __init__(self, parameters: Sequence[nn.Parameter], spare: int) -> None:
+        zeros = np.zeros(spare, dtype=np.float32)
+        self.values: Floats = np.concatenate([*map(flat, parameters), zeros])
+        # What follows the parameters.
+        self.spare = self.values[len(self.values) - spare :]
+        parts = views(self.values, [parameter.shape for parameter in parameters])
+        self._pairs = list(zip(parameters, parts, strict=True))
         for own, part in self._pairs:
-            if (own.dtype, own.device, own.stride()) == (part.dtype, part.device, part.stride()):
+            if has_same_form(own, part):
                 own.data = part
 
     def _copied(self) -> list[tuple[Tensor, Tensor]]:
@@ -61,15 +76,20 @@ class SharedVector:
 
 
 def read_buffers(module: nn.Module) -> Buffers:
-    """Copy the buffers as they are now, since a layer may have replaced them."""
-    return {name: buffer.detach().clone() for name, buffer in module.named_buffers()}
+    """Give the buffers as they are now, since a layer may have replaced them."""
+    return {name: buffer.detach() for name, buffer in module.named_buffers()}
+
+
+def copy_of(buffers: Mapping[str, Tensor]) -> Buffers:
+    """Copy buffers, for a module that may change them."""
+    return {name: buffer.clone() for name, buffer in buffers.items()}
 
 
 def write_buffers(module: nn.Module, buffers: Mapping[str, Tensor]) -> None:
-    """Give a module copies of these buffers, whatever the shapes of its own."""
+    """Give a module these buffers, whatever the shapes of its own."""
     for name, value in buffers.items():
         owner, _, own_name = name.rpartition(".")
-        setattr(module.get_submodule(owner), own_name, value.clone())
+        setattr(module.get_submodule(owner), own_name, value)
 
 
 def norm_statistics(buffers: Mapping[str, Tensor]) -> list[tuple[str, str]]:

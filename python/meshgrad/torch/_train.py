@@ -33,6 +33,7 @@ _SHARING_NODES, _ENOUGH_STEPS = 4, 1000
 _SLOWEST_RATE, _USUAL_WAKE = 0.25, 0.05
 # Under these algorithms, all nodes step together.
 _UNTIMED = ("synchronous", "centralized")
+_CHANGES_MEANS = ("defense.", "faults.", "protocol.", "training.compression")
 _STATE_FILE, _STATE_VERSION = "nodes.pt", 1
 
 
@@ -59,8 +60,8 @@ def train(
 ) -> _Module:
     """Train a copy of `module`, and return it with the mean of the nodes' parameters.
 
-    Each node has its own buffers and optimizer. The returned module and the metrics get the mean
-    of the honest nodes' buffers, weighted by their rows.
+    Each node has its own optimizer, whose state is averaged with the parameters. It also has its
+    own buffers. The returned module and the metrics get their mean, weighted by the nodes' rows.
 
     Args:
         module: Its parameters are the start. Those that need no gradient stay as they are.
@@ -112,6 +113,7 @@ def train(
         steps=max(1, round(steps / holders)),
         optimizer=optimizer,
         scheduler=scheduler,
+        shares_state=holders > 1 and merge is None and _takes_plain_means(given),
         pooled=pooled,
         # An L1 penalty follows meshgrad's own step size.
         decays=optimizer is None
@@ -191,6 +193,12 @@ def _share_of_steps(given: Settings, nodes: int) -> float:
     if nodes == 1 or algorithm in ("local", "centralized"):
         return 1.0
     return max(1 - float(given.get("training.average_probability", 0.5)), 0.01)
+
+
+def _takes_plain_means(given: Settings) -> bool:
+    """Tell whether averages are exact means. Others could make a second moment negative."""
+    is_locked = given.get("training.algorithm") in (None, "auto", "neighborhood", "pairwise")
+    return is_locked and not any(key.startswith(_CHANGES_MEANS) for key in given)
 
 
 def _wake_probabilities(sizes: Sequence[int]) -> list[float]:
