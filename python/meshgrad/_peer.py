@@ -1,8 +1,10 @@
 """A site inside the user's own training loop."""
 
 import json
+import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from types import TracebackType
 from typing import Any, TypeVar
 
@@ -22,6 +24,8 @@ _TELLING_SECONDS = 1.0
 _ALLOWED_LAG, _ALLOWED_STEPS = 0.1, 10
 # Its steps then count less, but never so little that its rows go unlearned.
 _LEAST_WEIGHT = 0.2
+# Values share a scale under `int8` in blocks of so many, and the count of steps needs its own.
+_BLOCK = 64
 
 
 class BasePeer:
@@ -36,7 +40,9 @@ class BasePeer:
         self._site: _native.Site | None = None
         # The values after the last step, and then the count of steps, which is averaged with them.
         self._last = np.empty(0, dtype=np.float32)
+        self._size = 0
         self._steps = 0.0
+        self._ending = ExitStack()
         self.summary: dict[str, Any] = {}
 
     def _read(self) -> Iterator[Floats]:
@@ -50,6 +56,9 @@ class BasePeer:
         """Describe what all peers must have alike."""
         raise NotImplementedError
 
+    def _begin(self, ending: ExitStack) -> None:
+        """Do whatever lasts for the block, and leave its undoing in `ending`."""
+
     def _beside_last(self) -> Iterator[tuple[Floats, Floats]]:
         """Give each part of the values with what it was after the last step."""
         start = 0
@@ -62,20 +71,21 @@ class BasePeer:
             last[:] = part
 
     def _take_last(self) -> None:
-        self._write(self._last[:-1])
+        self._write(self._last[: self._size])
         # What a narrow type rounds away must not count as the loop's next change.
         self._remember()
 
     def __enter__(self: _Self) -> _Self:
-        self._last = np.zeros(sum(len(part) for part in self._read()) + 1, dtype=np.float32)
+        self._size = sum(len(part) for part in self._read())
+        self._last = np.zeros(math.ceil(self._size / _BLOCK) * _BLOCK + 1, dtype=np.float32)
         self._remember()
         site = from_config(self._config).start_site(self._last, list(self._terms().items()))
-        try:
+        with ExitStack() as ending:
+            ending.callback(site.stop)
             _await_start(site, self._last)
             self._take_last()
-        except BaseException:
-            site.stop()
-            raise
+            self._begin(ending)
+            self._ending = ending.pop_all()
         self._site = site
         self._steps = float(self._last[-1])
         return self
@@ -113,10 +123,10 @@ class BasePeer:
                 self._conclude(site.leave())
         finally:
             self._site = None
-            site.stop()
+            self._ending.close()
 
     def _conclude(self, outcome: _native.Outcome) -> None:
-        self._write(outcome.model().parameters()[:-1])
+        self._write(outcome.model().parameters()[: self._size])
         self.summary = json.loads(outcome.figures())[0]
         if self.summary["has_quorum"] is False:
             missing = ", ".join(self.summary["missing_sites"])

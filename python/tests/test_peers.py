@@ -12,6 +12,7 @@ import pytest
 import torch
 from meshgrad._local import ring_configs
 from meshgrad.torch import Peer
+from meshgrad.torch._batch_norm import PooledNorm
 from torch import nn
 
 
@@ -49,6 +50,43 @@ def test_batch_norm_gets_the_variance_of_all_rows_in_any_type(tmp_path):
     assert torch.equal(first[1].weight, second[1].weight)
     assert first[0].running_mean.item() == pytest.approx(3)
     assert first[0].running_var.item() == pytest.approx(2 + 9)
+
+
+@pytest.mark.parametrize(("pool_norm", "affine"), [(True, True), (True, False), (False, True)])
+def test_batch_norm_trains_with_the_statistics_of_all_rows(tmp_path, pool_norm, affine):
+    in_step = threading.Barrier(2, timeout=30)
+
+    def work(rank, config):
+        # Each peer's rows have a variance of 1, and all rows one of 2.
+        rows = torch.tensor([[[-1.0] * 500], [[1.0] * 500]]) + 2 * rank
+        norm = nn.BatchNorm1d(1, affine=affine)
+        for parameter in norm.parameters():
+            nn.init.constant_(parameter, 2)
+        with Peer(nn.Sequential(norm, nn.Linear(2, 1)), config, pool_norm=pool_norm) as peer:
+            for _ in range(200):
+                inside = norm(rows)
+                peer.step()
+                in_step.wait()
+                time.sleep(0.005)
+        outputs = torch.cat([inside[:, 0, 0], norm(rows)[:, 0, 0]])
+        return ((outputs - 2) / 2 if affine else outputs).tolist()
+
+    for rank, outputs in enumerate(together(work, tmp_path)):
+        pooled = [(row + 2 * rank - 1) / 2**0.5 for row in (-1, 1)]
+        assert outputs[:2] == pytest.approx(pooled if pool_norm else [-1, 1], abs=0.2)
+        assert outputs[2:] == pytest.approx([-1, 1], abs=1e-3)
+
+
+def test_batch_norm_is_unchanged_while_the_own_statistics_are_the_pooled_ones():
+    torch.manual_seed(0)
+    plain, pooled = nn.BatchNorm2d(3), nn.BatchNorm2d(3)
+    PooledNorm(pooled)
+    for step in range(50):
+        rows = torch.randn(4, 3, 2, 2) * (1 + step / 10) + step / 10
+        outputs = pooled(rows)
+        outputs.square().sum().backward()
+        torch.testing.assert_close(outputs, plain(rows), atol=1e-3, rtol=0)
+    torch.testing.assert_close(pooled.state_dict(), plain.state_dict(), atol=1e-3, rtol=0)
 
 
 def test_a_difference_between_the_modules_is_named_at_both_ends(tmp_path):

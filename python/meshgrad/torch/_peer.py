@@ -2,12 +2,14 @@
 
 import hashlib
 from collections.abc import Iterator
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor, nn
 
 from .._peer import BasePeer, Floats
 from .._settings import Path, Settings
+from ._batch_norm import PooledNorm, is_plain_batch_norm
 from ._state import flat, from_vector, is_frozen, norm_statistics, trainable
 
 
@@ -21,10 +23,14 @@ class Peer(BasePeer):
     Args:
         module: It is changed in place. Its frozen parts must be the same at all peers.
         config: The path of a config file with a `[peer]` table, or its tables as a dict.
+        pool_norm: Whether batch norm trains with the statistics of all peers' rows.
     """
 
-    def __init__(self, module: nn.Module, config: Path | Settings) -> None:
+    def __init__(
+        self, module: nn.Module, config: Path | Settings, *, pool_norm: bool = True
+    ) -> None:
         super().__init__(config)
+        self._pool_norm = pool_norm
         self._module, self._parameters = module, trainable(module)
         if not self._parameters or not all(p.is_floating_point() for p in self._parameters):
             raise ValueError("the module needs parameters to train, all of a real floating type")
@@ -36,6 +42,12 @@ class Peer(BasePeer):
         # A mask of infinities is a constant.
         is_finite = buffer.is_floating_point() and bool(buffer.isfinite().all())
         return is_finite and not is_frozen(self._module.get_submodule(name.rpartition(".")[0]))
+
+    def _begin(self, ending: ExitStack) -> None:
+        for mean, _ in norm_statistics(self._buffers()) if self._pool_norm else []:
+            layer = self._module.get_submodule(mean.rpartition(".")[0])
+            if is_plain_batch_norm(layer):
+                ending.callback(PooledNorm(layer).close)
 
     def _buffers(self) -> dict[str, Tensor]:
         return {name: self._module.get_buffer(name) for name in self._shared}
