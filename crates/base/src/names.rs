@@ -18,17 +18,23 @@ pub fn composed(text: &str) -> Cow<'_, str> {
     }
 }
 
-/// The first two of some distinct names that differ only in letter case.
-pub fn differ_in_case<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<(&'a str, &'a str)> {
+/// The first two of some distinct names that `spell` writes alike.
+pub fn first_alike<'a>(
+    names: impl IntoIterator<Item = &'a str>,
+    spell: impl Fn(&str) -> String,
+) -> Option<(&'a str, &'a str)> {
     let mut seen = HashMap::new();
-    names.into_iter().find_map(|name| Some((seen.insert(name.to_lowercase(), name)?, name)))
+    for name in names {
+        if let Some(earlier) = seen.insert(spell(name), name) {
+            return Some((earlier, name));
+        }
+    }
+    None
 }
 
-/// The same for names that may also differ in the width of their letters, or by a final dot.
-pub fn look_alike<'a>(names: impl IntoIterator<Item = &'a str>) -> Option<(&'a str, &'a str)> {
-    let mut seen = HashMap::new();
-    let plain = |name: &str| name.trim_end_matches('.').nfkc().collect::<String>().to_lowercase();
-    names.into_iter().find_map(|name| Some((seen.insert(plain(name), name)?, name)))
+/// A name without its letter case, the width of its letters, or a final dot.
+pub fn folded_name(name: &str) -> String {
+    name.trim_end_matches('.').nfkc().collect::<String>().to_lowercase()
 }
 
 /// The shortest spelling of a number.

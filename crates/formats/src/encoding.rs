@@ -103,11 +103,12 @@ fn legacy(sample: &[u8], names: &[&str]) -> Detected {
     if words.any(|word| !word.is_ascii() && western.contains(word)) {
         return Detected { encoding: WINDOWS_1252, guessed: None };
     }
-    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    detector.feed(sample, true);
-    let encoding = match has_only_symbols(&western) {
-        true => WINDOWS_1252,
-        false => detector.guess(None, Utf8Detection::Deny),
+    let encoding = if has_only_symbols(&western) {
+        WINDOWS_1252
+    } else {
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(sample, true);
+        detector.guess(None, Utf8Detection::Deny)
     };
     let text = encoding.decode_without_bom_handling(sample).0;
     let word = text.chars().take_while(|&mark| mark >= '0' && mark != ';').take(40).collect();

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use meshgrad_base::names::look_alike;
 use meshgrad_base::names::quoted;
+use meshgrad_base::names::{first_alike, folded_name};
 use meshgrad_base::notation::counted;
 use meshgrad_base::random::{Purpose, Stream, stream};
 
@@ -67,7 +67,7 @@ pub fn build(
 /// A warning of names that match but for a likely slip.
 fn near_twins(names: &[String]) -> Option<String> {
     let worded = names.iter().map(String::as_str).filter(|name| name.contains(char::is_alphabetic));
-    let (first, second) = look_alike(worded)?;
+    let (first, second) = first_alike(worded, folded_name)?;
     Some(format!(
         "the nodes {} and {} differ only in letter case, width or a final dot, and are kept apart; spell \
          them alike if they are one",

@@ -10,6 +10,7 @@ use crate::node::{Effects, Envelope, Notice, Totals};
 
 /// Updates that a shard gathers before it sends them to the trace.
 const JOURNAL_BATCH: usize = 1024;
+
 pub(super) struct Router {
     /// Envelopes for each shard, and then for each worker.
     batches: Vec<Vec<Envelope>>,

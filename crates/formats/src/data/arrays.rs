@@ -9,6 +9,7 @@ use rand::seq::SliceRandom;
 use super::limits::{check_features, check_size};
 use super::prepare::{Part, ReadTest, prepare};
 use super::raw::{Cells, Features, Matrix, Raw, Remarks};
+use super::roles::is_weight;
 use super::{Dataset, Want};
 use crate::data::DataConfig;
 use crate::{Error, Result};
@@ -61,7 +62,7 @@ pub fn from_arrays(config: &DataConfig, want: &Want, input: Arrays) -> Result<Da
     };
     for part in parts.iter_mut().filter(|_| !input.weights.is_empty()) {
         let weights = input.weights.get(part.node.unwrap_or(0) as usize);
-        let is_sound = |weight: &f32| (0.0..1e30).contains(weight);
+        let is_sound = |weight: &f32| is_weight(f64::from(*weight));
         let Some(weights) =
             weights.filter(|all| all.len() == part.raw.rows && all.iter().all(is_sound))
         else {

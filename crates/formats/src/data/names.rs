@@ -1,8 +1,8 @@
 //! The names of columns, classes and levels: how they are sorted, and which are misspelled.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
-use meshgrad_base::names::{differ_in_case, loose_name};
+use meshgrad_base::names::{first_alike, loose_name};
 
 /// Every pair of names is compared, so typos are looked for only among this many names of up to
 /// this many bytes.
@@ -31,16 +31,21 @@ pub(super) fn plain_mark(mark: char) -> char {
 /// Two of the counted values that are probably one value written in two ways.
 pub(super) fn respelling(counts: &BTreeMap<String, u64>) -> Option<(&str, &str)> {
     let names = || counts.keys().map(String::as_str);
-    let mut seen = HashMap::new();
-    let same_words = || names().find_map(|name| Some((seen.insert(loose_name(name), name)?, name)));
-    differ_in_case(names()).or_else(same_words).or_else(|| {
-        let compared =
-            || counts.iter().filter(|(name, _)| name.len() <= MAX_COMPARED).take(MAX_COMPARED);
-        let mut pairs = compared().flat_map(|one| compared().map(move |other| (one, other)));
-        let alike =
-            pairs.find(|&((common, many), (rare, few))| many > few && is_typo(common, rare, *few));
-        alike.map(|((common, _), (rare, _))| (&**common, &**rare))
-    })
+    let alike =
+        first_alike(names(), str::to_lowercase).or_else(|| first_alike(names(), loose_name));
+    if alike.is_some() {
+        return alike;
+    }
+    let compared =
+        || counts.iter().filter(|(name, _)| name.len() <= MAX_COMPARED).take(MAX_COMPARED);
+    for (common, many) in compared() {
+        for (rare, few) in compared() {
+            if many > few && is_typo(common, rare, *few) {
+                return Some((common, rare));
+            }
+        }
+    }
+    None
 }
 
 /// Punctuation, width and accents may differ in any number of rows, but a letter only in one:

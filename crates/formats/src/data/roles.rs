@@ -43,12 +43,15 @@ impl RoleSums {
     }
 }
 
+pub(super) fn is_weight(weight: f64) -> bool {
+    (0.0..1e30).contains(&weight)
+}
+
 /// Takes the weights and offsets out of a table's columns, and checks them and any counts.
 pub(super) fn take_columns(raw: &mut Raw, config: &DataConfig, want: &Want) -> Result<()> {
     if raw.rows == 0 {
         return Ok(());
     }
-    let is_weight = |weight: f64| (0.0..1e30).contains(&weight);
     if config.weight.is_some() {
         raw.weights = take(
             raw,

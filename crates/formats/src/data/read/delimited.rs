@@ -52,13 +52,12 @@ impl Sheet {
         };
         let mut doubt = None;
         match detected.remark() {
-            Some(guess) if detected.guessed.is_some() => remarks.warn(
-                doubt
-                    .insert(format!(
-                        "{guess}; if that is wrong, set `data.encoding` or save the file as UTF-8"
-                    ))
-                    .clone(),
-            ),
+            Some(guess) if detected.guessed.is_some() => {
+                let remedy = "set `data.encoding` or save the file as UTF-8";
+                let warning = format!("{guess}; if that is wrong, {remedy}");
+                remarks.warn(warning.clone());
+                doubt = Some(warning);
+            }
             remark => remarks.notes.extend(remark),
         }
         let sheet =
