@@ -267,13 +267,11 @@ class _Estimator(BaseEstimator):
         return self._predicted(_single(X, self._origin))
 
     def _predicted(self, X: Any) -> _Floats:
-        values, shares = Model(self._model)._predict(X)
-        classes = len(self._model.classes())
-        if not classes:
-            return values.astype(np.float64)[:, None]
+        values, shares, scores = Model(self._model)._predict(X)
+        if scores is not None:
+            return (scores[:, 1:] if scores.shape[1] == 2 else scores).astype(np.float64)
         if shares is None:
-            # An SVM tells only the class.
-            shares = np.eye(classes, dtype=np.float32)[values]
+            return values.astype(np.float64)[:, None]
         logs = np.log(np.maximum(shares.astype(np.float64), np.finfo(np.float32).tiny))
         return np.diff(logs) if logs.shape[1] == 2 else logs
 

@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from collections.abc import Sequence
 from pathlib import Path as FilePath
 from typing import Any
 
@@ -16,6 +17,8 @@ from ._tables import write_table
 
 # Sparse rows are made dense this many cells at a time.
 _BLOCK_CELLS = 1 << 24
+
+_ByClass = NDArray[np.float32]
 
 
 class Model:
@@ -72,7 +75,8 @@ class Model:
         """Write the model's file."""
         self._native.save(path)
 
-    def _predict(self, rows: Any) -> tuple[NDArray[Any], NDArray[np.float32] | None]:
+    def _predict(self, rows: Any) -> tuple[NDArray[Any], _ByClass | None, _ByClass | None]:
+        """Give each row's class or number, its probabilities, and an SVM's scores."""
         if isinstance(rows, str | os.PathLike):
             parts = [self._native.predict_file(rows)]
         elif hasattr(rows, "to_csv") and self.feature_names is not None:
@@ -88,10 +92,14 @@ class Model:
             if rows.ndim != 2:
                 raise ValueError(f"the rows must have 2 dimensions, not {rows.ndim}")
             parts = [self._native.predict(rows)]
-        for message in parts[0][2]:
+        each, shares, scores, messages = zip(*parts, strict=True)
+        for message in messages[0]:
             warnings.warn(message, stacklevel=3)
-        shares = [part[1] for part in parts if part[1] is not None]
-        return np.concatenate([part[0] for part in parts]), np.vstack(shares) if shares else None
+        return np.concatenate(each), _stacked(shares), _stacked(scores)
+
+
+def _stacked(blocks: Sequence[Any]) -> _ByClass | None:
+    return None if blocks[0] is None else np.vstack(blocks)
 
 
 def load(path: Path) -> Model:

@@ -9,7 +9,7 @@ _Path: TypeAlias = str | PathLike[str]
 _Floats: TypeAlias = NDArray[np.float32]
 _Dense: TypeAlias = tuple[_Floats, _Floats]
 _Sparse: TypeAlias = tuple[NDArray[np.uintp], NDArray[np.uint32], _Floats, _Floats]
-_Predicted: TypeAlias = tuple[NDArray[Any], _Floats | None, list[str]]
+_Predicted: TypeAlias = tuple[NDArray[Any], _Floats | None, _Floats | None, list[str]]
 
 __version__: str
 

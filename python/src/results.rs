@@ -43,15 +43,18 @@ impl Outcome {
 #[pyclass(frozen, module = "meshgrad._native")]
 pub struct TrainedModel(pub meshgrad::TrainedModel);
 
-/// Each row's class or number, its probabilities, and the warnings.
-type Predicted<'py> = (Bound<'py, PyAny>, Option<Matrix<'py, f32>>, Vec<String>);
+/// Each row's class or number, its probabilities, an SVM's scores, and the warnings.
+type Predicted<'py> =
+    (Bound<'py, PyAny>, Option<Matrix<'py, f32>>, Option<Matrix<'py, f32>>, Vec<String>);
 
 fn predicted<'py>(py: Python<'py>, all: &Predictions) -> Predicted<'py> {
     let each = match all.class_indices() {
         Some(classes) => classes.to_pyarray(py).into_any(),
         None => all.values().unwrap_or_default().to_pyarray(py).into_any(),
     };
-    (each, all.probabilities().map(|shares| shares.to_pyarray(py)), all.warnings().into())
+    let shares = all.probabilities().map(|shares| shares.to_pyarray(py));
+    let scores = all.scores().map(|scores| scores.to_pyarray(py));
+    (each, shares, scores, all.warnings().into())
 }
 
 #[pymethods]

@@ -83,6 +83,17 @@ def test_an_estimator_takes_text_and_missing_cells():
     assert meshgrad.Classifier(random_state=0).fit(table, labels).score(table, labels) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("cuts", [[33], [30, 36]])
+def test_an_svm_gives_its_margins_for_a_table_with_text(cuts):
+    table, y = patients(400)
+    model = meshgrad.Classifier(random_state=0, settings={"model.kind": "svm"})
+    model.fit(table, np.digitize(y, cuts))
+    features = pandas.get_dummies(table).to_numpy(dtype=float)
+    margins = (features @ model.coef_.T + model.intercept_).squeeze()
+    assert model.decision_function(table) == pytest.approx(margins, abs=1e-3)
+
+
 def test_inference_gives_the_standard_errors_of_least_squares():
     table, y = patients(200)
     sites = np.where(np.arange(200) < 80, "oslo", "bodo")
