@@ -119,6 +119,22 @@ impl Envelope {
     pub fn take(&mut self) -> Self {
         Self { packet: std::mem::replace(&mut self.packet, Packet::Bare(Message::Ping)), ..*self }
     }
+
+    /// Drops an envelope that has been read. Those of an undisputed average own nothing by then, and
+    /// are spared the call, which shows in the time of a small update.
+    #[inline(always)]
+    pub fn discard(self) {
+        let owns_nothing = match &self.packet {
+            Packet::Bare(Message::Lock { .. }) => true,
+            Packet::Bare(Message::Grant { value, .. } | Message::Commit { mean: value, .. }) => {
+                value.params.is_empty()
+            }
+            _ => false,
+        };
+        if owns_nothing {
+            std::mem::forget(self);
+        }
+    }
 }
 
 impl Packet {

@@ -44,9 +44,15 @@ static SHARED_POOL: Mutex<Pool> = Mutex::new(Vec::new());
 #[inline(always)]
 fn with_pool<T>(len: usize, then: impl FnOnce(&mut Pool) -> T) -> Option<T> {
     if len >= SHARED_FLOATS {
-        return Some(then(&mut lock(&SHARED_POOL)));
+        return Some(with_shared_pool(then));
     }
     POOL.try_with(|pool| then(&mut pool.borrow_mut())).ok()
+}
+
+#[cold]
+#[inline(never)]
+fn with_shared_pool<T>(then: impl FnOnce(&mut Pool) -> T) -> T {
+    then(&mut lock(&SHARED_POOL))
 }
 
 /// A cache-aligned vector whose length is a multiple of [`LANES`]. Cloning shares it.
@@ -55,7 +61,7 @@ pub struct Params(Option<Arc<Buffer>>);
 
 impl Params {
     /// A buffer that `fill` must overwrite whole: it may hold another node's old values.
-    #[inline]
+    #[inline(always)]
     pub fn build(len: usize, fill: impl FnOnce(&mut [f32])) -> Self {
         let mut params = Self::spare(len);
         fill(params.get_mut().expect("a spare buffer has one owner"));

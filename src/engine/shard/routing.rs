@@ -68,7 +68,7 @@ impl<N: Nodes> Shard<N> {
                     }
                 }
             }
-            self.nodes.by_index.arriving().clear();
+            self.nodes.by_index.arriving().drain(..).for_each(Envelope::discard);
         }
         self.take_requests();
     }
