@@ -44,7 +44,9 @@ class Peer(BasePeer):
         return is_finite and not is_frozen(self._module.get_submodule(name.rpartition(".")[0]))
 
     def _begin(self, ending: ExitStack) -> None:
-        for mean, _ in norm_statistics(self._buffers()) if self._pool_norm else []:
+        if not self._pool_norm:
+            return
+        for mean, _ in norm_statistics(self._buffers()):
             layer = self._module.get_submodule(mean.rpartition(".")[0])
             if is_plain_batch_norm(layer):
                 ending.callback(PooledNorm(layer).close)

@@ -60,8 +60,9 @@ def train(
 ) -> _Module:
     """Train a copy of `module`, and return it with the mean of the nodes' parameters.
 
-    Each node has its own optimizer, whose state is averaged with the parameters. It also has its
-    own buffers. The returned module and the metrics get their mean, weighted by the nodes' rows.
+    Each node has its own buffers and optimizer. Where averages are exact means, they take in the
+    optimizer's state. The returned module and the metrics get the mean of the honest nodes'
+    buffers, weighted by their rows.
 
     Args:
         module: Its parameters are the start. Those that need no gradient stay as they are.
